@@ -3,11 +3,11 @@
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
-from functools import partial
+from functools import cache, partial
 from typing import Any, Protocol, TypeVar
 
 import joblib
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 from estimation import progress
 
@@ -95,6 +95,12 @@ def each(
     return [outcomes[row][0] for row in range(len(items))]
 
 
+@cache
+def _thread_pools() -> ThreadpoolController:
+    """Finding them takes milliseconds, so a process does it once."""
+    return ThreadpoolController()
+
+
 def _watched(function: Callable[[Item], Result], item: Item) -> tuple[Result, list[str]]:
-    with threadpool_limits(1), spreading(here), progress.watching(progress.Watcher()) as watcher:
+    with _thread_pools().limit(limits=1), spreading(here), progress.watching(progress.Watcher()) as watcher:
         return function(item), watcher.warnings

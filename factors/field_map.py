@@ -21,12 +21,13 @@ Iron = Annotated[Array, IRON]
 
 # Rows: powers of the position in a cell. Columns: the four nodes that bear on it.
 _CUBIC = np.array([[1.0, 4, 1, 0], [-3, 0, 3, 0], [3, -6, 3, 0], [-1, 3, -3, 1]]) / 6
+_DERIVATIVES = [np.polynomial.polynomial.polyder(_CUBIC, order) for order in range(4)]
 
 
 def spline_weights(within: Array, derivative: int = 0) -> Array:
     """The four nodes' weights at positions in a cell, from 0 to 1; or their derivatives per cell."""
-    coefficients = np.polynomial.polynomial.polyder(_CUBIC, derivative)
-    return within[..., None] ** np.arange(4 - derivative) @ coefficients
+    powers = np.vander(within.ravel(), 4 - derivative, increasing=True)
+    return (powers @ _DERIVATIVES[derivative]).reshape(*within.shape, 4)
 
 
 def _patch_values(patch: Array, cells: Array, orders: list[tuple[int, int]]) -> list[Array]:

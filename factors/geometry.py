@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import gtsam
 import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial.transform import Rotation
@@ -52,6 +53,8 @@ def skew(vector: Array) -> Array:
 
 def exp(vector: Array) -> Array:
     """Rotation matrices from rotation vectors."""
+    if vector.ndim == 1:  # as in a filter's loop, where NumPy takes fifteen times as long
+        return gtsam.Rot3.Expmap(vector).matrix()
     angle, cross = np.linalg.norm(vector, axis=-1)[..., None, None], skew(vector)
     return np.eye(3) + np.sinc(angle / np.pi) * cross + 0.5 * np.sinc(angle / (2 * np.pi)) ** 2 * (cross @ cross)
 
@@ -71,7 +74,10 @@ def right_jacobian(vector: Array) -> Array:
 
 def about_up(angle: Array | float) -> Array:
     """Rotations about the vertical, anticlockwise from above."""
-    return exp(np.asarray(angle)[..., None] * np.array([0.0, 0.0, 1.0]))
+    rotation, cos, sin = np.zeros((*np.shape(angle), 3, 3)), np.cos(angle), np.sin(angle)
+    rotation[..., 0, 0], rotation[..., 0, 1], rotation[..., 2, 2] = cos, -sin, 1.0
+    rotation[..., 1, 0], rotation[..., 1, 1] = sin, cos
+    return rotation
 
 
 def yaw_of(rotation: Array) -> Array:

@@ -123,8 +123,7 @@ class _Filter:
         gain = cross @ information
         delta, covariance = gain @ innovation, self.covariance - gain @ cross.T
         self.covariance = (covariance + covariance.T) / 2
-        turns = exp(np.stack([delta[_TURN], delta[_MOUNTING]]))
-        self.rotation, self.mounting = turns[0] @ self.rotation, turns[1] @ self.mounting
+        self.rotation, self.mounting = exp(delta[_TURN]) @ self.rotation, exp(delta[_MOUNTING]) @ self.mounting
         self.position, self.velocity = self.position + delta[_POSITION], self.velocity + delta[_VELOCITY]
         self.bias = self.bias + delta[_ACCEL_BIAS.start : _GYRO_BIAS.stop]
         self.lever_arm = self.lever_arm + delta[_LEVER]

@@ -88,13 +88,13 @@ def choose_sigma(problem: Problem, t: Array, fixes: Fixes) -> tuple[float, Probl
     """The sigma of fixes that state none, and the problem restarted from a solution near it."""
 
     def resolve(solution: Solution, sigma: float) -> Solution:
-        return solve(with_fixes(solution.problem.restarted(solution.state), t, fixes, sigma), ROUGH)
+        return solve(with_fixes(solution.restarted(), t, fixes, sigma), ROUGH)
 
     if not (np.isnan(fixes.sigma_h).any() and problem.uses(gnss.gnss)):
         return USUAL_SIGMA, problem
     with progress.step("choosing the fixes' sigma"):
         sigma, solution = likeliest_sigma(fixes, solve(problem, ROUGH), resolve)
-    return sigma, solution.problem.restarted(solution.state)
+    return sigma, solution.restarted()
 
 
 def likeliest_sigma(

@@ -29,7 +29,7 @@ def smooth_fixes(fixes: Fixes, recipe: Recipe, fix_sigma: float | None, rate: fl
         solution = solve(
             fix_graph.with_fixes(problem, t, fixes, sigma), fix_graph.ROUGH, fix_graph.annealing(problem, fixes, sigma)
         )
-        problem = solution.problem.restarted(solution.state)
+        problem = solution.restarted()
     if fix_sigma is None:
         sigma, problem = fix_graph.choose_sigma(problem, t, fixes)
     with progress.step("final solve"):

@@ -47,16 +47,18 @@ def estimate(
     )
 
 
-def between_keyframes(t: Array, pose: Array, velocity: Array, at: Array) -> Trajectory:
-    """The path at any times; beyond the keyframes, it goes straight on."""
+def positions_between(t: Array, pose: Array, velocity: Array, at: Array) -> tuple[Array, Array]:
+    """Positions and velocities at any times; beyond the keyframes, the path goes straight on."""
     inside, position = np.clip(at, t[0], t[-1]), position_of(pose)
     interval = interval_of(inside, t)
     knots = np.stack([position[interval], velocity[interval], position[interval + 1], velocity[interval + 1]], axis=1)
     elapsed, dt = inside - t[interval], np.diff(t)[interval]
     where, speed = (hermite.blend(hermite.weights(elapsed, dt, order), knots) for order in (0, 1))
-    return Trajectory(
-        at, where + speed * (at - inside)[:, None], speed, interpolate_rotations(at, t, rotation_of(pose))
-    )
+    return where + speed * (at - inside)[:, None], speed
+
+
+def between_keyframes(t: Array, pose: Array, velocity: Array, at: Array) -> Trajectory:
+    return Trajectory(at, *positions_between(t, pose, velocity, at), interpolate_rotations(at, t, rotation_of(pose)))
 
 
 def position_covariance(solution: Solution) -> Array:
@@ -104,5 +106,5 @@ def outliers_of(solution: Solution, t: Array, fixes: Fixes) -> Array | None:
             "check the fixes' sigmas, the units and the clocks"
         )
     at = outliers.t + solution["clock_offset"].item()
-    path = between_keyframes(t, solution["pose"], solution["velocity"], at)
-    return np.column_stack([outliers.t, np.linalg.norm(path.position - outliers.position, axis=1)])
+    position, _ = positions_between(t, solution["pose"], solution["velocity"], at)
+    return np.column_stack([outliers.t, np.linalg.norm(position - outliers.position, axis=1)])

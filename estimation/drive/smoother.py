@@ -83,7 +83,7 @@ def solve_drive(imu: Imu, fixes: Fixes, gravity: Gravity, recipe: Recipe[Smoothe
         solution = _solve_roughly(problem, intervals, fixes, sigma)
     with progress.step("standstills and compass"):
         standing = standstill.standing(intervals, solution["velocity"], options.standstill) & ~stays.handled
-        problem = solution.problem.restarted(solution.state)
+        problem = solution.restarted()
         vehicle_graph.add_standstills(problem, intervals, standing)
         # The vehicle's own field is part of the magnetometer's bias, which therefore holds for one stay only.
         moving = stays.longest & (np.linalg.norm(solution["velocity"][:-1], axis=1) > MOVING)
@@ -133,5 +133,5 @@ def _solve_roughly(problem: Problem, intervals: Intervals, fixes: Fixes, sigma: 
         moved = abs(solution["clock_offset"].item() - problem.initial["clock_offset"].item())
         if moved < _CLOCK_SETTLED:
             break
-        problem = solution.problem.restarted(solution.state)
+        problem = solution.restarted()
     return solution

@@ -75,8 +75,8 @@ class _Evaluator:
             given = {name: manifold.read(values, key)[None] for (name, manifold), key in slots}
             rows, row = self.rows(given, {name: column[row : row + 1] for name, column in self.data.items()}), 0
         if out is not None:
-            for slot, jacobian in enumerate(rows[1]):
-                out[slot] = jacobian[row]
+            out.clear()
+            out.extend([jacobian[row] for jacobian in rows[1]])  # one call into C++, not one per variable
         return rows[0][row]
 
 

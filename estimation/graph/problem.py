@@ -28,6 +28,8 @@ class Problem:
         self.last: Collection[str] = ()
         # The block of keyframes, if factors join only neighbours in time and a few constants.
         self.chain: str | None = None
+        # A solution that it restarts from, whose values need not be converted again.
+        self.earlier: tuple[State, Mapping[str, Mask], gtsam.Values] | None = None
 
     def __getitem__(self, name: str) -> Variables:
         block = self.blocks[name]
@@ -79,7 +81,7 @@ class Problem:
         """A copy that starts from other values and lacks some families. The factors it keeps are not built again."""
         problem = Problem(self.terms)
         problem.blocks, problem.initial, problem.held = dict(self.blocks), {**self.initial, **state}, list(self.held)
-        problem.last, problem.chain = self.last, self.chain
+        problem.last, problem.chain, problem.earlier = self.last, self.chain, self.earlier
         problem.batches = [batch for batch in self.batches if batch.term.family not in without]
         return problem
 
@@ -91,9 +93,14 @@ class Problem:
         return active
 
     def values(self, state: State) -> gtsam.Values:
-        values = gtsam.Values()
+        earlier, was_active, converted = self.earlier or ({}, {}, gtsam.Values())
+        values = gtsam.Values(converted)
         for name, active in self.active().items():
-            to_gtsam, variables = self.blocks[name].manifold.to_gtsam, self[name][active]
+            present = was_active.get(name, np.zeros_like(active))
+            kept = present & active & (state[name] is earlier.get(name))
+            for key in self[name][present & ~kept].keys.tolist():
+                values.erase(key)
+            to_gtsam, variables = self.blocks[name].manifold.to_gtsam, self[name][active & ~kept]
             for key, value in zip(variables.keys.tolist(), variables.of(state), strict=True):
                 values.insert(key, to_gtsam(value))
         return values

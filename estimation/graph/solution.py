@@ -1,6 +1,6 @@
 """What the solver found: values, how it got there, residuals and covariances."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
@@ -20,6 +20,7 @@ from estimation.graph.elimination import (
 from estimation.graph.point import Point
 from estimation.graph.problem import Problem
 from estimation.graph.variables import State, Variables
+from factors.declaration import Family
 from factors.geometry import Array
 
 Status = Literal["converged", "iteration limit", "stalled"]
@@ -71,6 +72,12 @@ class Solution:
     @property
     def values(self) -> gtsam.Values:
         return self._point.values
+
+    def restarted(self, without: Collection[Family] = ()) -> Problem:
+        """The problem again, to be solved from here, and without some families."""
+        problem = self.problem.restarted(self.state, without)
+        problem.earlier = self.state, self._point.active, self.values
+        return problem
 
     def estimated(self, name: str) -> bool:
         """Whether there is such a block, with factors on it."""

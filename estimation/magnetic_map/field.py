@@ -87,9 +87,8 @@ def design(grid: Grid, position: Array, layer: Array, by: tuple[int, int] = (0, 
 
     `by` differentiates them so many times per cell, east and north.
     """
-    east, north, value = (grid.basis(position, layer, by[0] + e, by[1] + n) for e, n in ((1, 0), (0, 1), (0, 0)))
-    weights = np.stack([part.data.reshape(-1, 16) for part in (east, north, value)], axis=1)
-    nodes = value.indices.reshape(-1, 1, 16) + len(grid) * np.array([[0], [0], [1]])
+    nodes, weights = grid.stencil(position, layer, [(by[0] + e, by[1] + n) for e, n in ((1, 0), (0, 1), (0, 0))])
+    nodes = nodes[:, None] + len(grid) * np.array([[0], [0], [1]])
     entries = weights.ravel(), nodes.ravel(), 16 * np.arange(3 * len(position) + 1)
     return sparse.csr_array(entries, shape=(3 * len(position), 2 * len(grid)))
 
@@ -125,7 +124,8 @@ def fit_field(sequences: Sequences, floors: Floors, sigma: float, settings: Fiel
 def error_draws(factors: Any) -> Array:
     """Draws of the nodes' errors, one per column: with H = L D Lᵀ, H⁻¹ L √D z has the covariance H⁻¹."""
     noise = np.random.default_rng(0).standard_normal((factors.shape[0], _DRAWS))
-    return factors.solve((factors.L @ (np.sqrt(np.abs(factors.U.diagonal()))[:, None] * noise))[factors.perm_r])
+    draws = factors.solve((factors.L @ (np.sqrt(np.abs(factors.U.diagonal()))[:, None] * noise))[factors.perm_r])
+    return np.ascontiguousarray(draws)  # or each sparse product would copy all of them
 
 
 def _sigmas(grid: Grid, factors: Any) -> Array:

@@ -69,7 +69,7 @@ class Locator:
             self._add_map(problem, track)
             solution = solve(problem, self.recipe.solver)
             track = replace(track, pose=solution["pose"], velocity=solution["velocity"], iron=solution["iron"][0])
-            problem = problem.restarted(solution.state, without=[field_map.magnetic_field, field_map.map_height])
+            problem = solution.restarted(without=[field_map.magnetic_field, field_map.map_height])
         readings = track.spaced(READING_STEP)
         field, sigma = self.site.field.at(track.positions(readings.t))
         known = (sigma < _KNOWN).all(axis=1)

@@ -48,7 +48,7 @@ def _match(track: Track, stored: Windows) -> tuple[Trajectory, float]:
     best, end = np.zeros(len(t)), np.zeros(len(t), dtype=np.intp)
     for direction in (1, -1):
         views = own.cut(centre, direction)
-        correlation = np.tensordot(views.field.astype(np.float32), stored.field, ([1, 2], [1, 2]))
+        correlation = np.tensordot(views.field, stored.field, ([1, 2], [1, 2]))
         correlation[np.abs(wrap(views.heading[:, None] - stored.heading)) > stored.settings.heading] = 0
         row = correlation.argmax(axis=1)
         better = correlation[epochs, row] > best

@@ -65,8 +65,9 @@ class Sequences:
     def at(self, column: Array, index: Array) -> Array:
         """A column at fractional rows."""
         below = np.clip(np.floor(index).astype(np.intp), 0, len(self) - 2)
-        share = (index - below).reshape(*index.shape, *[1] * (column.ndim - 1))
-        return (1 - share) * column[below] + share * column[below + 1]
+        share = (index - below).astype(column.dtype).reshape(*index.shape, *[1] * (column.ndim - 1))
+        lower = column.take(below, axis=0)
+        return lower + share * (column.take(below + 1, axis=0) - lower)
 
 
 _COLUMNS = ("t", "position", "field", "pitch", "drift", "stretch")

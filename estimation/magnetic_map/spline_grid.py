@@ -1,5 +1,6 @@
 """The nodes of the field map: a square grid per layer, kept only around the roads."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from math import comb
 
@@ -54,11 +55,17 @@ class Grid:
         """The `side` x `side` nodes around each position."""
         return self.find(self.cell_keys(position, layer)[:, None, None] + _square(1 - side // 2, 1 + side // 2))
 
+    def stencil(self, position: Array, layer: Indices, orders: Sequence[tuple[int, int]]) -> tuple[Indices, Array]:
+        """Per position, the 16 nodes that bear on it, and their weights in each derivative east and north."""
+        nodes, within = self.square(position, layer, 4), np.nan_to_num(position[:, :2] / self.spacing) % 1
+        along = [spline_weights(within, order) for order in range(1 + max(map(max, orders)))]
+        weights = np.stack([along[east][:, 0, :, None] * along[north][:, 1, None, :] for east, north in orders], axis=1)
+        return np.maximum(nodes, 0).reshape(-1, 16), (weights * (nodes >= 0)[:, None]).reshape(-1, len(orders), 16)
+
     def basis(self, position: Array, layer: Indices, east: int = 0, north: int = 0) -> sparse.csr_array:
         """The matrix from the nodes' values to a spline, or its derivative per cell, at these positions."""
-        nodes, within = self.square(position, layer, 4), np.nan_to_num(position[:, :2] / self.spacing) % 1
-        weights = spline_weights(within[:, 0], east)[:, :, None] * spline_weights(within[:, 1], north)[:, None, :]
-        entries = (weights * (nodes >= 0)).ravel(), np.maximum(nodes, 0).ravel(), 16 * np.arange(len(nodes) + 1)
+        nodes, weights = self.stencil(position, layer, [(east, north)])
+        entries = weights.ravel(), nodes.ravel(), 16 * np.arange(len(nodes) + 1)
         return sparse.csr_array(entries, shape=(len(nodes), len(self)))
 
     def roughness(self, order: int) -> sparse.csr_array:

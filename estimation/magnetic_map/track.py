@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from estimation.drive.readout import between_keyframes
+from estimation.drive.readout import positions_between
 from estimation.trajectory import Trajectory, interpolate, regular_times
 from factors.geometry import Array, Indices, about_up, exp, poses, position_of, rotate, rotation_of
 
@@ -42,11 +42,12 @@ class Track:
     iron: Array
 
     def positions(self, at: Array) -> Array:
-        return between_keyframes(self.t, self.pose, self.velocity, at).position
+        return positions_between(self.t, self.pose, self.velocity, at)[0]
 
     def path(self) -> Trajectory:
         """The trajectory that is written."""
-        return between_keyframes(self.t, self.pose, self.velocity, regular_times(self.t[0], self.t[-1], RATE))
+        at = regular_times(self.t[0], self.t[-1], RATE)
+        return Trajectory(at, *positions_between(self.t, self.pose, self.velocity, at))
 
     def modes_at(self, at: Array) -> Array:
         after = np.clip(np.searchsorted(self.t, at), 1, len(self.t) - 1)

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 import numpy as np
 
 from estimation.magnetic_map.sequences import STEP, Sequences
-from factors.geometry import Array, Indices, Mask, wrap
+from factors.geometry import Array, Indices, Mask, about_up, wrap
 from factors.settings import Settings
 from factors.units import Quantity
 
@@ -32,7 +32,6 @@ class Views:
     """Windows, cut out. `field` has unit norm, and `amplitude` is the logarithm of the norm that it had."""
 
     field: Array
-    path: Array
     heading: Array
     amplitude: Array
 
@@ -75,6 +74,7 @@ class Windows:
         self.sequences, self.settings = sequences, settings
         self.half = round(settings.length / 2 / STEP)
         self._missing = np.concatenate([[0], np.cumsum(np.isnan(sequences.field[:, 0]))])
+        self._measured = np.nan_to_num(sequences.field).astype(np.float32)
         self.whole = self.fits(np.arange(len(sequences)), self.half)
         self.field: Array = np.zeros((len(sequences), 2 * self.half + 1, 3), dtype=np.float32)
         self.heading: Array = np.zeros(len(sequences))
@@ -95,16 +95,19 @@ class Windows:
 
     def cut(self, centre: Array, scale: Array | float = 1.0) -> Views:
         """Windows around fractional rows. A negative scale reads them backwards."""
-        sequences = self.sequences
-        index = centre[:, None] + np.multiply.outer(scale, np.arange(-self.half, self.half + 1))
-        path, field = sequences.at(sequences.position, index), np.nan_to_num(sequences.at(sequences.field, index))
-        heading = np.angle((path[:, -1, :2] - path[:, 0, :2]) @ [1, 1j])
-        for values in (path, field):
-            values -= values.mean(axis=1, keepdims=True)
-            turned = (values[..., 0] + 1j * values[..., 1]) * np.exp(-1j * heading)[:, None]
-            values[..., 0], values[..., 1] = turned.real, turned.imag
+        sequences, index = self.sequences, self._rows(centre, scale)
+        ends = sequences.at(sequences.position, index[:, [0, -1]])
+        heading = np.angle((ends[:, 1, :2] - ends[:, 0, :2]) @ [1, 1j])
+        field = _along_chord(sequences.at(self._measured, index), heading)
         norm = np.sqrt(np.einsum("nki,nki->n", field, field)) + 1e-9
-        return Views(field / norm[:, None, None], path / np.abs(np.reshape(scale, (-1, 1, 1))), heading, np.log(norm))
+        return Views(field / norm[:, None, None], heading, np.log(norm))
+
+    def _rows(self, centre: Array, scale: Array | float) -> Array:
+        return centre[:, None] + np.multiply.outer(scale, np.arange(-self.half, self.half + 1))
+
+    def _paths(self, centre: Array, scale: Array | float, heading: Array) -> Array:
+        path = self.sequences.at(self.sequences.position, self._rows(centre, scale))
+        return _along_chord(path, heading) / np.abs(np.reshape(scale, (-1, 1, 1)))
 
     def keyframes(self, first_drive: int = 0) -> Indices:
         """The windows that look for partners, in the drives from this one on. They overlap by half."""
@@ -123,7 +126,7 @@ class Windows:
         count, sequences = len(first), self.sequences
         signed, which = np.unique(2 * first + opposed, return_inverse=True)
         scales = np.where(signed % 2, -1, 1)[:, None] * _STRETCHES
-        stretched = self.cut(np.repeat(signed // 2, len(_STRETCHES)), scales.ravel()).field.astype(np.float32)
+        stretched = self.cut(np.repeat(signed // 2, len(_STRETCHES)), scales.ravel()).field
         room = self.fits(signed[:, None] // 2, np.ceil(self.half * _STRETCHES - 1e-9).astype(np.intp))
         around = np.clip(second[:, None] + np.arange(-reach, reach + 1), 0, len(sequences) - 1)
         stretched = stretched.reshape(*scales.shape, -1) * room[:, :, None]
@@ -143,10 +146,17 @@ class Windows:
     def _alike(self, matches: Matches, scale: Array) -> Mask:
         """The geometric check."""
         one, other, settings = self.cut(matches.first, scale), self.cut(matches.second), self.settings
-        squares = np.mean((one.path - other.path) ** 2, axis=1)
+        apart = self._paths(matches.first, scale, one.heading) - self._paths(matches.second, 1.0, other.heading)
+        squares = np.einsum("nki,nki->ni", apart, apart) / apart.shape[1]
         return (
             (squares[:, :2].sum(axis=1) < settings.shape**2)
             & (squares[:, 2] < settings.height**2)
             & (np.abs(wrap(one.heading - other.heading)) < settings.heading)
             & (np.abs(one.amplitude - other.amplitude) < settings.amplitude)
         )
+
+
+def _along_chord(values: Array, heading: Array) -> Array:
+    """Windows of vectors, less their means, in axes that are turned to each one's heading."""
+    even = np.full((1, values.shape[1]), 1 / values.shape[1], dtype=values.dtype)
+    return (values - even @ values) @ about_up(heading).astype(values.dtype)
