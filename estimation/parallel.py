@@ -7,6 +7,7 @@ from functools import cache, partial
 from typing import Any, Protocol, TypeVar
 
 import joblib
+from joblib.externals.loky.process_executor import TerminatedWorkerError
 from threadpoolctl import ThreadpoolController
 
 from estimation import progress
@@ -14,9 +15,15 @@ from estimation import progress
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 Spread = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]
-"""Applies a function to each item, and yields the results in order."""
+"""Applies a function to each item, and yields the results in order: `Lost` for an item that kills its process."""
 
 _WORTHWHILE = 30  # light items: fewer are done sooner than local workers start
+
+
+class Lost:
+    """Stands for the result of an item whose process died each time that it was tried."""
+
+    reason = "its process died, as one does that runs out of memory or meets a fault in compiled code"
 
 
 class Memory(Protocol):
@@ -31,10 +38,25 @@ def here(function: Callable[[Any], Any], items: Sequence[Any]) -> Iterable[Any]:
 def locally(function: Callable[[Any], Any], items: Sequence[Any], processes: int | None = None) -> Iterable[Any]:
     """Over this machine's cores, or as many processes as given."""
     processes = min(processes or joblib.cpu_count(), len(items))
-    if processes <= 1:
-        return here(function, items)
-    pool = joblib.Parallel(processes, return_as="generator", max_nbytes=None, batch_size=1)
-    return pool(joblib.delayed(function)(item) for item in items)
+    return here(function, items) if processes <= 1 else _despite_deaths(function, items, processes)
+
+
+def _despite_deaths(function: Callable[[Any], Any], items: Sequence[Any], processes: int) -> Iterator[Any]:
+    """One worker's death takes all of them down. The first item that is still owed then runs alone, to see if it was
+    the cause."""
+    done, alone = 0, False
+    while done < len(items):
+        pool = joblib.Parallel(processes, return_as="generator", max_nbytes=None, batch_size=1)
+        try:
+            for result in pool(joblib.delayed(function)(item) for item in items[done : done + 1 if alone else None]):
+                done += 1
+                yield result
+            alone = False
+        except TerminatedWorkerError:
+            if alone:
+                done += 1
+                yield Lost()
+            alone = not alone
 
 
 _spread: ContextVar[Spread | None] = ContextVar("spread", default=None)
@@ -62,7 +84,7 @@ def remembering(memory: Memory) -> Any:
 
 def in_order(
     function: Callable[[Item], Result], items: Sequence[Item], *, heavy: bool = False
-) -> Iterable[tuple[Result, list[str]]]:
+) -> Iterable[tuple[Result, list[str]] | Lost]:
     """Each item's result and warnings, as soon as they are ready. `heavy` items take seconds each."""
     spread = _spread.get() or (locally if heavy or len(items) >= _WORTHWHILE else here)
     return spread(partial(_watched, function), items)
@@ -72,22 +94,24 @@ def each(
     function: Callable[[Item], Result],
     items: Sequence[Item],
     labels: Sequence[str],
+    instead: Callable[[Item, str], Result],
     *,
     identity: Callable[[Item], Any] | None = None,
     heavy: bool = False,
 ) -> list[Result]:
     """The function's result for every item. Warnings from the work come back with the item's label before them.
 
-    `identity` gives all that an item's result depends on, if it may be remembered.
+    `instead` gives the result of an item that is lost, from the reason. `identity` gives all that an item's result
+    depends on, if it may be remembered.
     """
     memory = _memory.get() if identity else None
     keys = [joblib.hash(identity(item), "sha1") for item in items] if memory and identity else []
     outcomes = {row: known for row, key in enumerate(keys) if memory and (known := memory.get(key)) is not None}
     missing = [row for row in range(len(items)) if row not in outcomes]
     for row, outcome in zip(missing, in_order(function, [items[row] for row in missing], heavy=heavy), strict=True):
-        outcomes[row] = outcome
+        outcomes[row] = (instead(items[row], outcome.reason), []) if isinstance(outcome, Lost) else outcome
         progress.note(f"{len(outcomes)} of {len(items)}")
-        if memory:
+        if memory and not isinstance(outcome, Lost):
             memory.put(keys[row], outcome)
     for row, label in enumerate(labels):
         for warning in outcomes[row][1]:

@@ -1,15 +1,16 @@
 """A path through time, as methods return it and references state it."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.spatial.transform import Rotation, Slerp
 
+from estimation.columns import Columns
 from factors.geometry import Array, Indices, Mask
 
 
 @dataclass(frozen=True)
-class Trajectory:
+class Trajectory(Columns):
     """Everything is in world axes. `rotation` is `world_from_body`; `covariance` is the position's."""
 
     t: Array
@@ -17,13 +18,6 @@ class Trajectory:
     velocity: Array | None = None
     rotation: Array | None = None
     covariance: Array | None = None
-
-    def __len__(self) -> int:
-        return len(self.t)
-
-    def __getitem__(self, rows: Mask | Indices | slice) -> "Trajectory":
-        columns = {field.name: getattr(self, field.name) for field in fields(self)}
-        return Trajectory(**{name: column[rows] for name, column in columns.items() if column is not None})
 
 
 def interpolate(at: Array, t: Array, values: Array) -> Array:

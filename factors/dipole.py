@@ -1,5 +1,6 @@
 """Readings of ground sensors. A factor holds one channel's readings around one keyframe, `lag` seconds from it."""
 
+from dataclasses import replace
 from typing import Annotated
 
 import numpy as np
@@ -63,6 +64,20 @@ def dipole(
         by_extent[..., 2:] = (by_moments - by_moment[:, :, None]).reshape(*lag.shape, -1)
     by_target = [*_by_motion(-rotate(axes, by_arm), lag), by_heading, unrotate(basis, by_moment), by_extent]
     return _compared(value, by_target, offset, drift, gain, reading, precision)
+
+
+def _compact(**arguments: Array) -> Linearized:
+    """The form that `dipole` takes for a vehicle with no extent, whose 20 idle columns would slow every solve."""
+    residual, jacobians = dipole.function(extent=EXTENT.origin(len(arguments["position"])), **arguments)
+    return residual, [block for name, block in zip(dipole.variables, jacobians, strict=True) if name != "extent"]
+
+
+dipole_compact = replace(
+    dipole,
+    name="dipole_compact",
+    function=_compact,
+    variables={name: manifold for name, manifold in dipole.variables.items() if name != "extent"},
+)
 
 
 @factor

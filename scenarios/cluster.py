@@ -48,12 +48,21 @@ def _check_workers(client: Any, place: str) -> None:
 
 
 def _on_cluster(client: Any, function: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[Any]:
-    """The scheduler gives the work of a worker that dies to another."""
+    """The scheduler gives the work of a worker that dies to another, a few times."""
     ahead, waiting = max(32, _AHEAD * sum(client.nthreads().values())), []
     for item in items:
         # Bound into the callable, an item is opaque to Dask, which would otherwise look for its own keys in it.
         waiting.append(client.submit(partial(function, item), key=f"lodegraph-{uuid4().hex}"))
         if len(waiting) > ahead:
-            yield waiting.pop(0).result()
+            yield _result(waiting.pop(0))
     while waiting:
-        yield waiting.pop(0).result()
+        yield _result(waiting.pop(0))
+
+
+def _result(future: Any) -> Any:
+    from distributed import KilledWorker
+
+    try:
+        return future.result()
+    except KilledWorker:
+        return parallel.Lost()

@@ -4,7 +4,6 @@ A run is written to a hidden stage inside the folder. Publishing moves the earli
 in, and only then drops the old ones. If the process dies in between, the next run puts the earlier one back.
 """
 
-import fcntl
 import json
 import os
 import shutil
@@ -14,6 +13,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from scenarios.errors import InputError
+from scenarios.locks import lock
 
 FORMAT_VERSION = 1
 METRICS, SCENARIO, REPORT = "metrics.json", "scenario.yaml", "report.html"
@@ -84,12 +84,8 @@ def _locked(folder: Path) -> Iterator[None]:
     except OSError as error:
         raise InputError(f"cannot write a run here ({error.strerror}); choose another folder with -o", folder) from None
     try:
-        try:
-            fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise InputError("another run is writing here; wait, or choose another folder with -o", folder) from None
-        except OSError:
-            pass  # some network file systems have no locks
+        if not lock(handle):
+            raise InputError("another run is writing here; wait, or choose another folder with -o", folder)
         yield
     finally:
         os.close(handle)

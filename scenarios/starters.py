@@ -30,14 +30,12 @@ def simulate(task: str, out: str | Path, overrides: Overrides = ()) -> Path:
 
     `overrides` sets the simulation's parameters, such as `{"seed": 3, "duration": "5 min"}`.
     """
-    if task not in tasks.NAMES:
-        raise InputError(f"there is no task '{task}'; {suggest(task, tasks.NAMES)}")
-    document = Document({}, {}).overridden(overrides)
-    settings = validate(tasks.get(task).simulation, document.values, document, (), Paths())
+    chosen, document = tasks.get(task), Document({}, {}).overridden(overrides)
+    settings = validate(chosen.simulation, document.values, document, (), Paths())
     with TemporaryDirectory() as scratch:
         made = Path(scratch)
         try:
-            scenario = {"task": task, "title": f"Simulated {task}"} | tasks.get(task).simulate(settings, made, "")
+            scenario = {"task": task, "title": f"Simulated {task}"} | chosen.simulate(settings, made, "")
         except UnusableDataError as error:
             raise InputError(str(error)) from None
         used = "".join(f"#   {line}\n" for line in yaml_text.dump(settings.model_dump(mode="json")).splitlines())

@@ -1,13 +1,16 @@
 """Live estimation: a task's default method, fed from Python as the data arrives."""
 
 from collections.abc import Mapping
+from os import PathLike
 from typing import Any
 
+from estimation.errors import UnusableDataError
 from scenarios import tasks
 from scenarios.config.document import Document
 from scenarios.config.methods import MethodsReader
 from scenarios.config.paths import Paths
-from scenarios.errors import InputError, suggest
+from scenarios.config.validation import validate
+from scenarios.errors import InputError
 
 
 def live(task: str, method: Mapping[str, Any] | None = None, **setup: Any) -> Any:
@@ -15,7 +18,12 @@ def live(task: str, method: Mapping[str, Any] | None = None, **setup: Any) -> An
 
     `method` is what a scenario would have under `methods.graph`, such as `{"factors": {"nhc": "off"}}`.
     """
-    if task not in tasks.NAMES:
-        raise InputError(f"there is no task '{task}'; {suggest(task, tasks.NAMES)}")
-    reader = MethodsReader(tasks.get(task), Document({}, {}), Paths(), "online")
-    return tasks.get(task).live(reader.read({"graph": dict(method or {})})["graph"].recipe(), setup)
+    chosen, document = tasks.get(task), Document({}, {})
+    if chosen.live_setup is None:
+        raise InputError(f"task '{task}' has no live tracker; run it as a scenario")
+    configured = MethodsReader(chosen, document, Paths(), "online").read({"graph": dict(method or {})})["graph"]
+    given = {key: str(value) if isinstance(value, PathLike) else value for key, value in setup.items()}
+    try:
+        return chosen.live(configured.recipe(), validate(chosen.live_setup, given, document, (), Paths()))
+    except UnusableDataError as error:
+        raise InputError(str(error)) from None

@@ -12,7 +12,7 @@ from estimation.dipole import imm
 from estimation.dipole.denoising import anomalies
 from estimation.dipole.fixes import Alarms, Swarm
 from estimation.dipole.network import Recording
-from estimation.dipole.records import States, Tracking
+from estimation.dipole.records import DipoleEstimate, States
 from estimation.method import Recipe
 from factors.geometry import Array
 from factors.settings import Settings
@@ -61,41 +61,41 @@ class ImmOptions(KalmanOptions):
     """Without it, the plain IMM."""
 
 
-def centroid(recording: Recording, recipe: Recipe[AlarmOptions]) -> Tracking:
+def centroid(recording: Recording, recipe: Recipe[AlarmOptions]) -> DipoleEstimate:
     alarms = _alarms(recording, recipe.options)
-    return Tracking(_fixes(recording, alarms, position=alarms.centroid()))
+    return DipoleEstimate(_fixes(recording, alarms, position=alarms.centroid()))
 
 
-def total_field_matching(recording: Recording, recipe: Recipe[AlarmOptions]) -> Tracking:
+def total_field_matching(recording: Recording, recipe: Recipe[AlarmOptions]) -> DipoleEstimate:
     alarms = _alarms(recording, recipe.options)
     found = [part.matched(cells=41, levels=1) for part in _chunks(alarms)]
     position, size = map(np.concatenate, zip(*found, strict=True))
-    return Tracking(_fixes(recording, alarms, position=position, strength=size))
+    return DipoleEstimate(_fixes(recording, alarms, position=position, strength=size))
 
 
-def gs_pso(recording: Recording, recipe: Recipe[Any]) -> Tracking:
+def gs_pso(recording: Recording, recipe: Recipe[Any]) -> DipoleEstimate:
     options, network, rng = recipe.options, recording.network, np.random.default_rng(0)
     alarms, box = _alarms(recording, options), options.box * network.length
     swarm = Swarm(network.earth, box, options.widening, options.relative, options.particles, options.iterations)
     with progress.step("grid and swarm"):
         found = [swarm.refine(part, *part.matched(cells=11, levels=3), rng) for part in _chunks(alarms)]
     position, moment = map(np.concatenate, zip(*found, strict=True))
-    return Tracking(_fixes(recording, alarms, position=position, moment=moment))
+    return DipoleEstimate(_fixes(recording, alarms, position=position, moment=moment))
 
 
-def gs_pso_kalman(recording: Recording, recipe: Recipe[KalmanOptions]) -> Tracking:
+def gs_pso_kalman(recording: Recording, recipe: Recipe[KalmanOptions]) -> DipoleEstimate:
     return filtered(recording, gs_pso(recording, recipe).states, recipe.options)
 
 
-def gs_pso_st_imm(recording: Recording, recipe: Recipe[ImmOptions]) -> Tracking:
+def gs_pso_st_imm(recording: Recording, recipe: Recipe[ImmOptions]) -> DipoleEstimate:
     return filtered(recording, gs_pso(recording, recipe).states, recipe.options)
 
 
 @progress.step("filtering")
-def filtered(recording: Recording, fixes: States, options: KalmanOptions) -> Tracking:
+def filtered(recording: Recording, fixes: States, options: KalmanOptions) -> DipoleEstimate:
     """Each track's fixes through the filter that the options belong to. It coasts over epochs without a fix."""
-    return Tracking(
-        States.join([_filter(recording, fixes[fixes.track == one], options) for one in np.unique(fixes.track)])
+    return DipoleEstimate(
+        States.joined([_filter(recording, fixes[fixes.track == one], options) for one in np.unique(fixes.track)])
     )
 
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from estimation.columns import Columns
 from estimation.dipole.network import Network
 from factors.dipole_field import field, sensed
 from factors.geometry import Array, Indices
@@ -14,7 +15,7 @@ _INERTIA, _PULL = 0.7298, 1.49618  # Clerc's constriction; the paper gives none
 
 
 @dataclass(frozen=True)
-class Alarms:
+class Alarms(Columns):
     """Per epoch with enough alarms, its strongest sensors: where they are, and their signals in nT.
 
     `total` is the anomaly of the total field. `strength` is its size, or the vector's if there are three axes.
@@ -33,9 +34,6 @@ class Alarms:
         epoch = np.flatnonzero((strength > threshold).sum(axis=1) >= alarms)
         chosen = epoch[:, None], np.argsort(-strength[epoch], axis=1)[:, :sensors]
         return cls(epoch, network.array[chosen[1]], total[chosen], strength[chosen])
-
-    def __getitem__(self, rows: slice) -> "Alarms":
-        return Alarms(self.epoch[rows], self.places[rows], self.total[rows], self.strength[rows])
 
     def centroid(self) -> Array:
         return np.einsum("ns,nsi->ni", self.strength, self.places) / self.strength.sum(axis=1, keepdims=True)

@@ -8,7 +8,7 @@ import numpy as np
 from estimation import progress
 from estimation.dipole import health, readout
 from estimation.dipole.network import Network, Recording
-from estimation.dipole.records import States, Tracking
+from estimation.dipole.records import DipoleEstimate, States
 from estimation.dipole.smoother import NOTHING_FOUND, require_readings
 from estimation.dipole.watch import Watch
 from estimation.dipole.window import Window
@@ -30,7 +30,7 @@ class Tracker:
         self._epochs: deque[tuple[float, Array, Array]] = deque()
         self._updated, self._number, self._reported = -np.inf, -1, -1
 
-    def push(self, t: float, times: Array, reading: Array) -> States:
+    def add(self, t: float, times: Array, reading: Array) -> States:
         """Add an epoch, as a row of a `Recording`. Returns the target at its readings' times, if one is located."""
         self._epochs.append((t, times, reading))
         while len(self._epochs) > _FEWEST_KEPT and self._epochs[0][0] < t - _HISTORY:
@@ -45,13 +45,13 @@ class Tracker:
         return replace(found, track=found.track + self._number)
 
 
-def replay(recording: Recording, recipe: Recipe[Settings]) -> Tracking:
+def replay(recording: Recording, recipe: Recipe[Settings]) -> DipoleEstimate:
     tracker, states, solution = Tracker(recording.network, recipe), [], None
     targets: dict[int, dict[str, float | str]] = {}
     measured, fitted = np.full_like(recording.reading, np.nan), np.zeros_like(recording.reading)
     with progress.step("tracking"):
         for row, t in enumerate(recording.t.tolist()):
-            states.append(found := tracker.push(t, recording.times[row], recording.reading[row]))
+            states.append(found := tracker.add(t, recording.times[row], recording.reading[row]))
             measured[row] = recording.reading[row] - tracker.watch.background
             fit, latest = tracker.window.fit, tracker.window.solution
             if len(found) and fit and latest and latest is not solution:
@@ -62,4 +62,4 @@ def replay(recording: Recording, recipe: Recipe[Settings]) -> Tracking:
     survey = health.replayed(recording, measured, fitted)
     # A window's few steps are a budget, not a failure to converge.
     solution = solution and replace(solution, status="converged")
-    return Tracking(States.join(states), list(targets.values()), survey, measured, fitted, solution)
+    return DipoleEstimate(States.joined(states), list(targets.values()), survey, measured, fitted, solution)

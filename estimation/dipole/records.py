@@ -5,12 +5,13 @@ from dataclasses import dataclass, field, fields
 
 import numpy as np
 
+from estimation.columns import Columns
 from estimation.graph import Solution
-from factors.geometry import Array, Indices, Mask
+from factors.geometry import Array, Indices
 
 
 @dataclass(frozen=True)
-class States:
+class States(Columns):
     """The target at the readings' times. What a method does not estimate is NaN.
 
     `modes` follows `MODES`, and `strength` is the moment's magnitude, which some methods know without its direction.
@@ -36,19 +37,12 @@ class States:
         return cls(t, np.zeros(len(t), dtype=np.intp) + track, **(blank | known))
 
     @classmethod
-    def join(cls, parts: Sequence["States"]) -> "States":
-        every = [cls.of(np.empty(0)), *parts]
-        return cls(*(np.concatenate([getattr(part, one.name) for part in every]) for one in fields(cls)))
-
-    def __len__(self) -> int:
-        return len(self.t)
-
-    def __getitem__(self, rows: Mask | Indices | slice) -> "States":
-        return States(*(getattr(self, one.name)[rows] for one in fields(self)))
+    def none(cls) -> "States":
+        return cls.of(np.empty(0))
 
 
 @dataclass(frozen=True)
-class Tracking:
+class DipoleEstimate:
     """`targets` has named figures per track and `health` per sensor. `measured` and `fitted` are anomalies, shaped as
     the recording's readings.
     """

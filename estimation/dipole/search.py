@@ -6,6 +6,7 @@ from itertools import product
 import numpy as np
 from scipy.ndimage import maximum_filter1d, median_filter
 
+from estimation.columns import Columns
 from estimation.dipole import series
 from estimation.dipole.network import Network
 from estimation.dipole.scene import Scene
@@ -35,7 +36,7 @@ class Path:
 
 
 @dataclass(frozen=True)
-class Frames:
+class Frames(Columns):
     """Mean anomalies over stretches in which the target moves little, with their inverse variances."""
 
     t: Array
@@ -56,9 +57,6 @@ class Frames:
         size = maximum_filter1d(scene.network.magnitude(means), 3, axis=0)[:, scene.network.sensor_of]
         variance = scene.floor**2 * (1 / np.maximum(counts, 1) + 0.25) + (_MODEL_ERROR * size) ** 2
         return cls(series.block_means(scene.t, np.array(starts))[0], means, (counts > 0) / variance)
-
-    def __getitem__(self, rows: slice | Indices) -> "Frames":
-        return Frames(self.t[rows], self.anomaly[rows], self.weight[rows])
 
     def probes(self) -> "Frames":
         """A few frames, spread over those with the clearer signals."""

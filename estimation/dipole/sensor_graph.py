@@ -97,10 +97,11 @@ def add_readings(problem: Problem, background: Background, tracks: list[Track]) 
             data["reading"] += arguments[name].of(problem.initial)
         arguments["gain"] = problem["gain"][sensor]
         if track.kind == "vehicle":
+            form = dipole.dipole if track.reach else dipole.dipole_compact
             arguments |= {"heading": problem["heading"][first + keyframe]}
-            arguments |= {name: problem[name][number] for name in ("body", "extent")}
+            arguments |= {name: problem[name][number] for name in ("body", "extent") if name in form.variables}
             body = {"ground": network.ground, "size": track.size, "reach": track.reach}
-            problem.add_term(term, None, arguments | data | body)
+            problem.add_term(replace(term, family=form), None, arguments | data | body)
         else:
             arguments["moment"] = problem["moment"][first + keyframe]
             problem.add_term(replace(term, family=dipole.dipole_point), None, arguments | data)

@@ -10,7 +10,7 @@ from estimation.dipole import background, finding, health, readout
 from estimation.dipole.fit import Fit
 from estimation.dipole.fitting import fit_pass
 from estimation.dipole.network import Recording
-from estimation.dipole.records import States, Tracking
+from estimation.dipole.records import DipoleEstimate, States
 from estimation.dipole.scene import Scene, inspect
 from estimation.dipole.search import Search
 from estimation.dipole.target_graph import rows_of
@@ -33,7 +33,7 @@ _UNMISSABLE = 10.0  # sigmas
 _DEAF_GAIN = 15.0  # in the log likelihood of the other sensors
 
 
-def smooth(recording: Recording, recipe: Recipe[Settings]) -> Tracking:
+def smooth(recording: Recording, recipe: Recipe[Settings]) -> DipoleEstimate:
     terms, network = require_readings(recipe.terms), recording.network
     with progress.step("preparing"):
         search = Search(network)
@@ -55,7 +55,7 @@ def smooth(recording: Recording, recipe: Recipe[Settings]) -> Tracking:
     if not states:
         progress.warn(NOTHING_FOUND)
     survey = health.survey(recording, fit.scene, fit.signals[0], deaf)
-    return Tracking(States.join(states), targets, survey, fit.scene.anomaly, fit.signals[0], solution)
+    return DipoleEstimate(States.joined(states), targets, survey, fit.scene.anomaly, fit.signals[0], solution)
 
 
 def require_readings(terms: Mapping[str, Term]) -> Mapping[str, Term]:

@@ -141,12 +141,7 @@ class Window:
             family, root = memory(len(mean)), np.linalg.inv(np.linalg.cholesky(covariance)) / _DOUBT
             arguments = {"value": problem[name][0], "expected": mean, "root": root}
             problem.add_term(replace(Term.of(family), name=f"{name}_memory"), None, arguments)
-        overlapping = [
-            one
-            for one in self.recipe.attachments
-            if one.table is None or ((one.table["t"] >= t[0]) & (one.table["t"] <= t[-1])).sum() > 1
-        ]
-        attach(problem, overlapping)
+        attach(problem, self.recipe.attachments, window=True)
         solution = solve(problem, steps)
         return _Solved(fit.after(solution, background), solution)
 

@@ -22,7 +22,6 @@ ROUGH = SolverSettings(max_iterations=15, tolerance=5e-3)
 
 _ANNEAL_FROM = 10.0  # m: the first guess is trusted no further
 _SIGMA_RANGE, _SIGMA_RATIO = (0.01, 100.0), 2.5
-_PARKED = 0.5  # m/s: below this a bearing means nothing, and is often left blank
 
 
 def add_fix_variables(problem: Problem, fixes: Fixes, known_offset: float | None) -> None:
@@ -65,9 +64,8 @@ def add_fixes(problem: Problem, t: Array, fixes: Fixes, assumed_sigma: float, er
 
     white, persistent = _split(problem, fixes.sigmas(assumed_sigma))
     add(gnss.gnss, slice(None), gnss_error=error, position=fixes.position, white=white, persistent=persistent)
-    directed = np.isfinite(fixes.speed) & (np.isfinite(fixes.bearing) | (fixes.speed < _PARKED))
-    direction = np.nan_to_num(np.column_stack([np.sin(fixes.bearing), np.cos(fixes.bearing)]))
-    add(gnss.gnss_velocity, directed, measured=(fixes.speed[:, None] * direction)[directed])
+    directed = np.isfinite(fixes.velocity[:, 0])
+    add(gnss.gnss_velocity, directed, measured=fixes.velocity[directed])
     undirected = np.isfinite(fixes.speed) & ~directed
     add(gnss.gnss_speed, undirected, speed=fixes.speed[undirected])
 

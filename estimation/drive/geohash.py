@@ -6,11 +6,9 @@ import numpy as np
 import pygeohash
 import pymap3d
 
-from estimation.drive.records import Cells
+from estimation.drive.records import EARTH_RADIUS, Cells
 from estimation.trajectory import Trajectory
 from factors.geometry import Array
-
-_EARTH_RADIUS = 6.371e6  # m
 
 
 def merged(path: Trajectory, to_geodetic: Callable[[Array], Array] | None, precision: int, fewest: int) -> Cells:
@@ -30,4 +28,4 @@ def haversine(geodetic: Array) -> Array:
     """Each place's distance on the sphere from the one before; zero for the first."""
     lat, lon = np.radians(geodetic[:, :2]).T
     half_chord = np.sin(np.diff(lat) / 2) ** 2 + np.cos(lat[1:]) * np.cos(lat[:-1]) * np.sin(np.diff(lon) / 2) ** 2
-    return np.concatenate([[0], 2 * _EARTH_RADIUS * np.arcsin(np.sqrt(half_chord))])
+    return np.concatenate([[0], 2 * EARTH_RADIUS * np.arcsin(np.sqrt(half_chord))])

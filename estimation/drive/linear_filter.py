@@ -8,8 +8,6 @@ from factors.geometry import Array
 STEP = 0.1  # s: the acceleration's deviation is that of means over this long
 START_SIGMAS = np.array([1000.0, 30.0])  # m and m/s
 
-_PARKED = 0.5  # m/s: below this a fix needs no bearing
-
 
 class LinearFilter:
     """`state` has the position in its first row and the velocity in its second."""
@@ -35,8 +33,7 @@ class LinearFilter:
 
 def fix_measurement(fixes: Fixes, row: int, sigma: float, speed_sigma: float) -> tuple[Array, Array]:
     """A fix as `update` takes it."""
-    position, speed, bearing = fixes.position[row, :2], fixes.speed[row], fixes.bearing[row]
-    if np.isnan(speed) or (np.isnan(bearing) and speed > _PARKED):
+    position, velocity = fixes.position[row, :2], fixes[row : row + 1].velocity[0]
+    if np.isnan(velocity[0]):
         return position[None], np.array([sigma**2])
-    velocity = np.nan_to_num(speed * np.array([np.sin(bearing), np.cos(bearing)]))
     return np.array([position, velocity]), np.array([sigma, speed_sigma]) ** 2

@@ -1,15 +1,17 @@
 """What the drive methods take and give."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from estimation.columns import Columns
 from estimation.graph import Solution
 from estimation.trajectory import Trajectory
-from factors.geometry import STANDARD_GRAVITY, Array, Mask
+from factors.geometry import STANDARD_GRAVITY, Array
 
-_EARTH_RADIUS = 6.371e6  # m
+EARTH_RADIUS = 6.371e6  # m
+_PARKED = 0.5  # m/s: below this a bearing means nothing, and is often left blank
 
 
 @dataclass(frozen=True)
@@ -27,7 +29,7 @@ class Imu:
 
 
 @dataclass(frozen=True)
-class Fixes:
+class Fixes(Columns):
     """Positions in world axes, at rising times. What a fix does not state is NaN; bearing is in radians from north."""
 
     t: Array
@@ -37,14 +39,14 @@ class Fixes:
     speed: Array
     bearing: Array
 
-    def __len__(self) -> int:
-        return len(self.t)
-
-    def __getitem__(self, rows: Mask | slice) -> "Fixes":
-        return Fixes(*(getattr(self, column.name)[rows] for column in fields(self)))
-
     def shifted(self, seconds: float) -> "Fixes":
         return replace(self, t=self.t + seconds)
+
+    @property
+    def velocity(self) -> Array:
+        """East and north; NaN where a fix has no speed, or moves and has no bearing."""
+        direction = np.column_stack([np.sin(self.bearing), np.cos(self.bearing)])
+        return self.speed[:, None] * np.where(self.speed[:, None] < _PARKED, np.nan_to_num(direction), direction)
 
     def sigmas(self, assumed: float) -> Array:
         """Sigmas east, north and up; heights are taken as half as good where a fix does not say."""
@@ -60,7 +62,7 @@ class Gravity:
     round_earth: bool = False
 
     def at(self, position: Array) -> Array:
-        up = position * [1, 1, 0] * self.round_earth / _EARTH_RADIUS + [0, 0, 1]
+        up = position * [1, 1, 0] * self.round_earth / EARTH_RADIUS + [0, 0, 1]
         return -self.strength * up / np.linalg.norm(up, axis=-1, keepdims=True)
 
 

@@ -8,7 +8,7 @@ from estimation import progress
 from estimation.drive import readout
 from estimation.drive.fix_graph import USUAL_SIGMA
 from estimation.drive.kalman import coast
-from estimation.drive.live import UPDATE, Tracker
+from estimation.drive.online import UPDATE, Tracker
 from estimation.drive.records import Drive, DriveEstimate, Imu
 from estimation.drive.smoother import SmootherOptions, announced
 from estimation.method import Recipe

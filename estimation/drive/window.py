@@ -1,7 +1,5 @@
 """The fixed-lag smoother: the default method's factors on the last keyframes, and a marginal for all before."""
 
-from contextlib import suppress
-
 import numpy as np
 
 from estimation.drive import fix_graph, remounting, standstill, vehicle_graph
@@ -10,7 +8,6 @@ from estimation.drive.intervals import Intervals
 from estimation.drive.readout import OUTLIER_SIGMAS
 from estimation.drive.records import Fixes, Gravity
 from estimation.drive.smoother import MOVING, Smoothed, SmootherOptions
-from estimation.errors import UnusableDataError
 from estimation.graph import Problem, Solution, SolverSettings, attach, solve
 from estimation.graph.marginal import Marginal, marginalise
 from estimation.method import Recipe
@@ -123,11 +120,9 @@ class Window:
             vehicle_graph.add_compass(problem, intervals, moving, always=True)
             vehicle_graph.add_attitude(problem, self._attitude, moving)
         self._add_fixes(problem, fixes)
-        for attachment in self.recipe.attachments:
-            if self._mounting is None and set(_PER_STAY) & set(attachment.term.family.variables):
-                continue
-            with suppress(UnusableDataError):  # its table has no row in this window
-                attach(problem, [attachment])
+        absent = set(_PER_STAY if self._mounting is None else ())
+        possible = [own for own in self.recipe.attachments if absent.isdisjoint(own.term.family.variables)]
+        attach(problem, possible, window=True)
         if self._marginal:
             self._marginal.add_to(problem)
         return problem.restarted({name: value for name, value in state.items() if name in problem.blocks})

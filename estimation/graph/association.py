@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components, min_weight_full_bipartite_matching
 
+from estimation.columns import Columns, groups
 from factors.geometry import Array, Indices, Mask
 
 _SMALL = 8  # candidates: GTSAM's tables double with each one that they join
@@ -16,18 +17,12 @@ _LARGEST_COST = 300.0  # beyond this, exp underflows
 
 
 @dataclass(frozen=True)
-class Association:
+class Association(Columns):
     """Candidate pairs, each distinct. `cost` is that of choosing a pair over leaving both of its ends unmatched."""
 
     left: Indices
     right: Indices
     cost: Array
-
-    def __len__(self) -> int:
-        return len(self.cost)
-
-    def __getitem__(self, rows: Indices | Mask) -> "Association":
-        return Association(self.left[rows], self.right[rows], self.cost[rows])
 
     def graph(self) -> gtsam.DiscreteFactorGraph:
         """One binary variable per candidate, keyed by its row: a factor for its cost, and one per rival."""
@@ -35,7 +30,7 @@ class Association:
         for row, cost in enumerate(np.clip(self.cost, -_LARGEST_COST, _LARGEST_COST).tolist()):
             graph.add((row, 2), [1 / (1 + np.exp(-cost)), 1 / (1 + np.exp(cost))])
         for side in (self.left, self.right):
-            for rivals in _groups(side):
+            for _, rivals in groups(side):
                 for first, second in combinations(rivals.tolist(), 2):
                     graph.add([(first, 2), (second, 2)], [1.0, 1.0, 1.0, 0.0])
         return graph
@@ -45,7 +40,7 @@ class Association:
         left, right = self._ends()
         size = left.max() + right.max() + 2
         links = sparse.coo_array((np.ones(len(self)), (left, right + left.max() + 1)), shape=(size, size))
-        return _groups(connected_components(links, directed=False)[1][left])
+        return (rows for _, rows in groups(connected_components(links, directed=False)[1][left]))
 
     def solve(self) -> Mask:
         """The candidates of the cheapest matching: by elimination in small components, else by assignment."""
@@ -82,8 +77,3 @@ class Association:
     def _ends(self) -> tuple[Indices, Indices]:
         """Both ends, numbered from zero without holes."""
         return np.unique(self.left, return_inverse=True)[1], np.unique(self.right, return_inverse=True)[1]
-
-
-def _groups(labels: Indices) -> Iterator[Indices]:
-    order = np.argsort(labels, kind="stable")
-    return iter(np.split(order, np.flatnonzero(np.diff(labels[order])) + 1))

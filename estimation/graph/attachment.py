@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from estimation.errors import UnusableDataError
+from estimation.errors import UnusableDataError, apart
 from estimation.graph.batch import Term
 from estimation.graph.problem import Problem
 from factors.declaration import FamilyError
@@ -30,8 +30,11 @@ class Attachment:
     mode: Literal["interpolate", "nearest"] = "interpolate"
 
 
-def attach(problem: Problem, attachments: Sequence[Attachment]) -> None:
-    """Add the families. An argument `pose` is the block of that name; `next_pose` is the same, one keyframe later."""
+def attach(problem: Problem, attachments: Sequence[Attachment], *, window: bool = False) -> None:
+    """Add the families. An argument `pose` is the block of that name; `next_pose` is the same, one keyframe later.
+
+    A table that misses all keyframes is an error, unless they are only a `window` of the recording.
+    """
     for attachment in attachments:
         term = attachment.term
         _add_unknowns(problem, term)
@@ -43,6 +46,9 @@ def attach(problem: Problem, attachments: Sequence[Attachment]) -> None:
         if clocks:
             last = len(clocks[0]) - max(later for _, later in slots.values())
             keyframes, arguments = _sample(attachment, clocks[0][:last])
+            if attachment.table is not None and len(keyframes) == 0 and not window:
+                t, times = attachment.table["t"], clocks[0]
+                raise UnusableDataError(apart(f"the table of factor '{term.name}'", t, "the keyframes", times))
         else:
             keyframes, arguments = np.zeros(1, dtype=np.intp), dict(attachment.table or {})
         for name, (block, later) in slots.items():
@@ -82,9 +88,4 @@ def _sample(attachment: Attachment, times: Array) -> tuple[Indices, dict[str, An
         before = np.searchsorted(t, times, side="right") - 1
         keyframes = np.flatnonzero((before >= 0) & (steps[before] < _LONGEST_GAP * np.median(steps)))
         columns = {name: np.interp(times[keyframes], t, column) for name, column in table.items()}
-    if len(keyframes) == 0:
-        raise UnusableDataError(
-            f"the table of factor '{attachment.term.name}' spans t = {t[0]:.3f} to {t[-1]:.3f} s and the keyframes "
-            f"{times.min():.3f} to {times.max():.3f} s; put both on one clock"
-        )
     return keyframes, columns

@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from estimation.columns import groups
 from estimation.graph import Problem, Solution, Variables, solve
 from estimation.magnetic_map import floors
 from estimation.magnetic_map.places import Passes
-from estimation.magnetic_map.sequences import Sequences, groups
+from estimation.magnetic_map.sequences import Sequences
 from estimation.magnetic_map.track import Track
 from estimation.method import Recipe
 from factors import closure, floor, site

@@ -1,7 +1,7 @@
 """The methods of the `magnetic-map` and `magnetic-locate` tasks."""
 
 from estimation.graph import SolverSettings, Term
-from estimation.magnetic_map import following, locating, mapping, paper, sequence_matching
+from estimation.magnetic_map import locating, mapping, online, paper, sequence_matching
 from estimation.method import Method
 from factors import closure, field_map, floor, inertial, magnetic_heading, nhc, priors, site, standstill
 
@@ -84,7 +84,7 @@ LOCATE_METHODS = (
         locating.LocateOptions(),
         solves_graph=True,
         solver=_SOLVER,
-        online=following.follow_all,
+        online=online.replay,
     ),
     Method(
         "paper",

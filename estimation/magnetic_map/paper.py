@@ -7,13 +7,14 @@ from typing import Literal
 import numpy as np
 
 from estimation import progress
+from estimation.columns import groups
 from estimation.graph import Problem, Solution, solve
 from estimation.graph.stacking import stack
 from estimation.magnetic_map import closing, reckoning, stages
 from estimation.magnetic_map.places import Passes
 from estimation.magnetic_map.reckoning import Reckoned
 from estimation.magnetic_map.records import Fleet, FleetEstimate
-from estimation.magnetic_map.sequences import Sequences, groups
+from estimation.magnetic_map.sequences import Sequences
 from estimation.magnetic_map.track import Track
 from estimation.method import Recipe
 from factors import closure, floor, site

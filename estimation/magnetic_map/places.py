@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import cKDTree
 
+from estimation.columns import Columns
 from estimation.magnetic_map.association import OWN_LOOP
 from estimation.magnetic_map.windows import Matches, Windows
 from factors.geometry import Array, Indices, Mask, wrap
@@ -16,7 +17,7 @@ _STRIDE = 4  # rows between the candidates on a pass
 
 
 @dataclass(frozen=True)
-class Passes:
+class Passes(Columns):
     """Each pass through a place: its fractional row in the sequences. A place's first pass is the one that began it."""
 
     place: Indices
@@ -24,9 +25,6 @@ class Passes:
     opposed: Mask
     score: Array
     heading: Array
-
-    def __len__(self) -> int:
-        return len(self.place)
 
     @classmethod
     def of(cls, windows: Windows, matches: Matches) -> "Passes":

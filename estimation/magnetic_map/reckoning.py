@@ -86,7 +86,9 @@ def for_each(
     # A family from a user's file may have been edited, and other processes cannot import it.
     identity = None if recipe.attachments else lambda recording: (settings, recording.name, recording.imu)
     with parallel.spreading(parallel.here) if recipe.attachments else nullcontext():
-        results = parallel.each(partial(_call, work, recipe), recordings, names, identity=identity)
+        results = parallel.each(
+            partial(_call, work, recipe), recordings, names, lambda _, why: LeftOut(why), identity=identity
+        )
     left_out = {name: found.reason for name, found in zip(names, results, strict=True) if isinstance(found, LeftOut)}
     return [found for found in results if not isinstance(found, LeftOut)], left_out
 

@@ -1,11 +1,12 @@
 """The sequence map: every drive's field at even steps of distance, laid end to end."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
+from estimation.columns import groups
 from estimation.magnetic_map.track import Track
 from estimation.trajectory import interpolate
 from factors.geometry import Array, Indices
@@ -71,13 +72,6 @@ class Sequences:
 
 
 _COLUMNS = ("t", "position", "field", "pitch", "drift", "stretch")
-
-
-def groups(drive: Indices) -> Iterator[tuple[int, Indices]]:
-    """Each drive that occurs, and where."""
-    order = np.argsort(drive, kind="stable")
-    numbers, firsts = np.unique(drive[order], return_index=True)
-    return zip(numbers.tolist(), np.split(order, firsts[1:]), strict=False)
 
 
 def _resampled(track: Track) -> Sequences:

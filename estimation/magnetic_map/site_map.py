@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from estimation.columns import groups
 from estimation.magnetic_map.field import FieldMap
-from estimation.magnetic_map.sequences import Sequences, groups
+from estimation.magnetic_map.sequences import Sequences
 from factors.geometry import Array
 
 

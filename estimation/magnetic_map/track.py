@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from estimation.columns import Columns
 from estimation.drive.readout import positions_between
 from estimation.trajectory import Trajectory, interpolate, regular_times
 from factors.geometry import Array, Indices, about_up, exp, poses, position_of, rotate, rotation_of
@@ -12,16 +13,13 @@ RATE = 5.0  # Hz
 
 
 @dataclass(frozen=True)
-class Readings:
+class Readings(Columns):
     """The magnetometer at about 10 Hz, in its own axes. `turn` takes those to the axes of the `keyframe` before."""
 
     t: Array
     field: Array
     keyframe: Indices
     turn: Array
-
-    def __getitem__(self, rows: Indices) -> "Readings":
-        return Readings(self.t[rows], self.field[rows], self.keyframe[rows], self.turn[rows])
 
 
 @dataclass(frozen=True)

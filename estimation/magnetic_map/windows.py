@@ -5,6 +5,7 @@ from typing import Annotated, Any
 
 import numpy as np
 
+from estimation.columns import Columns
 from estimation.magnetic_map.sequences import STEP, Sequences
 from factors.geometry import Array, Indices, Mask, about_up, wrap
 from factors.settings import Settings
@@ -37,7 +38,7 @@ class Views:
 
 
 @dataclass(frozen=True)
-class Matches:
+class Matches(Columns):
     """Row `first` of the sequences looks like the fractional row `second`, driven the other way if `opposed`."""
 
     first: Indices
@@ -45,21 +46,9 @@ class Matches:
     opposed: Mask
     score: Array
 
-    def __len__(self) -> int:
-        return len(self.first)
-
-    def __getitem__(self, rows: Mask | Indices) -> "Matches":
-        return Matches(self.first[rows], self.second[rows], self.opposed[rows], self.score[rows])
-
     @classmethod
-    def joined(cls, parts: list["Matches"]) -> "Matches":
-        parts = [cls(np.empty(0, np.intp), np.empty(0), np.empty(0, bool), np.empty(0)), *parts]
-        return cls(
-            *(
-                np.concatenate([getattr(part, name) for part in parts])
-                for name in ("first", "second", "opposed", "score")
-            )
-        )
+    def none(cls) -> "Matches":
+        return cls(np.empty(0, np.intp), np.empty(0), np.empty(0, bool), np.empty(0))
 
     @property
     def other(self) -> Indices:

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
+from estimation.columns import Columns
 from estimation.graph import Solution
 from estimation.graph.association import Association
 from factors.geometry import Array, Indices, Mask
@@ -18,7 +19,7 @@ NOBODY = -1
 
 
 @dataclass(frozen=True)
-class Sightings:
+class Sightings(Columns):
     """Every passage over a station, by station and then by time. What was not measured is NaN.
 
     `lane` and `body` number the survey's `lanes` and `bodies`; a body of -1 is not known.
@@ -35,9 +36,6 @@ class Sightings:
     weights: Array
     spacings: Array
     signature: Array
-
-    def __len__(self) -> int:
-        return len(self.t)
 
     def at(self, station: int) -> Indices:
         return np.arange(*np.searchsorted(self.station, [station, station + 1]))
@@ -77,25 +75,15 @@ class Link:
 
 
 @dataclass(frozen=True)
-class Pairs:
+class Pairs(Columns):
     """Rows of the sightings. Among confirmed pairs, an upstream of `NOBODY` says that there is no partner."""
 
     upstream: Indices
     downstream: Indices
 
-    def __len__(self) -> int:
-        return len(self.downstream)
-
-    def __getitem__(self, rows: Indices | Mask | slice) -> "Pairs":
-        return Pairs(self.upstream[rows], self.downstream[rows])
-
     @classmethod
-    def joined(cls, parts: Sequence["Pairs"]) -> "Pairs":
-        none = np.empty(0, dtype=np.intp)
-        return cls(
-            np.concatenate([none, *(part.upstream for part in parts)]),
-            np.concatenate([none, *(part.downstream for part in parts)]),
-        )
+    def none(cls) -> "Pairs":
+        return cls(*np.empty((2, 0), np.intp))
 
     def partners(self, sightings: int) -> Indices:
         """Each sighting's upstream partner, or `NOBODY`."""

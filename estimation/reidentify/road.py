@@ -31,7 +31,7 @@ class Road:
     variances: dict[str, Array]
     rng: np.random.Generator
     matched: float
-    matches: Pairs = field(default_factory=lambda: Pairs.joined([]))
+    matches: Pairs = field(default_factory=Pairs.none)
     probability: Array = field(default_factory=lambda: np.empty(0))
     candidates: Pairs = field(init=False)
     decoys: search.Decoys = field(init=False)

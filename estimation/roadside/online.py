@@ -20,7 +20,7 @@ from estimation.roadside.records import Layout, Reports, Road, RoadsideEstimate,
 from estimation.roadside.search import Search
 from estimation.roadside.strays import Strays, explain
 from estimation.roadside.studs import Studs
-from factors.geometry import Array, Indices, Mask
+from factors.geometry import Indices, Mask
 
 Report = tuple[float, int, int, float]  # as in `Reports`
 
@@ -45,7 +45,7 @@ class Update:
     tracks: list[Tracks] = field(default_factory=list)
 
 
-class OnlineTracker:
+class Tracker:
     """Its clock is the latest time stamp, or the time that it was last advanced to."""
 
     def __init__(self, layout: Layout, recipe: Recipe[TrackerOptions]) -> None:
@@ -182,8 +182,8 @@ class OnlineTracker:
         points, studs = strays.points[ended[strays.points]], self.studs
         if len(points) == 0:
             return
-        problem, t = track_graph.build(search, points, carried=True), search.rows["t"][points]
-        attach(problem, [own for own in self.recipe.attachments if own.table is None or _overlaps(own.table["t"], t)])
+        problem = track_graph.build(search, points, carried=True)
+        attach(problem, self.recipe.attachments, window=True)
         self.solution = solve(problem, self.recipe.solver)
         update.tracks.append(track_graph.smoothed(search, points, self.solution, numbers[points]))
         calibration.count_passages(studs, strays, ended[strays.points])
@@ -192,13 +192,9 @@ class OnlineTracker:
         studs.drift[:] = 0  # the offsets follow it instead
 
 
-def _overlaps(given: Array, t: Array) -> bool:
-    return bool(((given >= t.min()) & (given <= t.max())).any() and ((t >= given[0]) & (t < given[-1])).any())
-
-
 def replay(road: Road, recipe: Recipe[TrackerOptions]) -> RoadsideEstimate:
     """Feed a recording to the tracker in its order of arrival. The solution is that of the last tracks to end."""
-    tracker, reports = OnlineTracker(road.layout, recipe), road.reports
+    tracker, reports = Tracker(road.layout, recipe), road.reports
     labels, tracks = np.full(len(reports), -1), list[Tracks]()
 
     def keep(update: Update) -> None:
@@ -209,6 +205,4 @@ def replay(road: Road, recipe: Recipe[TrackerOptions]) -> RoadsideEstimate:
     for report in zip(*(x.tolist() for x in (reports.t, reports.sensor, reports.lane, reports.peak)), strict=True):
         keep(tracker.add(report))
     keep(tracker.finish())
-    return RoadsideEstimate(
-        labels, Tracks.none().joined(*tracks).in_order(), *tracker.studs.calibration(), tracker.solution
-    )
+    return RoadsideEstimate(labels, Tracks.joined(tracks).in_order(), *tracker.studs.calibration(), tracker.solution)

@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from estimation.roadside.records import Columns, Layout, Tracks
+from estimation.columns import Columns
+from estimation.roadside.records import Layout, Tracks
 from factors.geometry import Array, Indices, Mask
 
 _NEAR_END = 6  # a track that stops this many sensors short of an end of the road is taken to have passed them

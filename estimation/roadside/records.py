@@ -1,30 +1,14 @@
 """What the roadside methods take and give."""
 
-from dataclasses import dataclass, fields
-from typing import Any, Self
+from dataclasses import dataclass
 
 import numpy as np
 
+from estimation.columns import Columns
 from estimation.graph import Solution
 from factors.geometry import Array, Indices
 
 FEWEST_REPORTS = 5  # a group with fewer is noise: the paper's equation 10
-
-
-@dataclass(frozen=True)
-class Columns:
-    """Arrays of one length, which are indexed and joined together."""
-
-    def __len__(self) -> int:
-        return len(getattr(self, fields(self)[0].name))
-
-    def __getitem__(self, rows: Any) -> Self:
-        return type(self)(*(getattr(self, field.name)[rows] for field in fields(self)))
-
-    def joined(self, *others: Self) -> Self:
-        return type(self)(
-            *(np.concatenate([getattr(x, field.name) for x in (self, *others)]) for field in fields(self))
-        )
 
 
 @dataclass(frozen=True)

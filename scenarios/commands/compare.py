@@ -16,9 +16,9 @@ def command(
 ) -> None:
     """Put saved runs side by side, without solving again."""
     from scenarios import console, run_folder
-    from scenarios.studies import outputs, results
+    from scenarios.studies import outputs, saved
 
-    study, view = results.from_folders(runs), outputs.View(metrics or (), baseline)
+    study, view = saved.from_folders(runs), outputs.View(metrics or (), baseline)
     with run_folder.staging(out) as stage:
         outputs.require_room(out)
         outputs.write(study, view, stage, out)

@@ -33,10 +33,14 @@ ERROR_METRICS = {
     "vertical_p95": Metric("m", "Height error that 95 % of the epochs stay within."),
     "position_rmse": Metric("m", "Root mean square of the error in three dimensions."),
 }
-METRICS = ERROR_METRICS | {
-    "relative_error": Metric("%", "Mean change of the error over a stretch, per distance driven.", "drift"),
+CONSISTENCY_METRICS = {
     "nees": Metric("", "Mean squared position error over its covariance; 3 if the sigmas are honest.", "NEES"),
     "inside_95": Metric("", "Share of the epochs inside the stated horizontal 95 % ellipse."),
+}
+METRICS = {
+    **ERROR_METRICS,
+    "relative_error": Metric("%", "Mean change of the error over a stretch, per distance driven.", "drift"),
+    **CONSISTENCY_METRICS,
     "coverage": Metric("", "Share of the reference's epochs that were compared."),
 }
 
@@ -116,13 +120,17 @@ def error_figures(error: Array) -> dict[str, float]:
     return {name: float(figures[name]) for name in ERROR_METRICS}
 
 
+def consistency(error: Array, covariance: Array | None) -> dict[str, float]:
+    """The `CONSISTENCY_METRICS`, if the method states its uncertainty."""
+    if covariance is None:
+        return {}
+    inside = _normalised(error[:, :2], covariance[:, :2, :2]) <= _CHI2_95
+    return {"nees": float(_normalised(error, covariance).mean()), "inside_95": float(inside.mean())}
+
+
 def figures(comparison: Comparison, stretch: float) -> dict[str, float]:
-    error, covariance = comparison.error, comparison.estimate.covariance
-    found = error_figures(error) | {"relative_error": _relative_error(comparison, stretch)}
-    if covariance is not None:
-        found["nees"] = float(_normalised(error, covariance).mean())
-        found["inside_95"] = float(np.mean(_normalised(error[:, :2], covariance[:, :2, :2]) <= _CHI2_95))
-    return found | {"coverage": comparison.coverage}
+    found = error_figures(comparison.error) | {"relative_error": _relative_error(comparison, stretch)}
+    return found | consistency(comparison.error, comparison.estimate.covariance) | {"coverage": comparison.coverage}
 
 
 def _normalised(error: Array, covariance: Array) -> Array:

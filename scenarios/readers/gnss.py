@@ -10,7 +10,7 @@ from factors.geometry import Array
 from scenarios.geodesy import Origin
 from scenarios.readers.imu import TIME
 from scenarios.readers.positions import POSITION_COLUMNS, has_position, with_positions
-from scenarios.readers.table import Column, Table, TableSource, read_table
+from scenarios.readers.table import Column, Table
 
 GNSS_COLUMNS = (
     TIME,
@@ -22,10 +22,6 @@ GNSS_COLUMNS = (
 )
 
 UNKNOWN_HEIGHT = 100.0  # m: the sigma of a height that was not given
-
-
-def read_fixes(source: TableSource) -> tuple[Fixes, Origin | None]:
-    return fixes_from(read_table(source, GNSS_COLUMNS))
 
 
 def fixes_from(table: Table) -> tuple[Fixes, Origin | None]:

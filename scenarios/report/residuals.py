@@ -1,7 +1,5 @@
 """Residuals per factor family, for any task that solves a graph."""
 
-import math
-
 import numpy as np
 import pandas as pd
 
@@ -31,21 +29,13 @@ def residual_section(method: str, solution: Solution) -> Section:
 
 
 def _plot(method: str, residuals: dict[str, Residuals]) -> Plot:
-    columns = min(len(residuals), 3)
-    rows = math.ceil(len(residuals) / columns)
-    figure, axes = style.figure(0.4 + 1.5 * rows, rows, columns, sharex=True)
+    figure, axes = style.panels(len(residuals), 3, 1.5, style.ELAPSED, "norm (σ)", sharex=True)
     start = min(np.nanmin(found.times) for found in residuals.values())
-    for panel, (family, found) in zip(axes, residuals.items(), strict=False):
+    for panel, (family, found) in zip(axes, residuals.items(), strict=True):
         norms = found.norms
         shown = np.union1d(
             np.argsort(norms)[-_MOST_POINTS // 2 :], np.arange(0, len(norms), 1 + len(norms) // _MOST_POINTS)
         )
         panel.plot(found.times[shown] - start, norms[shown], ".", markersize=2, color=style.PALETTE[0])
         panel.set(title=style.literal(family), ylim=(0, None))
-    for panel in axes[len(residuals) :]:
-        panel.remove()
-    for panel in axes[len(residuals) - columns : len(residuals)]:
-        panel.tick_params(labelbottom=True)
-        panel.set_xlabel("time from the start (s)")
-    figure.supylabel("norm (σ)", fontsize=9)
     return Plot(f"residuals-{method}", figure, "Each factor's residual, by family.")

@@ -33,7 +33,7 @@ def error_over_time(method: str, comparison: Comparison, colour: str, start: flo
         panel.plot(elapsed, broken(t, comparison.error[:, axis]), color=colour)
         panel.set_ylabel(f"{name} (m)")
     axes[0].set_title(method)
-    axes[-1].set_xlabel("time from the start (s)")
+    axes[-1].set_xlabel(style.ELAPSED)
     caption = f"Error of {method}" + (" inside its own 3σ band" if covariance is not None else "")
     return Plot(f"error-{method}", figure, caption + ("; outages are shaded." if len(outages) else "."))
 

@@ -1,11 +1,12 @@
 """Made-up cars and trucks, and what a detector station records of one. The figures were chosen, not measured."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.ndimage import gaussian_filter1d, map_coordinates
 from scipy.special import expit
 
+from estimation.columns import Columns
 from estimation.reidentify.signatures import AXIS
 from estimation.reidentify.sizes import LOOP
 from factors.geometry import Array, Indices
@@ -20,7 +21,7 @@ _SHARES = (0.22, 0.14, 0.1, 0.4, 0.14)
 
 
 @dataclass(frozen=True)
-class Vehicles:
+class Vehicles(Columns):
     """Absent axles are NaN. A body of 0 is a car's."""
 
     body: Indices
@@ -28,12 +29,6 @@ class Vehicles:
     weights: Array
     spacings: Array
     signature: Array
-
-    def __len__(self) -> int:
-        return len(self.body)
-
-    def __getitem__(self, rows: Indices) -> "Vehicles":
-        return Vehicles(*(getattr(self, field.name)[rows] for field in fields(self)))
 
 
 def populate(count: int, car_share: float, fleet_share: float, rng: np.random.Generator) -> Vehicles:

@@ -13,6 +13,7 @@ from scenarios.config import examples, yaml_text
 from scenarios.config.document import Document, parse_setting
 from scenarios.config.scenario import Scenario, load
 from scenarios.errors import InputError, suggest
+from scenarios.tasks.base import Task
 
 AS_GIVEN = "as given"
 
@@ -48,8 +49,8 @@ class Job:
         return ", ".join(filter(None, [self.log, seed, self.variant])) or self.scenario.stem
 
 
-def jobs_of(design: Design) -> list[Job]:
-    """The runs, after checking the scenario once under each variant."""
+def jobs_of(design: Design) -> tuple[list[Job], Task]:
+    """The runs and their task, after checking the scenario once under each variant."""
     if not (design.each or design.grid or design.seeds or design.ablate):
         raise InputError("nothing is varied; give --each, --grid, --seeds or --ablate")
     file = examples.find(design.scenario, Path()).resolve()
@@ -71,10 +72,11 @@ def jobs_of(design: Design) -> list[Job]:
         for family in _families(scenario, design.ablate):
             off = [*point, (f"methods.{design.ablate}.factors.{family}", "off")]
             variants.append((", ".join(filter(None, [name, f"no {family}"])), off, design.ablate))
-    return [
+    jobs = [
         Job(file, [*unit(log, seed), *changes], log, seed, name, only, faults.get(log))
         for log, seed, (name, changes, only) in product(logs, seeds, variants)
     ]
+    return jobs, scenario.task
 
 
 def _checked(file: Path, overrides: list[tuple[str, Any]]) -> Scenario:

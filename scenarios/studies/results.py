@@ -1,21 +1,16 @@
 """A study's runs, as one tidy table of values and one of means, intervals and paired differences."""
 
-import json
-from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
-from scenarios import run_folder, tasks
-from scenarios.config import yaml_text
+from scenarios import tasks
 from scenarios.errors import InputError, suggest
-from scenarios.readers.text import read_text
 from scenarios.tasks.base import Metric
 
 CONFIDENCE = 0.95
@@ -69,9 +64,8 @@ class Study:
     def summary(self, metrics: Sequence[str], baseline: str | None) -> pd.DataFrame:
         """Per variant, method and metric: the mean over logs and seeds, and the mean difference from the baseline on
         the same ones, each with its Student-t interval."""
-        for name in metrics:
-            if name not in self.declared:
-                raise InputError(f"there is no such metric; {suggest(name, self.declared)}", f"--metric {name}")
+        if self.declared:  # else every run failed, and that is what to report
+            require_metrics(metrics, self.declared)
         chosen = metrics or [name for name, metric in self.declared.items() if metric.label]
         values, base, rows = self.values.fillna({"seed": -1}), self.baseline(baseline), []
         for name in chosen:
@@ -104,6 +98,12 @@ class Study:
         return table.assign(verdict=np.select(verdicts, ["overconfident", "cautious"], "consistent"))
 
 
+def require_metrics(names: Sequence[str], declared: Mapping[str, Metric]) -> None:
+    for name in names:
+        if name not in declared:
+            raise InputError(f"there is no such metric; {suggest(name, declared)}", f"--metric {name}")
+
+
 def label_of(variant: str, method: str) -> str:
     return f"{method} ({variant})" if variant else method
 
@@ -112,43 +112,3 @@ def _interval(values: pd.Series) -> tuple[int, float, float, float]:
     count, mean = len(values), values.mean()
     reach = stats.t.ppf((1 + CONFIDENCE) / 2, count - 1) * values.std() / np.sqrt(count) if count > 1 else np.nan
     return count, mean, mean - reach, mean + reach
-
-
-def read_metrics(folder: Path) -> dict[str, Any]:
-    file = folder / run_folder.METRICS
-    if not file.is_file():
-        raise InputError("this is no run folder; name folders that `lodegraph run` wrote", folder)
-    try:
-        metrics = json.loads(read_text(file))
-        if metrics["format_version"] > run_folder.FORMAT_VERSION:
-            raise InputError("a later release wrote this run; upgrade lodegraph", file)
-        if "study" in metrics:
-            raise InputError("this is a study; name the folders under its runs/", folder)
-        if metrics["task"] not in tasks.NAMES or not isinstance(metrics["methods"], dict):
-            raise KeyError("task")
-    except (ValueError, KeyError, TypeError):
-        raise InputError("this is not the metrics file of a run; run the scenario again", file) from None
-    return metrics
-
-
-def from_folders(folders: Sequence[Path]) -> Study:
-    """Saved runs. Those with the same inputs are one log, and those with the same methods are one variant; each is
-    named after its first folder."""
-    logs: dict[str, str] = {}
-    variants: dict[tuple[str, int], str] = {}
-    seen, found = Counter[tuple[str, str]](), []
-    for folder in dict.fromkeys(folders):
-        metrics, scenario = read_metrics(folder), folder / run_folder.SCENARIO
-        resolved = yaml_text.parse(read_text(scenario), scenario, folder)[0]
-        inputs = repr(
-            sorted(str(digest) for name, digest in metrics["input_sha256"].items() if not name.endswith(".py"))
-        )
-        methods = repr(resolved.get("methods") if isinstance(resolved, dict) else None)
-        seen[inputs, methods] += 1
-        variant = variants.setdefault((methods, seen[inputs, methods]), str(folder))
-        found.append((logs.setdefault(inputs, str(folder)), variant, str(folder), metrics))
-    entries = [
-        Entry(log if len(logs) > 1 else "", None, variant if len(variants) > 1 else "", run, metrics)
-        for log, variant, run, metrics in found
-    ]
-    return Study("Comparison of saved runs", entries)

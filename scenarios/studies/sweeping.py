@@ -1,12 +1,10 @@
 """Runs a sweep. Its only state is its run folders, each named by a hash of all that decides it, so it can be killed at
 any moment and started again."""
 
-import fcntl
 import hashlib
 import json
 from collections.abc import Callable, Sequence
-from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -19,9 +17,11 @@ from scenarios.config.examples import name_of
 from scenarios.config.scenario import Scenario, load
 from scenarios.errors import InputError
 from scenarios.fingerprints import code_hash, file_hash
+from scenarios.locks import lock
 from scenarios.studies import outputs
 from scenarios.studies.design import Design, Job, jobs_of
-from scenarios.studies.results import Entry, Study, read_metrics
+from scenarios.studies.results import Entry, Study, require_metrics
+from scenarios.studies.saved import read_metrics
 
 RUNS = "runs"
 
@@ -42,27 +42,33 @@ def sweep(
 ) -> tuple[Study, int]:
     """The study, and how many of its runs were there already."""
     with progress.watching(progress.Watcher(show)):
-        jobs = jobs_of(design)
+        jobs, task = jobs_of(design)
+        require_metrics(view.metrics, task.all_metrics)
         with run_folder.staging(folder) as stage, progress.step("runs"):
             outputs.require_room(folder)
             work = partial(_outcome, folder.resolve(), reports)
-            outcomes = parallel.each(work, jobs, [job.label for job in jobs], heavy=True)
+            outcomes = parallel.each(work, jobs, [job.label for job in jobs], _failed, heavy=True)
             study = Study(f"Sweep of {name_of(jobs[0].scenario)}", [outcome.entry for outcome in outcomes])
             outputs.write(study, view, stage, folder)
     return study, sum(outcome.reused for outcome in outcomes)
 
 
 def _outcome(folder: Path, reports: bool, job: Job) -> _Outcome:
-    entry = Entry(job.log, job.seed, job.variant, None, {}, job.fault)
     if job.fault:
-        return _Outcome(entry)
+        return _failed(job, job.fault)
     try:
         name, reused = _run(folder / RUNS, reports, job)
-        return _Outcome(replace(entry, run=f"{RUNS}/{name}", metrics=read_metrics(folder / RUNS / name)), reused)
+        return _Outcome(
+            Entry(job.log, job.seed, job.variant, f"{RUNS}/{name}", read_metrics(folder / RUNS / name)), reused
+        )
     except (InputError, SolveError) as error:
-        return _Outcome(replace(entry, fault=str(error)))
+        return _failed(job, str(error))
     except Exception as error:  # one run's surprise must not cost the others
-        return _Outcome(replace(entry, fault=f"{type(error).__name__}: {error}"))
+        return _failed(job, f"{type(error).__name__}: {error}")
+
+
+def _failed(job: Job, reason: str) -> _Outcome:
+    return _Outcome(Entry(job.log, job.seed, job.variant, None, {}, reason))
 
 
 def _run(runs: Path, reports: bool, job: Job) -> tuple[str, bool]:
@@ -72,9 +78,8 @@ def _run(runs: Path, reports: bool, job: Job) -> tuple[str, bool]:
         name = _fingerprint(scenario, reports)
     runs.mkdir(exist_ok=True)
     # A worker of a killed sweep may still be on this run. Wait for it, and use its result.
-    with (runs / f".{name}.lock").open("w") as lock:
-        with suppress(OSError):  # some network file systems have no locks
-            fcntl.flock(lock, fcntl.LOCK_EX)
+    with (runs / f".{name}.lock").open("w") as claim:
+        lock(claim, wait=True)
         with run_folder.staging(runs / name):  # puts right a run that was killed as it was published
             finished = (runs / name / run_folder.METRICS).exists()
         if not finished:

@@ -4,6 +4,8 @@ import pkgutil
 from importlib import import_module
 from typing import TYPE_CHECKING
 
+from scenarios.errors import InputError, suggest
+
 if TYPE_CHECKING:
     from scenarios.tasks.base import Task
 
@@ -12,4 +14,6 @@ NAMES = tuple(found.name.replace("_", "-") for found in pkgutil.iter_modules(__p
 
 def get(name: str) -> "Task":
     """Import a task only when it is wanted."""
+    if name not in NAMES:
+        raise InputError(f"there is no task '{name}'; {suggest(name, NAMES)}")
     return import_module(f"scenarios.tasks.{name.replace('-', '_')}").TASK

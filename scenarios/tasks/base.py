@@ -11,7 +11,6 @@ import pandas as pd
 from estimation.graph import Solution
 from estimation.method import Method, Recipe
 from factors.settings import Settings
-from scenarios.errors import InputError
 from scenarios.report.parts import Section
 
 
@@ -42,6 +41,14 @@ class Output:
     discrete_graph: Callable[[], Any] | None = None
 
 
+class LiveTracker(ABC):
+    """Takes data as it arrives, by calls whose names start with `add`. One that is refused changes nothing."""
+
+    @abstractmethod
+    def vehicles(self) -> pd.DataFrame:
+        """The latest row of each vehicle that is being tracked, with the columns of the task's table of paths."""
+
+
 class Task(ABC):
     """`data`, `reference` and `estimate` are the task's own records; the runner only passes them on."""
 
@@ -53,6 +60,7 @@ class Task(ABC):
     methods: Sequence[Method]
     metrics: Mapping[str, Metric]
     default_methods: Sequence[str] = ("graph",)
+    live_setup: type[Settings] | None = None  # what `live` must know before the data arrives
     always_compared: Sequence[str] = ()  # added to the scenario's methods whenever it has a reference
 
     @property
@@ -83,6 +91,6 @@ class Task(ABC):
     def simulate(self, settings: Any, folder: Path, prefix: str) -> dict[str, Any]:
         """Write seeded inputs and their truth. Return `inputs` and `reference`, with `prefix` before each file name."""
 
-    def live(self, recipe: Recipe[Any], setup: Mapping[str, Any]) -> Any:
-        """A tracker for `scenarios.live`. `setup` holds the inputs that are known before the data arrives."""
-        raise InputError(f"task '{self.name}' has no live tracker; run it as a scenario")
+    def live(self, recipe: Recipe[Any], setup: Any) -> LiveTracker:
+        """A tracker for `scenarios.live`, if the task has a `live_setup`."""
+        raise NotImplementedError

@@ -28,4 +28,5 @@ def run_job(job: Job) -> Outcome:
 
 
 def in_parallel(jobs: Sequence[Job]) -> Iterable[Outcome]:
-    return (outcome for outcome, _ in parallel.in_order(run_job, jobs, heavy=True))
+    done = parallel.in_order(run_job, jobs, heavy=True)
+    return (outcome.reason if isinstance(outcome, parallel.Lost) else outcome[0] for outcome in done)

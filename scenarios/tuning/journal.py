@@ -1,6 +1,5 @@
 """The trials done so far, one JSON line each, written as each ends so that an interruption loses none."""
 
-import fcntl
 import json
 import os
 from collections.abc import Iterable, Iterator
@@ -10,6 +9,7 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 from scenarios.errors import InputError
+from scenarios.locks import lock
 
 FORMAT_VERSION = 1
 JOURNAL = "trials.jsonl"
@@ -48,12 +48,8 @@ def open_journal(folder: Path, fingerprint: str, outputs: Iterable[str]) -> Iter
     except OSError as error:
         raise InputError(f"cannot write here ({error.strerror}); {_ELSEWHERE}", folder) from None
     with file:
-        try:
-            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise InputError(f"another tuning is writing here; wait, or {_ELSEWHERE}", folder) from None
-        except OSError:
-            pass  # some network file systems have no locks
+        if not lock(file):
+            raise InputError(f"another tuning is writing here; wait, or {_ELSEWHERE}", folder)
         file.seek(0)
         content = file.read()
         *lines, torn = content.split(b"\n")

@@ -15,7 +15,7 @@ from estimation.drive import attitude, intervals, samples
 from estimation.drive.methods import FILTER, GRAPH, KALMAN
 from estimation.trajectory import Trajectory, interpolate_rotations
 from factors.geometry import about_up, yaw_of
-from scenarios.readers.gnss import read_fixes
+from scenarios.readers.logs import read_log
 from scenarios.readers.table import TableSource
 from scenarios.tasks.drive.inputs import DriveInputs, Noise, inside, read_drive
 from tests.estimation.drive.drives import moved_by_hand, rmse, smooth
@@ -59,7 +59,8 @@ def misled(drive, dark, batch):
 
 def main(folder):
     drive = read_drive(DriveInputs(imu=f"{folder}/imu.parquet", gnss=f"{folder}/gnss.csv"))
-    precise, origin = read_fixes(TableSource(path=Path(folder, "truth.csv")))
+    log = read_log(TableSource(path=Path(folder, "truth.csv")), "fixes")
+    precise, origin = log.fixes, log.origin
     precise = replace(precise, position=drive.origin.to_world(origin.to_geodetic(precise.position)))
     truth = Trajectory(precise.t, precise.position)
     dark, batch, live = truth[inside(truth.t, drive.outages)], smooth(drive), GRAPH.online(drive, GRAPH.recipe())

@@ -4,42 +4,34 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
 from estimation.dipole.online import Tracker
+from estimation.dipole.records import States
 from estimation.dipole.smoother import require_readings
-from estimation.errors import UnusableDataError
 from estimation.method import Recipe
-from scenarios.config.document import Document
-from scenarios.config.paths import Paths
-from scenarios.config.validation import validate
 from scenarios.errors import InputError, suggest
+from scenarios.tasks.base import LiveTracker
 from scenarios.tasks.dipole import tables
 from scenarios.tasks.dipole.inputs import DipoleSite, read_network, too_weak
 
 
-class LiveTracker:
-    """`setup` has `sensors` and `field`, as a scenario's inputs do."""
-
-    def __init__(self, recipe: Recipe[Any], setup: Mapping[str, Any]) -> None:
-        given = {key: str(value) if hasattr(value, "__fspath__") else value for key, value in setup.items()}
-        site = validate(DipoleSite, given, Document({}, {}), (), Paths())
-        try:
-            require_readings(recipe.terms)
-        except UnusableDataError as error:
-            raise InputError(str(error)) from None
+class DipoleTracker(LiveTracker):
+    def __init__(self, recipe: Recipe[Any], site: DipoleSite) -> None:
+        require_readings(recipe.terms)
         self._recipe, self._networks = recipe, {axes: read_network(site, axes) for axes in (1, 3)}
         self._numbers = {name: number for number, name in enumerate(self._networks[1].names)}
         self._tracker: Tracker | None = None
-        self._latest = -np.inf
+        self._latest, self._found = -np.inf, States.none()
 
-    def push(self, t: float, readings: Mapping[Any, ArrayLike]) -> dict[str, float] | None:
+    def add(self, t: float, readings: Mapping[Any, ArrayLike]) -> dict[str, float] | None:
         """Add one round of readings: per sensor its total field, or its three axes, in nT. Leave out those it lacks.
 
         Returns the target now, as a row of `trajectory.csv`; or None. A refused round changes nothing.
         """
         if not np.isfinite(t) or t <= self._latest:
-            raise InputError(f"t = {t} does not follow t = {self._latest}; push each round once, in order of time")
+            raise InputError(f"t = {t} does not follow t = {self._latest}; add each round once, in order of time")
         if not readings:
             return None
         if odd := [str(name) for name in readings if str(name) not in self._numbers]:
@@ -53,8 +45,13 @@ class LiveTracker:
         reading = np.full((len(network.names), network.axes), np.nan)
         reading[[self._numbers[str(name)] for name in readings]] = np.where(np.isfinite(values), values, np.nan)
         self._latest = t
-        found = self._tracker.push(t, np.full(reading.size, float(t)), (reading - network.level).ravel())
+        self._found = found = self._tracker.add(t, np.full(reading.size, float(t)), (reading - network.level).ravel())
         return {name: column[0].item() for name, column in tables.columns(found).items()} if len(found) else None
+
+    push = add  # public under both names
+
+    def vehicles(self) -> pd.DataFrame:
+        return pd.DataFrame(tables.columns(self._found))
 
     def _values(self, readings: Mapping[Any, ArrayLike]) -> np.ndarray:
         allowed = (self._tracker.network.axes,) if self._tracker else (1, 3)

@@ -9,7 +9,7 @@ from matplotlib.ticker import FuncFormatter
 
 from estimation.dipole.bound import position_bound
 from estimation.dipole.network import Network
-from estimation.dipole.records import States, Tracking
+from estimation.dipole.records import DipoleEstimate, States
 from factors.geometry import Array
 from scenarios.report import style
 from scenarios.report.parts import Plot
@@ -28,7 +28,7 @@ def by_track(states: States, values: Array) -> Array:
 
 
 def tracks(
-    network: Network, estimates: Mapping[str, Tracking], truth: Truth | None, colours: Mapping[str, str]
+    network: Network, estimates: Mapping[str, DipoleEstimate], truth: Truth | None, colours: Mapping[str, str]
 ) -> Plot:
     figure, (axes,) = style.figure(6.5)
     view, first = _view(network), next(iter(estimates.values()))
@@ -53,7 +53,7 @@ def tracks(
     )
 
 
-def accuracy(network: Network, found: Tracking) -> Plot:
+def accuracy(network: Network, found: DipoleEstimate) -> Plot:
     """For the target and the noise that were found, or else for a pickup truck and 1 nT."""
     view, states = _view(network), found.states[np.isfinite(found.states.moment[:, 0])]
     (normal,), length = {0, 1, 2} - set(view), network.length
@@ -98,7 +98,7 @@ def _view(network: Network) -> list[int]:
     return [int(spread[:2].argmax()), 2] if spread[2] > max(spread[:2].min(), 0.3 * spread.max()) else [0, 1]
 
 
-def _sensors(axes: Axes, network: Network, found: Tracking, view: list[int], colour: str) -> None:
+def _sensors(axes: Axes, network: Network, found: DipoleEstimate, view: list[int], colour: str) -> None:
     dead = np.isin(found.health.get("status", np.full(len(network.names), "ok")), _DEAD)
     for marker, chosen in (("^", ~dead), ("x", dead)):
         axes.plot(*network.position[chosen & ~network.reference][:, view].T, marker, color=colour, zorder=102)

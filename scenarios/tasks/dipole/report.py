@@ -1,6 +1,5 @@
 """The dipole task's part of the report."""
 
-import math
 from collections.abc import Iterator, Mapping
 
 import numpy as np
@@ -8,7 +7,7 @@ import pandas as pd
 
 from estimation.dipole import series
 from estimation.dipole.network import Recording
-from estimation.dipole.records import States, Tracking
+from estimation.dipole.records import DipoleEstimate, States
 from factors.dipole_motion import MODES
 from scenarios.report import style
 from scenarios.report.parts import Listing, Plot, Section
@@ -16,12 +15,11 @@ from scenarios.report.trajectories import broken, error_over_time
 from scenarios.tasks.dipole import maps, scoring, tables
 from scenarios.tasks.dipole.scoring import Truth
 
-_CLOCK = "time from the start (s)"
 _MOST_SIGNALS, _MOST_POINTS = 12, 4000
 _SUMMARY = ("track", "kind", "start", "end", "distance", "moment", "length", "lever")
 
 
-def sections(recording: Recording, estimates: Mapping[str, Tracking], truth: Truth | None) -> Iterator[Section]:
+def sections(recording: Recording, estimates: Mapping[str, DipoleEstimate], truth: Truth | None) -> Iterator[Section]:
     colours, network, (name, first) = style.colours(estimates), recording.network, next(iter(estimates.items()))
     parts: list[Plot | Listing | str] = [maps.tracks(network, estimates, truth, colours)]
     if len(first.states):
@@ -62,7 +60,7 @@ def _motion(name: str, states: States, truth: Truth | None, recording: Recording
     modes.stackplot(
         elapsed, maps.by_track(states, states.modes).T, labels=MODES, colors=("#cccccc", *style.PALETTE[3:])
     )
-    modes.set(xlabel=_CLOCK, ylabel="probability", ylim=(0, 1))
+    modes.set(xlabel=style.ELAPSED, ylabel="probability", ylim=(0, 1))
     for panel in (velocity, modes):
         panel.legend(loc="center left", bbox_to_anchor=(1, 0.5))
     dotted = " The reference is dotted." if truth else ""
@@ -70,7 +68,7 @@ def _motion(name: str, states: States, truth: Truth | None, recording: Recording
 
 
 def _errors(
-    recording: Recording, estimates: Mapping[str, Tracking], truth: Truth, colours: Mapping[str, str]
+    recording: Recording, estimates: Mapping[str, DipoleEstimate], truth: Truth, colours: Mapping[str, str]
 ) -> list[Plot | str]:
     spacing, start = recording.network.spacing, recording.t[0]
     pairs = {name: truth.paired(found.states, recording) for name, found in estimates.items()}
@@ -85,7 +83,7 @@ def _errors(
     for order, (name, (found, wanted)) in enumerate(pairs.items()):
         line = broken(found.t, found.t - start), broken(found.t, truth.distances(found, wanted))
         axes.plot(*line, color=colours[name], label=style.literal(name), linewidth=0.9, zorder=100 - order)
-    axes.set(xlabel=_CLOCK, ylabel="error (m)", yscale="log")
+    axes.set(xlabel=style.ELAPSED, ylabel="error (m)", yscale="log")
     if spacing:
         ratio = axes.secondary_yaxis("right", (lambda error: 100 * error / spacing, lambda m: m * spacing / 100))
         ratio.set_ylabel("M (%)")
@@ -99,16 +97,15 @@ def _errors(
     return [text, Plot("errors", figure, "Error over time."), *banded]
 
 
-def _signals(name: str, found: Tracking, recording: Recording) -> Plot:
+def _signals(name: str, found: DipoleEstimate, recording: Recording) -> Plot:
     assert found.measured is not None and found.fitted is not None
     network, every = recording.network, len(recording.t) // _MOST_POINTS + 1
     peaks = network.by_sensor(np.abs(found.fitted).max(axis=0)).max(axis=1)
     shown = np.sort(np.argsort(-peaks, kind="stable")[:_MOST_SIGNALS])
-    rows = math.ceil(len(shown) / 3)
-    figure, axes = style.figure(0.5 + 1.5 * rows, rows, 3, sharex=True)
+    figure, axes = style.panels(len(shown), 3, 1.5, style.ELAPSED, "anomaly (nT)", sharex=True)
     elapsed, measured = recording.t[::every] - recording.t[0], network.by_sensor(found.measured)
     usual = network.by_sensor(np.nan_to_num(series.running_median(found.measured, 9)[0]))
-    for panel, sensor in zip(axes, shown, strict=False):
+    for panel, sensor in zip(axes, shown, strict=True):
         fitted = network.by_sensor(found.fitted)[:, sensor]
         panel.plot(elapsed, measured[::every, sensor], ".", color="#aaaaaa", markersize=1.5)
         panel.set_prop_cycle(color=style.PALETTE)
@@ -116,11 +113,5 @@ def _signals(name: str, found: Tracking, recording: Recording) -> Plot:
         low, high = np.min([fitted, usual[:, sensor]]), np.max([fitted, usual[:, sensor]])
         margin = 0.25 * (high - low) or 1.0
         panel.set(title=style.literal(f"sensor {network.names[sensor]}"), ylim=(low - margin, high + margin))
-    for panel in axes[len(shown) :]:
-        panel.remove()
-    for panel in axes[len(shown) - 3 : len(shown)]:
-        panel.tick_params(labelbottom=True)
-        panel.set_xlabel(_CLOCK)
-    figure.supylabel("anomaly (nT)", fontsize=9)
     some = f", for the {len(shown)} sensors with the strongest signals" if len(shown) < len(network.names) else ""
     return Plot("signals", figure, f"The readings less their background (dots), and the fit of {name} (lines){some}.")

@@ -1,15 +1,23 @@
 """The true path of a target, and the errors against it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from estimation.dipole.network import Recording
 from estimation.dipole.records import States
+from estimation.errors import apart
 from estimation.trajectory import Trajectory, interpolate, interval_of
 from factors.geometry import Array, Mask
 from scenarios.errors import InputError
-from scenarios.metrics.trajectory import Comparison, covered, figures
+from scenarios.metrics.trajectory import (
+    CONSISTENCY_METRICS,
+    ERROR_METRICS,
+    Comparison,
+    consistency,
+    covered,
+    error_figures,
+)
 from scenarios.readers.table import Column, TableSource, read_table
 from scenarios.tasks.base import Metric
 
@@ -30,7 +38,7 @@ METRICS = {
     "moment_percent": Metric("%", "Mean error of the moment's magnitude.", "moment"),
     "moment_degrees": Metric("deg", "Mean error of the moment's direction."),
     "coverage": Metric("", "Share of the scored epochs that have a position.", "coverage"),
-    "inside_95": Metric("", "Share of the positions inside their stated horizontal 95 % ellipse."),
+    **{name: replace(metric, label=None) for name, metric in (ERROR_METRICS | CONSISTENCY_METRICS).items()},
 }
 
 
@@ -79,11 +87,7 @@ def read_truth(source: DipoleReference, recording: Recording) -> Truth:
         known["moment"] = table.array("mx", "my", "mz")
     during = (t >= recording.t[0] - recording.period) & (t <= recording.t[-1] + recording.period)
     if not during.any():
-        raise InputError(
-            f"the clocks do not overlap: the reference spans t = {t[0]:.3f} to {t[-1]:.3f} s and the readings "
-            f"{recording.t[0]:.3f} to {recording.t[-1]:.3f} s; put both on one clock, with `time_offset`",
-            table.path,
-        )
+        raise InputError(apart("the reference", t, "the readings", recording.t), table.path)
     inside = during & (table.array("inside") != 0 if table.has("inside") else recording.network.amid(known["position"]))
     level = np.mean(np.diff(known["position"][:, 2]) != 0) < 0.5 if len(t) > 1 else True
     return Truth(States.of(t, **known), inside if inside.any() else during, 2 if level else 3)
@@ -113,9 +117,6 @@ def score(states: States, truth: Truth, recording: Recording) -> dict[str, float
         }
     means = {name: values[np.isfinite(values)].mean() for name, values in series.items() if np.isfinite(values).any()}
     scores |= {name: np.sqrt(mean) if name == "velocity_rmse" else mean for name, mean in means.items()}
-    shared = figures(comparison(found, wanted), np.inf) if len(found) > 1 else {}
-    return (
-        scores
-        | {"error_p95": np.percentile(error, 95)}
-        | {name: shared[name] for name in METRICS.keys() & shared.keys() - {"coverage"}}
-    )
+    compared = comparison(found, wanted)
+    scores |= error_figures(compared.error) | consistency(compared.error, compared.estimate.covariance)
+    return scores | {"error_p95": np.percentile(error, 95)}

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from estimation.dipole.network import Network
-from estimation.dipole.records import States, Tracking
+from estimation.dipole.records import DipoleEstimate, States
 from factors.dipole_motion import MODES
 from factors.geometry import Array
 
@@ -24,7 +24,7 @@ def columns(states: States) -> dict[str, Array]:
     return {"t": states.t, "track": states.track} | named
 
 
-def tracks(found: Tracking) -> pd.DataFrame:
+def tracks(found: DipoleEstimate) -> pd.DataFrame:
     rows = []
     for number in np.unique(found.states.track).tolist():
         own = found.states[found.states.track == number]
@@ -34,5 +34,5 @@ def tracks(found: Tracking) -> pd.DataFrame:
     return pd.concat([summary, pd.DataFrame(list(found.targets))], axis=1)
 
 
-def sensors(found: Tracking, network: Network) -> pd.DataFrame:
+def sensors(found: DipoleEstimate, network: Network) -> pd.DataFrame:
     return pd.DataFrame({"sensor": network.names, **found.health})

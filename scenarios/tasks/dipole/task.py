@@ -10,17 +10,20 @@ import pandas as pd
 from estimation import progress
 from estimation.dipole.methods import METHODS
 from estimation.dipole.network import Recording
-from estimation.dipole.records import Tracking
+from estimation.dipole.records import DipoleEstimate
 from estimation.method import Recipe
 from scenarios.report.parts import Section
 from scenarios.simulators.dipole import DipoleSimulation, write_passes
 from scenarios.tasks.base import Metric, Output, Task
 from scenarios.tasks.dipole import scoring, tables
-from scenarios.tasks.dipole.inputs import DipoleInputs, read_recording
-from scenarios.tasks.dipole.live import LiveTracker
+from scenarios.tasks.dipole.inputs import DipoleInputs, DipoleSite, read_recording
+from scenarios.tasks.dipole.live import DipoleTracker
 from scenarios.tasks.dipole.scoring import DipoleReference, Truth
 
-_METRICS = scoring.METRICS | {"tracks": Metric("", "How many tracks were found.", "tracks", needs_reference=False)}
+_METRICS = scoring.METRICS | {
+    "tracks": Metric("", "Tracks found.", "tracks", needs_reference=False),
+    "faulty_sensors": Metric("", "Sensors whose status is not ok.", needs_reference=False),
+}
 
 
 class DipoleTask(Task):
@@ -31,6 +34,7 @@ class DipoleTask(Task):
     simulation = DipoleSimulation
     methods = METHODS
     metrics = _METRICS
+    live_setup = DipoleSite
 
     def read(self, inputs: DipoleInputs) -> Recording:
         return read_recording(inputs)
@@ -38,21 +42,22 @@ class DipoleTask(Task):
     def read_reference(self, reference: DipoleReference, data: Recording) -> Truth:
         return scoring.read_truth(reference, data)
 
-    def output(self, data: Recording, estimate: Tracking) -> Output:
+    def output(self, data: Recording, estimate: DipoleEstimate) -> Output:
         found = {"trajectory": pd.DataFrame(tables.columns(estimate.states)), "tracks": tables.tracks(estimate)}
+        metrics = {"tracks": len(np.unique(estimate.states.track))}
         if estimate.health:
+            metrics["faulty_sensors"] = int(np.sum(estimate.health["status"] != "ok"))
             found["sensors"] = tables.sensors(estimate, data.network)
             for name, status in zip(data.network.names, estimate.health["status"], strict=True):
                 if status not in ("ok", "silent"):  # the reader has named the silent ones
                     progress.warn(f"sensor {name} is {status}; see sensors.csv")
-        count, details = len(np.unique(estimate.states.track)), {"spacing": data.network.spacing}
-        return Output(found, metrics={"tracks": count}, details=details, solution=estimate.solution)
+        return Output(found, metrics=metrics, details={"spacing": data.network.spacing}, solution=estimate.solution)
 
-    def score(self, data: Recording, estimate: Tracking, reference: Truth) -> Mapping[str, float]:
+    def score(self, data: Recording, estimate: DipoleEstimate, reference: Truth) -> Mapping[str, float]:
         return scoring.score(estimate.states, reference, data)
 
     def sections(
-        self, data: Recording, estimates: Mapping[str, Tracking], reference: Truth | None
+        self, data: Recording, estimates: Mapping[str, DipoleEstimate], reference: Truth | None
     ) -> Iterable[Section]:
         from scenarios.tasks.dipole import report  # Matplotlib is slow to import
 
@@ -64,5 +69,5 @@ class DipoleTask(Task):
         made: dict[str, Any] = {"inputs": files | {"field": settings.field.model_dump(mode="json", exclude_none=True)}}
         return made | ({"reference": f"{prefix}truth.csv"} if settings.passes else {})
 
-    def live(self, recipe: Recipe[Any], setup: Mapping[str, Any]) -> LiveTracker:
-        return LiveTracker(recipe, setup)
+    def live(self, recipe: Recipe[Any], setup: DipoleSite) -> DipoleTracker:
+        return DipoleTracker(recipe, setup)

@@ -1,6 +1,6 @@
-"""The inputs and the reference of a drive: their keys, and reading them onto one clock and into one frame."""
+"""The inputs of a drive: their keys, and reading them onto one clock and into one frame."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated
 
@@ -10,16 +10,14 @@ from pydantic import Field, model_validator
 from estimation import progress
 from estimation.drive.clock_match import gross_offset
 from estimation.drive.records import Drive, Fixes, Gravity, Imu
-from estimation.trajectory import Trajectory
+from estimation.errors import apart
 from factors.geometry import Array, Mask
 from factors.settings import Settings
 from factors.units import Quantity
-from scenarios.config.paths import InputPath
 from scenarios.errors import InputError
 from scenarios.geodesy import Origin
-from scenarios.metrics.trajectory import FEWEST_PAIRS, Alignment, Comparison, ComparisonSettings, compare, holes
+from scenarios.metrics.trajectory import holes
 from scenarios.readers.logs import read_log
-from scenarios.readers.reference import TrajectorySource, read_trajectory
 from scenarios.readers.table import TableSource
 from scenarios.simulators.drive import fix_errors
 
@@ -90,21 +88,6 @@ class DriveInputs(Settings):
         return self
 
 
-class DriveReference(ComparisonSettings, TrajectorySource):
-    """The true path: a file, or the fixes that `outages` withheld."""
-
-    path: InputPath | None = None  # type: ignore[assignment]
-    """A table with t and lat, lon, alt or x, y, z; a TUM, KITTI or EuRoC file; or any log with fixes."""
-    withheld: bool = False
-    """Compare with the withheld fixes instead of a file."""
-
-    @model_validator(mode="after")
-    def _one_source(self) -> "DriveReference":
-        if self.withheld == (self.path is not None):
-            raise ValueError("give either `path` or `withheld: true`")
-        return self
-
-
 @dataclass(frozen=True)
 class DriveLog(Drive):
     """A drive, with what the methods need not know. `outages` are rows of (from, to), withheld or not."""
@@ -118,16 +101,6 @@ class DriveLog(Drive):
     def t(self) -> Array:
         """The times of the IMU, or else of the fixes."""
         return self.fixes.t if self.imu is None else self.imu.t
-
-
-@dataclass(frozen=True)
-class Reference:
-    trajectory: Trajectory
-    alignment: Alignment
-    settings: ComparisonSettings
-
-    def compare(self, estimate: Trajectory) -> Comparison:
-        return compare(estimate, self.trajectory, self.alignment, self.settings.max_gap)
 
 
 def read_drive(inputs: DriveInputs) -> DriveLog:
@@ -169,12 +142,7 @@ def _during(fixes: Fixes, imu: Imu, source: Path) -> Fixes:
     offset = gross_offset(imu, fixes)
     advice = f"the turns match if {offset} s is added to the IMU's `time_offset`" if offset else None
     if shared.sum() < _FEWEST_FIXES:
-        raise InputError(
-            f"the clocks do not overlap: the fixes span t = {fixes.t[0]:.3f} to {fixes.t[-1]:.3f} s and the IMU "
-            f"{imu.t[0]:.3f} to {imu.t[-1]:.3f} s; put both on one clock, with `time_offset` or `units: {{t: ...}}`"
-            + (f"; {advice}" if advice else ""),
-            source,
-        )
+        raise InputError(apart("the fixes", fixes.t, "the IMU log", imu.t) + (f"; {advice}" if advice else ""), source)
     if advice:
         progress.warn(f"the clocks seem to differ, which would spoil the result; {advice}")
     if not shared.all():
@@ -182,31 +150,3 @@ def _during(fixes: Fixes, imu: Imu, source: Path) -> Fixes:
             f"{source.name}: {np.sum(~shared)} of {len(fixes)} fixes lie outside the IMU log, and are not used"
         )
     return fixes[shared]
-
-
-def read_reference(given: DriveReference, log: DriveLog) -> Reference:
-    usual: Alignment = "none"
-    if given.withheld:
-        if len(log.withheld) < FEWEST_PAIRS:
-            raise InputError("too few fixes are withheld to be the reference; set `inputs.gnss.outages`", log.source)
-        truth = Trajectory(log.withheld.t, log.withheld.position)
-    else:
-        truth, usual = _from_file(given, log)
-    return Reference(truth, usual if given.align == "auto" else given.align, given)
-
-
-def _from_file(given: DriveReference, log: DriveLog) -> tuple[Trajectory, Alignment]:
-    """The reference in the run's frame if it can be brought there, and the alignment that its frame calls for."""
-    read = read_trajectory(given)
-    truth, t = read.trajectory, log.t
-    if np.sum((truth.t >= t[0]) & (truth.t <= t[-1])) < FEWEST_PAIRS:
-        raise InputError(
-            f"the clocks do not overlap: the reference spans t = {truth.t[0]:.3f} to {truth.t[-1]:.3f} s and the "
-            f"drive {t[0]:.3f} to {t[-1]:.3f} s; put both on one clock, with `time_offset`",
-            given.path,
-        )
-    if read.geodetic:
-        truth = replace(truth, position=(log.origin or Origin.amid(truth.position)).to_world(truth.position))
-    if read.format == "kitti":
-        return truth, "rigid"
-    return truth, "none" if read.geodetic == (log.origin is not None) else "yaw"

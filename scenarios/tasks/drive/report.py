@@ -10,7 +10,8 @@ from scenarios.metrics.trajectory import Comparison
 from scenarios.report import style
 from scenarios.report.parts import Layer, Listing, Map, Plot, Section
 from scenarios.report.trajectories import broken, error_cdf, error_over_time, shade
-from scenarios.tasks.drive.inputs import DriveLog, Reference
+from scenarios.tasks.drive.inputs import DriveLog
+from scenarios.tasks.drive.scoring import Truth
 
 _ALIGNED = {
     "none": "with no alignment",
@@ -20,7 +21,7 @@ _ALIGNED = {
 _HANDLED = "When {} found the sensor in someone's hand. It has a new mounting after each."
 
 
-def sections(log: DriveLog, estimates: Mapping[str, DriveEstimate], reference: Reference | None) -> Iterator[Section]:
+def sections(log: DriveLog, estimates: Mapping[str, DriveEstimate], reference: Truth | None) -> Iterator[Section]:
     colours = style.colours(estimates)
     comparisons = {name: reference.compare(found.trajectory) for name, found in estimates.items()} if reference else {}
     plots = [_track(log, estimates, comparisons, colours), _over_time(log, estimates, colours)]
@@ -59,7 +60,7 @@ def sections(log: DriveLog, estimates: Mapping[str, DriveEstimate], reference: R
 
 
 def _map(
-    log: DriveLog, estimates: Mapping[str, DriveEstimate], reference: Reference | None, colours: dict[str, str]
+    log: DriveLog, estimates: Mapping[str, DriveEstimate], reference: Truth | None, colours: dict[str, str]
 ) -> Map:
     """In the fixes' frame, so a reference that has to be aligned to each method is left to the plot."""
     paths = {name: found.trajectory for name, found in estimates.items()}
@@ -117,7 +118,7 @@ def _over_time(log: DriveLog, estimates: Mapping[str, DriveEstimate], colours: d
     for panel, label in ((speed, "speed (m/s)"), (height, "up (m)"), (sigma, "horizontal σ (m)")):
         shade(panel, log.outages - log.t[0])
         panel.set_ylabel(label)
-    sigma.set(xlabel="time from the start (s)", ylim=(0, None))
+    sigma.set(xlabel=style.ELAPSED, ylim=(0, None))
     shaded = "; outages are shaded" if len(log.outages) else ""
     return Plot("motion", figure, f"Speed, height and stated uncertainty of {name}{shaded}.")
 

@@ -1,10 +1,12 @@
 """A drive's estimate as the tables of its run folder."""
 
+from collections.abc import Mapping
+
 import numpy as np
 import pandas as pd
 from scipy.spatial.transform import Rotation
 
-from estimation.drive.records import DriveEstimate
+from estimation.drive.records import Calibrated, DriveEstimate
 from estimation.drive.thinning import LONGEST_BRIDGE
 from estimation.trajectory import Trajectory
 from factors.geometry import Array
@@ -19,6 +21,8 @@ def tables_of(estimate: DriveEstimate, origin: Origin | None) -> dict[str, pd.Da
     for name, spans in (("standstills", estimate.standstills), ("handled", estimate.handled)):
         if spans is not None:
             tables[name] = pd.DataFrame(spans, columns=["start", "end"])
+    if estimate.calibration:
+        tables["calibration"] = _calibration(estimate.calibration)
     if cells := estimate.cells:
         columns = trajectory_columns(Trajectory(cells.t, cells.position), origin if len(cells.t) else None)
         columns = {name: values for name, values in columns.items() if not name.startswith("sigma")}
@@ -49,6 +53,15 @@ def trajectory_columns(path: Trajectory, origin: Origin | None) -> dict[str, Arr
 def or_level(rotation: Array) -> Array:
     """The identity in place of each unknown attitude."""
     return np.where(np.isnan(rotation), np.eye(3), rotation)
+
+
+def _calibration(constants: Mapping[str, Calibrated]) -> pd.DataFrame:
+    parts = (
+        {"quantity": name, "component": found.components, "unit": found.unit, "value": found.value}
+        | {"sigma": np.nan if found.sigma is None else found.sigma}
+        for name, found in constants.items()
+    )
+    return pd.concat(map(pd.DataFrame, parts), ignore_index=True)
 
 
 def _distance(path: Trajectory) -> Array:

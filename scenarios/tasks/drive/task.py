@@ -6,35 +6,23 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from estimation import progress
 from estimation.drive.methods import METHODS
 from estimation.drive.records import DriveEstimate
-from estimation.errors import UnusableDataError
 from estimation.method import Recipe
+from factors.settings import Settings
 from scenarios.errors import InputError
-from scenarios.metrics.trajectory import METRICS, figures
 from scenarios.report.parts import Section
 from scenarios.simulators.drive import DriveSimulation, write_drive
 from scenarios.tasks.base import Metric, Output, Task
+from scenarios.tasks.drive import scoring
 from scenarios.tasks.drive.exports import exports
-from scenarios.tasks.drive.inputs import (
-    DriveInputs,
-    DriveLog,
-    DriveReference,
-    Reference,
-    inside,
-    read_drive,
-    read_reference,
-)
+from scenarios.tasks.drive.inputs import DriveInputs, DriveLog, read_drive
+from scenarios.tasks.drive.live import DriveTracker
+from scenarios.tasks.drive.scoring import DriveReference, Truth
 from scenarios.tasks.drive.tables import or_level, tables_of
-from scenarios.tasks.drive.tracker import DriveTracker
 from scenarios.writers import write_tum
 
-_LITTLE_COVERAGE = 0.9
-_METRICS = METRICS | {
-    "outage_horizontal_rmse": Metric("m", "Horizontal RMSE inside the outages."),
+_METRICS = scoring.METRICS | {
     "rejected_fixes": Metric("", "Fixes rejected as outliers.", needs_reference=False),
     "distance": Metric("m", "Horizontal length of the trajectory.", needs_reference=False),
 }
@@ -50,12 +38,13 @@ class DriveTask(Task):
     metrics = _METRICS
     default_methods = ("graph", "imu-gnss", "filter", "fixes")
     always_compared = ("fixes",)
+    live_setup = Settings
 
     def read(self, inputs: DriveInputs) -> DriveLog:
         return read_drive(inputs)
 
-    def read_reference(self, reference: DriveReference, data: DriveLog) -> Reference:
-        return read_reference(reference, data)
+    def read_reference(self, reference: DriveReference, data: DriveLog) -> Truth:
+        return scoring.read_truth(reference, data)
 
     def output(self, data: DriveLog, estimate: DriveEstimate) -> Output:
         path = estimate.trajectory
@@ -75,17 +64,11 @@ class DriveTask(Task):
             tables, files | (exports(path, data.origin) if data.origin else {}), counts, details, estimate.solution
         )
 
-    def score(self, data: DriveLog, estimate: DriveEstimate, reference: Reference) -> Mapping[str, Any]:
-        comparison = reference.compare(estimate.trajectory)
-        if comparison.coverage < _LITTLE_COVERAGE:
-            progress.warn(f"the errors cover only {comparison.coverage:.0%} of the reference's epochs")
-        found: dict[str, Any] = figures(comparison, reference.settings.stretch)
-        if (dark := inside(comparison.reference.t, data.outages)).any():
-            found["outage_horizontal_rmse"] = np.sqrt(np.mean(comparison.horizontal[dark] ** 2))
-        return found | {"alignment": reference.alignment}
+    def score(self, data: DriveLog, estimate: DriveEstimate, reference: Truth) -> Mapping[str, Any]:
+        return scoring.score(estimate.trajectory, reference, data)
 
     def sections(
-        self, data: DriveLog, estimates: Mapping[str, DriveEstimate], reference: Reference | None
+        self, data: DriveLog, estimates: Mapping[str, DriveEstimate], reference: Truth | None
     ) -> Iterable[Section]:
         from scenarios.tasks.drive import report  # Matplotlib is slow to import
 
@@ -98,12 +81,7 @@ class DriveTask(Task):
             "reference": f"{prefix}truth.csv",
         }
 
-    def live(self, recipe: Recipe[Any], setup: Mapping[str, Any]) -> DriveTracker:
-        if setup:
-            raise InputError(f"the drive's tracker needs nothing in advance; remove `{next(iter(setup))}`")
+    def live(self, recipe: Recipe[Any], setup: Settings) -> DriveTracker:
         if recipe.options.fix_rate:
             raise InputError("`fix_rate` thins a recorded log; give the tracker fewer fixes instead")
-        try:
-            return DriveTracker(recipe)
-        except UnusableDataError as error:
-            raise InputError(str(error)) from None
+        return DriveTracker(recipe)

@@ -17,8 +17,8 @@ from scenarios.report import style
 from scenarios.report.parts import Listing, Plot, Section
 from scenarios.report.trajectories import error_cdf
 from scenarios.tasks.magnetic_map import scoring
-from scenarios.tasks.magnetic_map.fleet_task import drives_table
 from scenarios.tasks.magnetic_map.inputs import ReadFleet
+from scenarios.tasks.magnetic_map.tables import drives_table
 
 _PIXEL = 0.5  # m
 _MOST_DRIVES, _MOST_MATCHES = 150, 5000  # drawn

@@ -8,13 +8,21 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import linear_sum_assignment
 
+from estimation.columns import groups
 from estimation.magnetic_map.records import FleetEstimate, MatchList
-from estimation.magnetic_map.sequences import groups
 from estimation.trajectory import Trajectory, interpolate
 from factors.geometry import Array, Indices
 from factors.units import Quantity
 from scenarios.errors import InputError
-from scenarios.metrics.trajectory import ERROR_METRICS, FEWEST_PAIRS, Alignment, align, covered, error_figures
+from scenarios.metrics.trajectory import (
+    ERROR_METRICS,
+    FEWEST_PAIRS,
+    Alignment,
+    align,
+    consistency,
+    covered,
+    error_figures,
+)
 from scenarios.readers.table import Column, TableSource, read_table
 from scenarios.tasks.base import Metric
 from scenarios.tasks.magnetic_map.inputs import ReadFleet
@@ -54,6 +62,7 @@ class Truth:
 @dataclass(frozen=True)
 class Paired:
     error: Array
+    covariance: Array | None
     true_floor: Array
     floor: Indices
 
@@ -72,19 +81,22 @@ def read_truth(reference: FleetReference, fleet: ReadFleet) -> Truth:
 
 
 def pair(estimate: FleetEstimate, truth: Truth) -> Paired | None:
-    found, true, floors = [], [], []
+    found, true, floors, stated = [], [], [], []
     for name in (name for name in truth.paths if name in estimate.paths):
         path, reference = estimate.paths[name], truth.paths[name]
         rows = covered(path.t, reference.t, truth.settings.max_gap)
         found.append(interpolate(reference.t, path.t, path.position)[rows])
         true.append(reference.position[rows])
         floors.append(truth.floors[name][rows])
+        if path.covariance is not None:
+            stated.append(interpolate(reference.t, path.t, path.covariance)[rows])
     if sum(map(len, found)) < FEWEST_PAIRS:
         return None
     position, target = np.concatenate(found), np.concatenate(true)
     rotation, shift = align(position, target, truth.settings.align)
     number = estimate.site.field.floors.number(position[:, 2])
-    return Paired(position @ rotation.T + shift - target, np.concatenate(floors), number)
+    covariance = rotation @ np.concatenate(stated) @ rotation.T if stated else None
+    return Paired(position @ rotation.T + shift - target, covariance, np.concatenate(floors), number)
 
 
 def score(estimate: FleetEstimate, truth: Truth) -> dict[str, float]:
@@ -92,6 +104,7 @@ def score(estimate: FleetEstimate, truth: Truth) -> dict[str, float]:
     if paired is None:
         return {"coverage": 0.0}
     found = error_figures(paired.error) | {"coverage": len(paired.error) / sum(map(len, truth.paths.values()))}
+    found |= consistency(paired.error, paired.covariance)
     if (labelled := pd.notna(paired.true_floor)).any():
         counts = pd.crosstab(paired.true_floor[labelled], paired.floor[labelled]).to_numpy()
         found["floor_accuracy"] = counts[linear_sum_assignment(counts, maximize=True)].sum() / labelled.sum()

@@ -6,15 +6,15 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from estimation.magnetic_map.methods import MAP_METHODS
-from estimation.magnetic_map.records import FleetEstimate, MatchList
+from estimation.magnetic_map.records import FleetEstimate
 from scenarios.maps import MagneticMap, write_site
 from scenarios.simulators.car_park import CarParkSimulation, write_drives
 from scenarios.tasks.base import Metric, Output
 from scenarios.tasks.magnetic_map.fleet_task import METRICS, FleetTask
 from scenarios.tasks.magnetic_map.inputs import MapInputs, ReadFleet
+from scenarios.tasks.magnetic_map.tables import matches_table
 
 _METRICS = METRICS | {
     "match_precision": Metric("", "Share of the kept matches whose two moments are truly within 3 m."),
@@ -37,17 +37,10 @@ class MapTask(FleetTask):
         tables = {**common.tables, "field": MagneticMap(site).grid()}
         counts = {**common.metrics, "floors": len(site.field.floors.by_number), "field_misfit": site.misfit}
         if matches is not None:
-            tables["matches"] = _matches_table(matches)
+            tables["matches"] = matches_table(matches)
             counts |= {"matches_kept": int(matches.kept.sum()), "matches_rejected": int(np.sum(~matches.kept))}
         return replace(common, tables=tables, files={"map.npz": partial(write_site, site)}, metrics=counts)
 
     def simulate(self, settings: CarParkSimulation, folder: Path, prefix: str) -> dict[str, Any]:
         write_drives(settings, folder)
         return {"inputs": {"drives": f"{prefix}drives/*.parquet"}, "reference": f"{prefix}truth.parquet"}
-
-
-def _matches_table(matches: MatchList) -> pd.DataFrame:
-    names = np.array(matches.drives, dtype=object)
-    first = {"drive": names[matches.first], "t": matches.first_t}
-    second = {"other_drive": names[matches.second], "other_t": matches.second_t}
-    return pd.DataFrame(first | second | {"correlation": matches.score, "kept": matches.kept})

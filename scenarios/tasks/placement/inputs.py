@@ -74,7 +74,7 @@ class PlacementInputs(Settings):
 
 
 @dataclass(frozen=True)
-class Study(Demand):
+class ReadDemand(Demand):
     """The demand, with what the methods need not know: the table of routes, and what there is to draw."""
 
     table: pd.DataFrame
@@ -82,7 +82,7 @@ class Study(Demand):
     places: dict[str, tuple[float, float]]
 
 
-def read_study(inputs: PlacementInputs) -> Study:
+def read_demand(inputs: PlacementInputs) -> ReadDemand:
     table, roads = _from_tntp(inputs.tntp) if inputs.tntp else (_from_table(inputs.routes), None)
     paths = [[link.strip() for link in text.split("-")] for text in table["links"]]
     used = {link for path in paths for link in path} | {
@@ -93,7 +93,7 @@ def read_study(inputs: PlacementInputs) -> Study:
     if (twins := pd.Series(map(frozenset, paths)).duplicated(keep=False)).any():
         first = table["route"].iloc[int(twins.argmax())]
         progress.warn(f"{twins.sum()} routes have the same links as another, and cannot be captured (first: '{first}')")
-    return Study(
+    return ReadDemand(
         links,
         [[number[link] for link in path] for path in paths],
         table.groupby(["origin", "destination"], sort=False).ngroup().to_numpy(),
@@ -143,7 +143,7 @@ def _places(source: TableSource) -> dict[str, tuple[float, float]]:
     return {node: (x, y) for node, x, y in zip(frame["node"], frame["x"], frame["y"], strict=True)}
 
 
-def read_sensors(source: TableSource, study: Study) -> Mask:
+def read_sensors(source: TableSource, demand: ReadDemand) -> Mask:
     table = read_table(source, [Column("link", text=True)])
-    table.refuse(~table.frame["link"].isin(study.links).to_numpy(), "link", "no route uses '{cell}'; correct the row")
-    return np.isin(study.links, table.frame["link"].tolist())
+    table.refuse(~table.frame["link"].isin(demand.links).to_numpy(), "link", "no route uses '{cell}'; correct the row")
+    return np.isin(demand.links, table.frame["link"].tolist())

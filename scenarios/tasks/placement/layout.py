@@ -6,7 +6,7 @@ import networkx as nx
 import numpy as np
 
 from factors.geometry import Array
-from scenarios.tasks.placement.inputs import Study
+from scenarios.tasks.placement.inputs import ReadDemand
 
 Node = str | tuple[str, int]
 """A named node, or the tail or head of a link."""
@@ -14,17 +14,19 @@ Node = str | tuple[str, int]
 _MOST_NODES = 1000  # Kamada and Kawai's layout takes time with the square of this
 
 
-def link_ends(study: Study) -> list[tuple[Node, Node]]:
-    if study.roads:
-        return [(str(tail), str(head)) for tail, head in zip(study.roads.tail, study.roads.head, strict=True)]
+def link_ends(demand: ReadDemand) -> list[tuple[Node, Node]]:
+    if demand.roads:
+        return [(str(tail), str(head)) for tail, head in zip(demand.roads.tail, demand.roads.head, strict=True)]
     joints = nx.Graph()
-    for origin, destination, path in zip(study.table["origin"], study.table["destination"], study.paths, strict=True):
+    for origin, destination, path in zip(
+        demand.table["origin"], demand.table["destination"], demand.paths, strict=True
+    ):
         joints.add_edges_from([(origin, ("tail", path[0])), (("head", path[-1]), destination)])
         joints.add_edges_from((("head", first), ("tail", second)) for first, second in pairwise(path))
     node: dict[Node, Node] = {}
     for group in nx.connected_components(joints):
         node |= dict.fromkeys(group, min(group, key=lambda end: (not isinstance(end, str), str(end))))
-    return [(node["tail", link], node["head", link]) for link in range(len(study.links))]
+    return [(node["tail", link], node["head", link]) for link in range(len(demand.links))]
 
 
 def positions(ends: list[tuple[Node, Node]], given: dict[str, tuple[float, float]]) -> dict[Node, Array]:

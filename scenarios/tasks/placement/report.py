@@ -11,23 +11,23 @@ from factors.geometry import Mask
 from scenarios.report import style
 from scenarios.report.parts import Listing, Plot, Section
 from scenarios.tasks.placement import layout
-from scenarios.tasks.placement.inputs import Study
+from scenarios.tasks.placement.inputs import ReadDemand
 
 _MOST_LABELS = 40
 _MARKERS = "osD^vP*X"
 
 
-def sections(study: Study, estimates: Mapping[str, Placement], reference: Mask | None) -> Iterator[Section]:
+def sections(demand: ReadDemand, estimates: Mapping[str, Placement], reference: Mask | None) -> Iterator[Section]:
     name, found = next(iter(estimates.items()))
     chosen = {name: one.sensors for name, one in estimates.items()}
     chosen |= {} if reference is None else {"(reference)": reference}
-    links = [(method, ", ".join(np.array(study.links)[sensors])) for method, sensors in chosen.items()]
+    links = [(method, ", ".join(np.array(demand.links)[sensors])) for method, sensors in chosen.items()]
     listing = Listing(pd.DataFrame(links, columns=["method", "links"]), "The links with a sensor.")
     verdicts = [_verdict(method, one) for method, one in estimates.items() if one.bound is not None]
-    yield Section("Sensors", [*verdicts, _network(study, name, found.sensors), listing])
+    yield Section("Sensors", [*verdicts, _network(demand, name, found.sensors), listing])
     if traced := next((method for method, one in estimates.items() if one.by_budget), None):
         curves = estimates[traced]
-        yield Section("Budget and weights", [_budgets(study, traced, curves), _tradeoff(study, curves, chosen)])
+        yield Section("Budget and weights", [_budgets(demand, traced, curves), _tradeoff(demand, curves, chosen)])
 
 
 def _verdict(name: str, found: Placement) -> str:
@@ -39,22 +39,22 @@ def _verdict(name: str, found: Placement) -> str:
     )
 
 
-def _network(study: Study, name: str, sensors: Mask) -> Plot:
-    ends = layout.link_ends(study)
-    places = layout.positions(ends, study.places)
+def _network(demand: ReadDemand, name: str, sensors: Mask) -> Plot:
+    ends = layout.link_ends(demand)
+    places = layout.positions(ends, demand.places)
     lines = np.array([(places[tail], places[head]) for tail, head in ends])
     along = lines[:, 1] - lines[:, 0]
     lengths = np.maximum(np.linalg.norm(along, axis=1, keepdims=True), 1e-12)
     aside = 0.05 * np.median(lengths) * along[:, ::-1] * (1, -1) / lengths  # the two directions lie side by side
     lines += aside[:, None]
-    flow, few = study.flow @ study.routes, len(places) <= _MOST_LABELS
+    flow, few = demand.flow @ demand.routes, len(places) <= _MOST_LABELS
     widths = (0.5 + 2.5 * flow / flow.max()) * (1.3 if few else 0.9)
     figure, (axes,) = style.figure(6.5)
     for label, which, colour in (
-        ("no sensor", ~sensors & ~study.forbidden, "#c4c4c4"),
-        ("forbidden", ~sensors & study.forbidden, style.PALETTE[4]),
-        ("existing", sensors & study.existing, style.PALETTE[2]),
-        ("new sensor", sensors & ~study.existing, style.PALETTE[0]),
+        ("no sensor", ~sensors & ~demand.forbidden, "#c4c4c4"),
+        ("forbidden", ~sensors & demand.forbidden, style.PALETTE[4]),
+        ("existing", sensors & demand.existing, style.PALETTE[2]),
+        ("new sensor", sensors & ~demand.existing, style.PALETTE[0]),
     ):
         if which.any():
             heavier = widths[which] + sensors[which]
@@ -69,9 +69,9 @@ def _network(study: Study, name: str, sensors: Mask) -> Plot:
         }
         axes.annotate("", middle + 0.1 * along[link], middle - 0.1 * along[link], arrowprops=arrow)
         if sensors.sum() <= _MOST_LABELS:
-            axes.text(*(middle + 2 * aside[link]), style.literal(study.links[link]), ha="center", va="center")
+            axes.text(*(middle + 2 * aside[link]), style.literal(demand.links[link]), ha="center", va="center")
     axes.scatter(*np.array(list(places.values())).T, 90 if few else 4, "#e2e2e2", zorder=2.5)
-    zones = [zone for zone in pd.unique(study.table[["origin", "destination"]].to_numpy().ravel()) if zone in places]
+    zones = [zone for zone in pd.unique(demand.table[["origin", "destination"]].to_numpy().ravel()) if zone in places]
     spots = np.array([places[zone] for zone in zones]).reshape(-1, 2)
     axes.scatter(*spots.T, 220 if few else 14, "white", edgecolors=style.REFERENCE_COLOUR, zorder=3, label="zone")
     for zone in zones if few else ():
@@ -79,39 +79,39 @@ def _network(study: Study, name: str, sensors: Mask) -> Plot:
     axes.set_aspect("equal", adjustable="datalim")
     axes.set_axis_off()
     figure.legend(loc="outside upper center", ncols=5, markerscale=0.5 if few else 1)
-    schematic = "" if study.places else " The layout is schematic; `inputs.nodes` gives it coordinates."
+    schematic = "" if demand.places else " The layout is schematic; `inputs.nodes` gives it coordinates."
     return Plot("network", figure, f"The links that {name} chose. Wider lines carry more flow.{schematic}")
 
 
-def _shares(study: Study, placements: list[Mask]) -> np.ndarray:
+def _shares(demand: ReadDemand, placements: list[Mask]) -> np.ndarray:
     """OD flow and route flow, in percent of all flow."""
-    return 100 * np.array([study.flows(sensors) for sensors in placements]).reshape(-1, 2).T / study.flow.sum()
+    return 100 * np.array([demand.flows(sensors) for sensors in placements]).reshape(-1, 2).T / demand.flow.sum()
 
 
-def _budgets(study: Study, name: str, found: Placement) -> Plot:
+def _budgets(demand: ReadDemand, name: str, found: Placement) -> Plot:
     figure, (axes,) = style.figure(3.2)
-    od, route = _shares(study, list(found.by_budget.values()))
-    both = (study.od_weight * od + study.route_weight * route) / (study.od_weight + study.route_weight)
+    od, route = _shares(demand, list(found.by_budget.values()))
+    both = (demand.od_weight * od + demand.route_weight * route) / (demand.od_weight + demand.route_weight)
     axes.plot(list(found.by_budget), both, "o-", color=style.REFERENCE_COLOUR, label="weighted mean")
     for label, shares, colour in zip(("OD flow", "route flow"), (od, route), style.PALETTE, strict=False):
         axes.plot(list(found.by_budget), shares, ".-", color=colour, linewidth=0.8, label=label)
-    if study.budget in found.by_budget:
-        axes.axvline(study.budget, color=style.SHADE, linewidth=6, zorder=0)
+    if demand.budget in found.by_budget:
+        axes.axvline(demand.budget, color=style.SHADE, linewidth=6, zorder=0)
     axes.set(xlabel="new sensors", ylabel="flow captured (%)", ylim=(0, None))
     axes.locator_params(axis="x", integer=True)
     figure.legend(loc="outside upper center", ncols=3)
     return Plot("budget", figure, f"What {name} captures with other budgets. Those come from shorter searches.")
 
 
-def _tradeoff(study: Study, found: Placement, chosen: Mapping[str, Mask]) -> Plot:
+def _tradeoff(demand: ReadDemand, found: Placement, chosen: Mapping[str, Mask]) -> Plot:
     figure, (axes,) = style.figure(3.8)
-    points = np.unique(_shares(study, [found.sensors, *found.by_weight.values()]).T, axis=0)
+    points = np.unique(_shares(demand, [found.sensors, *found.by_weight.values()]).T, axis=0)
     beaten = [((points >= point).all(axis=1) & (points > point).any(axis=1)).any() for point in points]
     axes.plot(*points[~np.array(beaten)].T, ".-", color=style.REFERENCE_COLOUR, linewidth=0.8, label="other weights")
     for order, (name, colour) in enumerate(style.colours(chosen).items()):
         marker = _MARKERS[order % len(_MARKERS)]
         look = {"color": colour, "fillstyle": "none", "markersize": 9, "markeredgewidth": 1.5, "clip_on": False}
-        axes.plot(*_shares(study, [chosen[name]]), marker, label=style.literal(name), **look)
+        axes.plot(*_shares(demand, [chosen[name]]), marker, label=style.literal(name), **look)
     axes.set(xlabel="OD flow captured (%)", ylabel="route flow captured (%)", xlim=(0, None), ylim=(0, None))
     figure.legend(loc="outside right upper")
     return Plot("tradeoff", figure, "The trade-off between the two aims at this budget, and where each method lies.")

@@ -5,7 +5,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from estimation.placement.methods import METHODS
 from estimation.placement.records import Claim, Placement, captured
@@ -14,7 +13,8 @@ from scenarios.readers.table import TableSource
 from scenarios.report.parts import Section
 from scenarios.simulators.road_grid import GridSimulation, simulate_routes
 from scenarios.tasks.base import Metric, Output, Task
-from scenarios.tasks.placement.inputs import PlacementInputs, Study, read_sensors, read_study
+from scenarios.tasks.placement.inputs import PlacementInputs, ReadDemand, read_demand, read_sensors
+from scenarios.tasks.placement.tables import tables_of
 from scenarios.writers import write_csv
 
 _FREE = {
@@ -48,26 +48,15 @@ class PlacementTask(Task):
         "over_reference": Metric("", "The objective less the reference placement's.", "over reference")
     }
 
-    def read(self, inputs: PlacementInputs) -> Study:
-        return read_study(inputs)
+    def read(self, inputs: PlacementInputs) -> ReadDemand:
+        return read_demand(inputs)
 
-    def read_reference(self, reference: PlacementReference, data: Study) -> Mask:
+    def read_reference(self, reference: PlacementReference, data: ReadDemand) -> Mask:
         return read_sensors(reference, data)
 
-    def output(self, data: Study, estimate: Placement) -> Output:
+    def output(self, data: ReadDemand, estimate: Placement) -> Output:
         sensors = estimate.sensors
         pairs, routes = captured(data.ends, data.routes, sensors)
-        links = pd.DataFrame(
-            {"link": data.links, "existing": data.existing.astype(int), "flow": data.flow @ data.routes}
-        )
-        tables = {
-            "sensors": links[sensors].reset_index(drop=True),
-            "routes": data.table.assign(od_captured=pairs[data.pair].astype(int), captured=routes.astype(int)),
-        }
-        if estimate.by_budget:
-            tables["budgets"] = _curve(data, "budget", estimate.by_budget)
-        if estimate.by_weight:
-            tables["tradeoff"] = _curve(data, "od_share", estimate.by_weight)
         metrics = {"sensors": sensors.sum(), "objective": data.objective(sensors), **_counts(data, pairs, routes)}
         details: dict[str, Any] = {}
         if estimate.bound is not None:
@@ -76,12 +65,14 @@ class PlacementTask(Task):
         if claim := estimate.claim:
             metrics |= {f"claimed_{name}": value for name, value in _counts(data, claim.pairs, claim.routes).items()}
             details |= _key_links(data, claim)
-        return Output(tables, metrics=metrics, details=details, discrete_graph=estimate.graph)
+        return Output(tables_of(data, estimate), metrics=metrics, details=details, discrete_graph=estimate.graph)
 
-    def score(self, data: Study, estimate: Placement, reference: Mask) -> Mapping[str, float]:
+    def score(self, data: ReadDemand, estimate: Placement, reference: Mask) -> Mapping[str, float]:
         return {"over_reference": data.objective(estimate.sensors) - data.objective(reference)}
 
-    def sections(self, data: Study, estimates: Mapping[str, Placement], reference: Mask | None) -> Iterable[Section]:
+    def sections(
+        self, data: ReadDemand, estimates: Mapping[str, Placement], reference: Mask | None
+    ) -> Iterable[Section]:
         from scenarios.tasks.placement import report  # Matplotlib is slow to import
 
         return report.sections(data, estimates, reference)
@@ -91,16 +82,11 @@ class PlacementTask(Task):
         return {"inputs": {"routes": f"{prefix}routes.csv", "budget": settings.budget}}
 
 
-def _curve(study: Study, key: str, placements: Mapping[Any, Mask]) -> pd.DataFrame:
-    rows = [(at, *study.flows(sensors), " ".join(np.array(study.links)[sensors])) for at, sensors in placements.items()]
-    return pd.DataFrame(rows, columns=[key, "od_flow", "route_flow", "links"])
-
-
-def _counts(study: Study, pairs: Mask, routes: Mask) -> dict[str, Any]:
-    flows = {"od_flow": study.pair_flow @ pairs, "route_flow": study.flow @ routes}
+def _counts(demand: ReadDemand, pairs: Mask, routes: Mask) -> dict[str, Any]:
+    flows = {"od_flow": demand.pair_flow @ pairs, "route_flow": demand.flow @ routes}
     return flows | {"od_pairs": pairs.sum(), "routes": routes.sum()}
 
 
-def _key_links(study: Study, claim: Claim) -> dict[str, Any]:
-    names = np.array(study.links)
+def _key_links(demand: ReadDemand, claim: Claim) -> dict[str, Any]:
+    names = np.array(demand.links)
     return {"od_key_links": names[claim.od_keys], "route_key_links": names[claim.route_keys]}

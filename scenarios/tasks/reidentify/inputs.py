@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from pydantic import ConfigDict, Field, ValidationInfo, field_validator
 
-from estimation.errors import UnusableDataError
+from estimation.errors import UnusableDataError, apart
 from estimation.reidentify.records import NOBODY, Link, Pairs, Sightings, Survey
 from factors.geometry import Array, Indices
 from factors.settings import Settings
@@ -100,7 +100,7 @@ def read_traffic(inputs: ReidentifyInputs) -> Traffic:
     ]
     for link in links:
         _require_one_clock(seen, link, names)
-    known = read_pairs(read_table(inputs.known, PAIR_COLUMNS), seen, links) if inputs.known else Pairs.joined([])
+    known = read_pairs(read_table(inputs.known, PAIR_COLUMNS), seen, links) if inputs.known else Pairs.none()
     confusion = _confusion(inputs.confusion, list(bodies))
     return Traffic(names, list(lanes), list(bodies), seen, links, known, confusion, inputs.interval)
 
@@ -114,11 +114,7 @@ def _stacked(stations: Sequence[Station], quantity: str, least: int = 0) -> Arra
 def _require_one_clock(seen: Sightings, link: Link, names: Sequence[str]) -> None:
     first, second = seen.t[seen.at(link.upstream)], seen.t[seen.at(link.downstream)]
     if second[-1] <= first[0] or second[0] > first[-1] + 10 * link.free_time:
-        raise UnusableDataError(
-            f"the clocks do not overlap: '{names[link.upstream]}' spans t = {first[0]:.0f} to {first[-1]:.0f} s and "
-            f"'{names[link.downstream]}' {second[0]:.0f} to {second[-1]:.0f} s; put both on one clock, with "
-            "`time_offset` or `units: {t: ...}`"
-        )
+        raise UnusableDataError(apart(f"'{names[link.upstream]}'", first, f"'{names[link.downstream]}'", second))
 
 
 def rows_of(table: Table, column: str, seen: Sightings) -> Indices:

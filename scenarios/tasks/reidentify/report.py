@@ -86,10 +86,8 @@ def _travel_times(traffic: Traffic, name: str, found: Reidentification, truth: T
 
 def _flows(traffic: Traffic, name: str, flows: pd.DataFrame) -> Plot:
     routes = flows.groupby("route")["vehicles"].sum().nlargest(_MOST_PANELS).index
-    columns = min(len(routes), 2)
-    rows = -(-len(routes) // columns)
-    figure, axes = style.figure(0.8 + 1.7 * rows, rows, columns, sharex=True)
-    for panel, route in zip(axes, routes, strict=False):
+    figure, axes = style.panels(len(routes), 2, 1.7, _HOURS, "vehicles an hour", sharex=True)
+    for panel, route in zip(axes, routes, strict=True):
         counts = flows[flows["route"] == route].pivot_table("vehicles", "t", "class", "sum", fill_value=0)
         hours, below = (counts.index.to_numpy() - traffic.sightings.t.min()) / tables.HOUR, np.zeros(len(counts))
         for kind, colour in zip(CLASSES, style.PALETTE, strict=False):
@@ -97,9 +95,6 @@ def _flows(traffic: Traffic, name: str, flows: pd.DataFrame) -> Plot:
                 height = counts[kind].to_numpy() if kind in counts else np.zeros(len(counts))
                 panel.bar(hours + 0.5, height, 0.9, below, color=colour, label=kind)
                 below = below + height
-        panel.set(title=style.literal(route), ylabel="vehicles an hour")
-    for panel in axes[len(routes) :]:
-        panel.remove()
-    figure.supxlabel(_HOURS, fontsize=9)
+        panel.set_title(style.literal(route))
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=len(CLASSES))
     return Plot("path-flows", figure, f"Trips that {name} followed on the busiest routes, by the hour of their start.")

@@ -1,4 +1,4 @@
-"""The inputs and the reference of a road: their keys, and reading them."""
+"""The inputs of a road: their keys, and reading them."""
 
 from dataclasses import dataclass, replace
 from typing import Annotated
@@ -16,7 +16,6 @@ from scenarios.readers.table import Column, Table, TableSource, read_table
 
 MOST_SENSORS, MOST_LANES = 10_000, 16
 _MOST_INTERVALS = 1_000_000
-_NEGATIVE = r"[-−][\d.,]+|\([\d.,]+\)|[\d.,]+-"  # as spreadsheets write them, too
 _DETECTIONS = (Column("time", "ms"), Column("sensor"), Column("peak"), Column("lane"))
 
 
@@ -37,10 +36,6 @@ class RoadInputs(Settings):
         return self
 
 
-class RoadReference(TableSource):
-    """The true vehicles: row (from 0) and vehicle (-1 for a false report). Unlisted rows are not scored."""
-
-
 @dataclass(frozen=True)
 class RoadLog(Road):
     """A road, with what the methods need not know."""
@@ -49,15 +44,9 @@ class RoadLog(Road):
     count_at: int  # indexes the layout's sensors
 
 
-@dataclass(frozen=True)
-class Truth:
-    rows: Indices
-    vehicles: Indices
-
-
 def read_road(inputs: RoadInputs) -> RoadLog:
     table = read_table(inputs.detections, _DETECTIONS)
-    sensor, lane = _whole(table, "sensor"), _whole(table, "lane")
+    sensor, lane = whole_numbers(table, "sensor"), whole_numbers(table, "lane")
     _check_peaks(table)
     lines = np.unique(lane)
     if len(lines) > MOST_LANES:
@@ -78,20 +67,7 @@ def read_road(inputs: RoadInputs) -> RoadLog:
     return RoadLog(layout, reports, inputs.interval, count_at)
 
 
-def read_truth(source: RoadReference, log: RoadLog) -> Truth:
-    table = read_table(source, [Column("row"), Column("vehicle", text=True)])
-    rows, count = _whole(table, "row"), len(log.reports)
-    table.refuse(
-        (rows < 0) | (rows >= count), "row", f"the detections have no row {{cell}}; count from 0 to {count - 1}"
-    )
-    table.refuse(table.frame["row"].duplicated().to_numpy(), "row", "{cell} is listed twice; keep one")
-    if len(rows) < count:
-        progress.warn(f"{table.path.name}: lists {len(rows)} of the {count} reports; only those are scored")
-    names = table.frame["vehicle"]
-    return Truth(rows, np.where(names.str.fullmatch(_NEGATIVE), -1, names.factorize()[0]))
-
-
-def _whole(table: Table, name: str) -> Indices:
+def whole_numbers(table: Table, name: str) -> Indices:
     values = table.array(name)
     bad = (values != np.rint(values)) | (np.abs(values) > 2**53)
     table.refuse(bad, name, "{cell} is not a whole number; correct it")
@@ -116,7 +92,7 @@ def _even(table: Table, sensor: Indices, lines: Indices, spacing: float) -> Layo
 def _listed(detections: Table, source: TableSource | None, lines: Indices) -> Layout:
     assert source is not None
     table = read_table(source, [Column("sensor"), Column("position", "m")])
-    _whole(table, "sensor")
+    whole_numbers(table, "sensor")
     table.refuse(table.frame["sensor"].duplicated().to_numpy(), "sensor", "{cell} is listed twice; keep one")
     table = replace(table, frame=table.frame.sort_values("sensor"))
     numbers, positions = table.frame["sensor"].to_numpy(), table.array("position")

@@ -1,7 +1,6 @@
 """The tracker of `scenarios.live("roadside", ...)`."""
 
 import math
-from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Annotated, Any
@@ -10,26 +9,23 @@ import numpy as np
 import pandas as pd
 from pydantic import Field, model_validator
 
-from estimation.errors import UnusableDataError
 from estimation.method import Recipe
 from estimation.roadside import online
 from estimation.roadside.records import Layout, Tracks
 from factors.settings import Settings
 from factors.units import Quantity
-from scenarios.config.document import Document
-from scenarios.config.paths import Paths
-from scenarios.config.validation import validate
 from scenarios.errors import InputError
+from scenarios.tasks.base import LiveTracker
 from scenarios.tasks.roadside.inputs import MOST_LANES, MOST_SENSORS
 from scenarios.tasks.roadside.tables import track_table
 
 
-class Setup(Settings):
+class RoadSetup(Settings):
     positions: dict[int, Annotated[float, Quantity("m", "", -math.inf)]] = Field(min_length=2, max_length=MOST_SENSORS)
     lanes: set[int] = Field(default={0, 2}, min_length=1, max_length=MOST_LANES)
 
     @model_validator(mode="after")
-    def _rising(self) -> "Setup":
+    def _rising(self) -> "RoadSetup":
         if np.any(np.diff([self.positions[sensor] for sensor in sorted(self.positions)]) <= 0):
             raise ValueError("`positions` must rise with the sensors' numbers, in the direction of travel")
         return self
@@ -46,21 +42,17 @@ class Update:
     @cached_property
     def tracks(self) -> pd.DataFrame:
         """The tracks that have ended, smoothed, with the columns of `tracks.csv`."""
-        return track_table(Tracks.none().joined(*self._tracks).in_order(), self._layout)
+        return track_table(Tracks.joined(self._tracks).in_order(), self._layout)
 
 
-class LiveTracker:
+class RoadsideTracker(LiveTracker):
     """Takes reports in order of arrival. Times are in milliseconds, as in the `detections` table."""
 
-    def __init__(self, recipe: Recipe[Any], setup: Mapping[str, Any]) -> None:
-        given = validate(Setup, dict(setup), Document({}, {}), (), Paths())
+    def __init__(self, recipe: Recipe[Any], given: RoadSetup) -> None:
         numbers, lines = sorted(given.positions), sorted(given.lanes)
         self._layout = Layout(np.array(numbers), np.array([given.positions[one] for one in numbers]), np.array(lines))
         self._sensors, self._lanes = ({name: index for index, name in enumerate(x)} for x in (numbers, lines))
-        try:
-            self._tracker = online.OnlineTracker(self._layout, recipe)
-        except UnusableDataError as error:
-            raise InputError(str(error)) from None
+        self._tracker = online.Tracker(self._layout, recipe)
 
     def add(self, time: float, sensor: int, peak: float, lane: int) -> Update:
         """Take one report. A bad one raises `InputError`, gets no row and changes nothing."""

@@ -11,14 +11,15 @@ from estimation.roadside.records import RoadsideEstimate, Tracks
 from factors.geometry import Indices
 from scenarios.report import style
 from scenarios.report.parts import Listing, Plot, Section
-from scenarios.tasks.roadside.inputs import RoadLog, Truth
+from scenarios.tasks.roadside.inputs import RoadLog
+from scenarios.tasks.roadside.scoring import Truth
 from scenarios.tasks.roadside.tables import health_table, traffic_table
 
 Window = tuple[float, float]
 
 _DIAGRAM, _CLOSE_UP = 240.0, 90.0  # s
 _MAP_COLUMNS, _SHORTEST_CELL = 150, 5.0  # s
-_TIME, _POSITION = "time from the start (s)", "position (m)"
+_POSITION = "position (m)"
 _TRACK_COLOURS = np.array([*style.PALETTE[:6], "#7b3294", "#8c510a", "#b8a800", "#01665e", "#e7298a"])
 
 
@@ -62,7 +63,7 @@ def _per_lane(log: RoadLog, height: float) -> tuple[Any, Any]:
     figure, axes = style.figure(0.5 + height * len(lines), len(lines), sharex=True)
     for panel, line in zip(axes, lines, strict=True):
         panel.set(title=f"lane {line}", ylabel=_POSITION)
-    axes[-1].set_xlabel(_TIME)
+    axes[-1].set_xlabel(style.ELAPSED)
     return figure, axes
 
 
@@ -81,15 +82,11 @@ def _side_by_side(log: RoadLog, estimates: Mapping[str, RoadsideEstimate], truth
         labels = np.full(len(log.reports), -1)
         labels[truth.rows] = truth.vehicles
         panels.insert(0, ("reference", labels, np.isin(np.arange(len(labels)), truth.rows)))
-    window, rows, lane = _busiest(log, _CLOSE_UP), (len(panels) + 1) // 2, np.bincount(log.reports.lane).argmax()
-    figure, axes = style.figure(0.4 + 2.7 * rows, rows, 2, sharey=True)
-    for panel, (name, labels, listed) in zip(axes, panels, strict=False):
+    window, lane = _busiest(log, _CLOSE_UP), np.bincount(log.reports.lane).argmax()
+    figure, axes = style.panels(len(panels), 2, 2.7, style.ELAPSED, _POSITION, sharey=True)
+    for panel, (name, labels, listed) in zip(axes, panels, strict=True):
         _draw(panel, log, labels, listed & (log.reports.lane == lane), window)
         panel.set_title(style.literal(name))
-    for panel in axes[len(panels) :]:
-        panel.remove()
-    figure.supxlabel(_TIME, fontsize=9)
-    figure.supylabel(_POSITION, fontsize=9)
     caption = f"The busiest {window[1] - window[0]:.0f} s of lane {log.layout.lines[lane]}, as each method groups it."
     return Plot("side-by-side", figure, caption)
 
@@ -125,7 +122,7 @@ def _traffic(log: RoadLog, name: str, tracks: Tracks) -> Plot:
         flow.stairs(own["flow_per_hour"], edges, baseline=None, color=colour, label=f"lane {line}", linewidth=1.2)
         speed.stairs(own["mean_speed"], edges, baseline=None, color=colour, linewidth=1.2)
     flow.set(ylabel="flow (vehicles/h)", ylim=(0, None))
-    speed.set(ylabel="mean speed (m/s)", xlabel=_TIME, ylim=(0, None))
+    speed.set(ylabel="mean speed (m/s)", xlabel=style.ELAPSED, ylim=(0, None))
     figure.legend(loc="outside upper center", ncols=8)
     return Plot("traffic", figure, f"Traffic at sensor {log.layout.numbers[log.count_at]}, by the tracks of {name}.")
 

@@ -14,12 +14,13 @@ from estimation.roadside.records import RoadsideEstimate
 from scenarios.report.parts import Section
 from scenarios.simulators.roadside import RoadSimulation, write_road
 from scenarios.tasks.base import Metric, Output, Task
-from scenarios.tasks.roadside import scores
-from scenarios.tasks.roadside.inputs import RoadInputs, RoadLog, RoadReference, Truth, read_road, read_truth
-from scenarios.tasks.roadside.live import LiveTracker
+from scenarios.tasks.roadside import scoring
+from scenarios.tasks.roadside.inputs import RoadInputs, RoadLog, read_road
+from scenarios.tasks.roadside.live import RoadSetup, RoadsideTracker
+from scenarios.tasks.roadside.scoring import RoadReference, Truth
 from scenarios.tasks.roadside.tables import health_table, track_table, traffic_table
 
-_METRICS = scores.METRICS | {
+_METRICS = scoring.METRICS | {
     "tracks": Metric("", "Tracks found.", "tracks", needs_reference=False),
     "false_share": Metric("", "Share of the reports that are in no track.", needs_reference=False),
     "report_rate": Metric("", "Share of the tracks' passages that were reported.", needs_reference=False),
@@ -38,12 +39,13 @@ class RoadsideTask(Task):
     simulation = RoadSimulation
     methods = METHODS
     metrics = _METRICS
+    live_setup = RoadSetup
 
     def read(self, inputs: RoadInputs) -> RoadLog:
         return read_road(inputs)
 
     def read_reference(self, reference: RoadReference, data: RoadLog) -> Truth:
-        return read_truth(reference, data)
+        return scoring.read_truth(reference, data)
 
     def output(self, data: RoadLog, estimate: RoadsideEstimate) -> Output:
         traffic, health = traffic_table(data, estimate.tracks), health_table(data, estimate)
@@ -66,7 +68,7 @@ class RoadsideTask(Task):
         return Output(tables, metrics=metrics, solution=estimate.solution)
 
     def score(self, data: RoadLog, estimate: RoadsideEstimate, reference: Truth) -> Mapping[str, float]:
-        return scores.figures(reference.vehicles, estimate.labels[reference.rows])
+        return scoring.figures(reference.vehicles, estimate.labels[reference.rows])
 
     def sections(
         self, data: RoadLog, estimates: Mapping[str, RoadsideEstimate], reference: Truth | None
@@ -80,8 +82,8 @@ class RoadsideTask(Task):
         layout = {"sensors": f"{prefix}sensors.csv"} if settings.unevenness else {"spacing": settings.spacing}
         return {"inputs": {"detections": f"{prefix}detections.csv", **layout}, "reference": f"{prefix}truth.csv"}
 
-    def live(self, recipe: Recipe[Any], setup: Mapping[str, Any]) -> LiveTracker:
-        return LiveTracker(recipe, setup)
+    def live(self, recipe: Recipe[Any], setup: RoadSetup) -> RoadsideTracker:
+        return RoadsideTracker(recipe, setup)
 
 
 def _doubt(log: RoadLog, estimate: RoadsideEstimate, metrics: Mapping[str, Any]) -> None:

@@ -3,9 +3,9 @@ import pickle
 import numpy as np
 
 from estimation.roadside.methods import CLUSTERING, GRAPH, KALMAN
-from estimation.roadside.online import OnlineTracker
+from estimation.roadside.online import Tracker
 from estimation.roadside.records import Road
-from scenarios.tasks.roadside.scores import figures
+from scenarios.tasks.roadside.scoring import figures
 
 
 def arrivals(road):
@@ -15,7 +15,7 @@ def arrivals(road):
 
 def test_each_label_comes_once_and_in_time_and_memory_stays_level(simulated):
     road, made = simulated(duration=1200, sensors=12, headway=8)
-    tracker, labels, arrived, sizes, waiting = OnlineTracker(road.layout, GRAPH.recipe(delay=12.0)), {}, [], [], 0
+    tracker, labels, arrived, sizes, waiting = Tracker(road.layout, GRAPH.recipe(delay=12.0)), {}, [], [], 0
     for row, report in enumerate(arrivals(road)):
         update = tracker.add(report)
         arrived.append(max(tracker.now, report[0]))

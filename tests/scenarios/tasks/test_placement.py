@@ -13,7 +13,7 @@ import scenarios
 from estimation.placement.annealing import Annealer
 from estimation.placement.methods import GRAPH, MODELS
 from estimation.placement.objective import objective_of
-from scenarios.tasks.placement.inputs import PlacementInputs, read_study
+from scenarios.tasks.placement.inputs import PlacementInputs, read_demand
 
 BUDGETS = (3, 7, 10, 14, 16)
 OPTIMA = {
@@ -52,7 +52,7 @@ def scenario(tmp_path, routes):
 
 
 def studies(routes, weights):
-    study = read_study(PlacementInputs(routes=str(routes), budget=0, weights={"od": weights[0], "route": weights[1]}))
+    study = read_demand(PlacementInputs(routes=str(routes), budget=0, weights={"od": weights[0], "route": weights[1]}))
     return [replace(study, budget=budget) for budget in BUDGETS]
 
 

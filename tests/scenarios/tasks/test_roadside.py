@@ -9,7 +9,7 @@ from sklearn import metrics
 
 import scenarios
 from scenarios.simulators.roadside import RoadSimulation, simulate_road
-from scenarios.tasks.roadside.scores import figures
+from scenarios.tasks.roadside.scoring import figures
 
 SMALL = {"seed": 7, "duration": 150, "sensors": 20}
 HEADER = "time,sensor,peak,lane\n"

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from estimation.drive.live import Tracker
+from estimation.drive.online import Tracker
 from estimation.drive.records import Gravity, Imu
 from estimation.method import Recipe
 from estimation.trajectory import regular_times
@@ -16,13 +16,14 @@ from scenarios.errors import InputError
 from scenarios.geodesy import Origin
 from scenarios.readers.gnss import UNKNOWN_HEIGHT
 from scenarios.readers.imu import faults
+from scenarios.tasks.base import LiveTracker
 from scenarios.tasks.drive.tables import trajectory_columns
 
 _NO_FIELD, _NO_ATTITUDE = (math.nan,) * 3, (math.nan,) * 4
 _CHECKED = 200  # samples, for the usual mistakes of unit
 
 
-class DriveTracker:
+class DriveTracker(LiveTracker):
     """Feed it samples and fixes as they arrive, in the units of the `imu` and `gnss` tables.
 
     A refused value raises `InputError` and changes nothing. One that is older than the last of its kind is skipped,
@@ -106,6 +107,9 @@ class DriveTracker:
         if present is None:
             return None
         return {name: float(values[0]) for name, values in trajectory_columns(present, self._origin).items()}
+
+    def vehicles(self) -> pd.DataFrame:
+        return pd.DataFrame([state] if (state := self.state()) else [])
 
     def recent(self) -> pd.DataFrame:
         """The last `lag` seconds, smoothed with all that has arrived since; empty until the heading is known."""

@@ -33,7 +33,7 @@ class _Coast(NamedTuple):
     velocity: Array
 
 
-def follow_all(fleet: Fleet, recipe: Recipe[LocateOptions]) -> FleetEstimate:
+def replay(fleet: Fleet, recipe: Recipe[LocateOptions]) -> FleetEstimate:
     assert fleet.site is not None
     paths, left_out, misfits, solution = {}, {}, {}, None
     with progress.step("following"):

@@ -1,12 +1,18 @@
-"""How well rows were grouped, from the contingency table of true and estimated groups."""
+"""The true vehicles, and how well the rows were grouped, from the contingency table of the two."""
+
+from dataclasses import dataclass
 
 import numpy as np
 
+from estimation import progress
 from estimation.roadside.records import FEWEST_REPORTS
 from factors.geometry import Indices
+from scenarios.readers.table import Column, TableSource, read_table
 from scenarios.tasks.base import Metric
+from scenarios.tasks.roadside.inputs import RoadLog, whole_numbers
 
 _WHOLE = 0.9
+_NEGATIVE = r"[-−][\d.,]+|\([\d.,]+\)|[\d.,]+-"  # as spreadsheets write them, too
 
 METRICS = {
     "fmi": Metric("", "Fowlkes-Mallows index over all pairs of reports.", "FMI"),
@@ -15,6 +21,29 @@ METRICS = {
     "count_error": Metric("", "|tracks − vehicles| / vehicles, of those with five reports or more.", "count error"),
     "recovered": Metric("", "Share of those vehicles with a track that is 90 % pure and complete.", "recovered"),
 }
+
+
+class RoadReference(TableSource):
+    """The true vehicles: row (from 0) and vehicle (-1 for a false report). Unlisted rows are not scored."""
+
+
+@dataclass(frozen=True)
+class Truth:
+    rows: Indices
+    vehicles: Indices
+
+
+def read_truth(source: RoadReference, log: RoadLog) -> Truth:
+    table = read_table(source, [Column("row"), Column("vehicle", text=True)])
+    rows, count = whole_numbers(table, "row"), len(log.reports)
+    table.refuse(
+        (rows < 0) | (rows >= count), "row", f"the detections have no row {{cell}}; count from 0 to {count - 1}"
+    )
+    table.refuse(table.frame["row"].duplicated().to_numpy(), "row", "{cell} is listed twice; keep one")
+    if len(rows) < count:
+        progress.warn(f"{table.path.name}: lists {len(rows)} of the {count} reports; only those are scored")
+    names = table.frame["vehicle"]
+    return Truth(rows, np.where(names.str.fullmatch(_NEGATIVE), -1, names.factorize()[0]))
 
 
 def figures(truth: Indices, labels: Indices) -> dict[str, float]:

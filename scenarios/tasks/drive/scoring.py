@@ -1,0 +1,81 @@
+"""The true path of a drive, and the errors against it."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from pydantic import model_validator
+
+from estimation import progress
+from estimation.errors import apart
+from estimation.trajectory import Trajectory
+from scenarios.config.paths import InputPath
+from scenarios.errors import InputError
+from scenarios.geodesy import Origin
+from scenarios.metrics import trajectory
+from scenarios.metrics.trajectory import FEWEST_PAIRS, Alignment, Comparison, ComparisonSettings, compare, figures
+from scenarios.readers.reference import TrajectorySource, read_trajectory
+from scenarios.tasks.base import Metric
+from scenarios.tasks.drive.inputs import DriveLog, inside
+
+METRICS = trajectory.METRICS | {"outage_horizontal_rmse": Metric("m", "Horizontal RMSE inside the outages.")}
+_LITTLE_COVERAGE = 0.9
+
+
+class DriveReference(ComparisonSettings, TrajectorySource):
+    """The true path: a file, or the fixes that `outages` withheld."""
+
+    path: InputPath | None = None  # type: ignore[assignment]
+    """A table with t and lat, lon, alt or x, y, z; a TUM, KITTI or EuRoC file; or any log with fixes."""
+    withheld: bool = False
+    """Compare with the withheld fixes instead of a file."""
+
+    @model_validator(mode="after")
+    def _one_source(self) -> "DriveReference":
+        if self.withheld == (self.path is not None):
+            raise ValueError("give either `path` or `withheld: true`")
+        return self
+
+
+@dataclass(frozen=True)
+class Truth:
+    trajectory: Trajectory
+    alignment: Alignment
+    settings: ComparisonSettings
+
+    def compare(self, estimate: Trajectory) -> Comparison:
+        return compare(estimate, self.trajectory, self.alignment, self.settings.max_gap)
+
+
+def read_truth(given: DriveReference, log: DriveLog) -> Truth:
+    usual: Alignment = "none"
+    if given.withheld:
+        if len(log.withheld) < FEWEST_PAIRS:
+            raise InputError("too few fixes are withheld to be the reference; set `inputs.gnss.outages`", log.source)
+        truth = Trajectory(log.withheld.t, log.withheld.position)
+    else:
+        truth, usual = _from_file(given, log)
+    return Truth(truth, usual if given.align == "auto" else given.align, given)
+
+
+def _from_file(given: DriveReference, log: DriveLog) -> tuple[Trajectory, Alignment]:
+    """The reference in the run's frame if it can be brought there, and the alignment that its frame calls for."""
+    read = read_trajectory(given)
+    truth, t = read.trajectory, log.t
+    if np.sum((truth.t >= t[0]) & (truth.t <= t[-1])) < FEWEST_PAIRS:
+        raise InputError(apart("the reference", truth.t, "the drive", t), given.path)
+    if read.geodetic:
+        truth = replace(truth, position=(log.origin or Origin.amid(truth.position)).to_world(truth.position))
+    if read.format == "kitti":
+        return truth, "rigid"
+    return truth, "none" if read.geodetic == (log.origin is not None) else "yaw"
+
+
+def score(path: Trajectory, truth: Truth, log: DriveLog) -> dict[str, Any]:
+    comparison = truth.compare(path)
+    if comparison.coverage < _LITTLE_COVERAGE:
+        progress.warn(f"the errors cover only {comparison.coverage:.0%} of the reference's epochs")
+    found: dict[str, Any] = figures(comparison, truth.settings.stretch)
+    if (dark := inside(comparison.reference.t, log.outages)).any():
+        found["outage_horizontal_rmse"] = np.sqrt(np.mean(comparison.horizontal[dark] ** 2))
+    return found | {"alignment": truth.alignment}
