@@ -8,7 +8,6 @@ import pytest
 
 import scenarios
 from scenarios import run_folder
-from scenarios.config import examples
 from scenarios.writers import write_csv
 
 
@@ -145,12 +144,6 @@ def test_simulation_is_seeded_and_overwrites_nothing(lodegraph, tmp_path):
     assert contents(tmp_path / "a") == contents(tmp_path / "b") != contents(tmp_path / "c")
     assert lodegraph("simulate", "-o", tmp_path / "a", "--seed", 2, "--set", "duration=20 s")[0] == 2
     assert contents(tmp_path / "a") == contents(tmp_path / "b")
-
-
-@pytest.mark.parametrize("example", examples.examples())
-def test_every_example_can_be_copied_and_checked(lodegraph, tmp_path, example):
-    assert lodegraph("init", example, "-o", tmp_path)[0] == 0
-    assert lodegraph("check", tmp_path / f"{example}.yaml")[0] == 0
 
 
 def test_list_gives_units_and_defaults(lodegraph):

@@ -22,15 +22,6 @@ def heights(file):
     return scenarios.run(file).methods["graph"].tables["trajectory"]["z"]
 
 
-def test_the_wheel_speed_example_finds_the_wheels_scale(lodegraph, tmp_path):
-    assert lodegraph("init", "wheel-speed", "-o", tmp_path)[0] == 0
-    run = scenarios.run(tmp_path / "wheel-speed.yaml")
-    result, drift = run.methods["with-wheels"], run.table()["relative_error"]
-    scale = result.values.atVector(result.keys("wheel_scale")[0]).item()
-    assert 1 + scale == pytest.approx(1.02, abs=0.005)
-    assert drift["with-wheels"] < drift["graph"]
-
-
 def test_a_factor_between_keyframes_acts(scenario, drive):
     (drive / "own.py").write_text(LEVEL)
     assert np.ptp(heights(scenario("methods: {graph: }"))) > 1

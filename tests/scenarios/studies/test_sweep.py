@@ -117,6 +117,7 @@ def test_ablation_leaves_each_factor_out_once(lodegraph, quick, tmp_path):
         (("--grid", "methods.graph.factors.nhc.sigma=1,2 kg"), "wrong unit"),
         (("--grid", "title"), "key.path=value"),
         (("--each", "inputs.imu=nowhere/*.csv"), "no file matches"),
+        (("--seeds", 2, "--metric", "horizontal_rms"), "did you mean"),
         (("--ablate", "fixes"), "no factors"),
         (("--seeds", 2, "--cluster", "tcp://127.0.0.1:1", "--jobs", 2), "one of the two"),
     ],
@@ -207,3 +208,49 @@ def test_dead_reckoning_is_cached_until_its_own_settings_change(tmp_path, monkey
     assert count == 1
     pd.testing.assert_frame_equal(again, first)
     assert run("methods.graph.factors.nhc.sigma=0.03", "methods.graph.factors.magnetic_field=off")[1] == 3
+
+
+FATAL = """
+import os
+from factors import Array, Vector3, factor
+
+@factor
+def fatal(velocity: Vector3, level: float = 0.0) -> Array:
+    "Kills its process at level 1."
+    if level == 1:
+        os._exit(9)
+    return velocity / 100
+"""
+
+
+def test_a_run_that_kills_its_worker_costs_no_other(lodegraph, quick, tmp_path):
+    (tmp_path / "fatal.py").write_text(FATAL)
+    own, out = f"methods.graph.factors.fatal.function={tmp_path}/fatal.py", tmp_path / "study"
+    grid = "methods.graph.factors.fatal.level=1,2,3"
+    status, _, error = lodegraph("sweep", quick, "-o", out, "--set", own, "--grid", grid, "--jobs", 2)
+    assert status == 1
+    assert "level=1: its process died" in error
+    assert list(errors(out).index.unique("variant")) == ["fatal.level=2", "fatal.level=3"]
+
+
+def test_a_worker_that_dies_once_loses_nothing(tmp_path):
+    def square(number):
+        if number == 3 and not (tmp_path / "died").exists():
+            (tmp_path / "died").touch()
+            os._exit(9)
+        return number**2
+
+    assert list(parallel.locally(square, range(8), 2)) == [number**2 for number in range(8)]
+    assert (tmp_path / "died").exists()
+
+
+def test_two_sweeps_are_compared_seed_by_seed(lodegraph, quick, tmp_path):
+    for name, rate in (("often", "1 Hz"), ("rarely", "0.2 Hz")):
+        fixes = ("--set", "methods=null", "--set", f"methods.fixes.options.fix_rate={rate}")
+        assert lodegraph("sweep", quick, "-o", tmp_path / name, "--seeds", 3, "--jobs", 1, *fixes)[0] == 0
+    assert lodegraph("compare", tmp_path / "often", tmp_path / "rarely", "-o", tmp_path / "both", *ONE)[0] == 0
+    row = pd.read_csv(tmp_path / "both" / "summary.csv").iloc[1]
+    paired = stats.ttest_rel(errors(tmp_path / "rarely"), errors(tmp_path / "often")).confidence_interval()
+    np.testing.assert_allclose([row["difference_low"], row["difference_high"]], paired, atol=1e-5)
+    status, _, error = lodegraph("compare", tmp_path / "both", "-o", tmp_path / "again")
+    assert (status, "this is a comparison" in error) == (2, True)

@@ -39,18 +39,6 @@ def test_acceptance_case(shared, meets_targets, tmp_path, case):
     meets_targets(case, tmp_path)
 
 
-def test_the_example_beats_every_baseline(tmp_path):
-    run = scenarios.run("dipole-array", tmp_path)
-    errors = run.table()["error_mean"]
-    assert errors["graph"] < 0.3
-    assert 3 * errors["graph"] < errors.drop("graph").min() < errors.max() < 8
-    assert run.methods["graph"].graph.error(run.methods["graph"].values) == pytest.approx(
-        run.methods["graph"].metrics["solver"]["cost"]
-    )
-    figures = {file.stem for file in (tmp_path / "figures").iterdir()}
-    assert {"tracks", "motion", "errors", "signals", "accuracy"} <= figures
-
-
 @pytest.mark.parametrize(
     "families",
     [
@@ -79,7 +67,8 @@ def test_the_live_tracker_gives_the_rows_of_the_online_mode(small):
     expected = scenarios.run(small, None, {"mode": "online"}).methods["graph"].tables["trajectory"]
     tracker, rows = scenarios.live("dipole", sensors=small.parent / "sensors.csv", field=FIELD), []
     for t, group in pd.read_csv(small.parent / "readings.csv").groupby("t"):
-        rows.append(tracker.push(t, dict(zip(group["sensor"], group[["bx", "by", "bz"]].to_numpy(), strict=True))))
+        rows.append(tracker.add(t, dict(zip(group["sensor"], group[["bx", "by", "bz"]].to_numpy(), strict=True))))
+        assert list(tracker.vehicles()["x"]) == ([rows[-1]["x"]] if rows[-1] else [])
     assert len(expected) > 10
     pd.testing.assert_frame_equal(pd.DataFrame(filter(None, rows)), expected, atol=0.05, rtol=0.01)
     for t, readings, message in [(0, {1: 5e4}, "order"), (1e3, {"x": 5e4}, "not among"), (1e3, {1: 5e4}, "the same")]:

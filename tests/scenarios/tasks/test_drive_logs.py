@@ -107,6 +107,7 @@ def test_the_tracker_gives_what_the_replay_does(scenario, drive):
             tracker.add_fix(**fixes.pop(0))
         tracker.add_imu(row[0], row[1:4], row[4:7], row[7:])
     state, recent = tracker.state(), tracker.recent()
+    assert tracker.vehicles().to_dict("records") == [state]
     for name in ("lat", "lon"):
         assert state[name] == pytest.approx(np.interp(state["t"], replayed["t"], replayed[name]), abs=1e-6)
     assert 6 < np.ptp(recent["t"]) <= 8.1

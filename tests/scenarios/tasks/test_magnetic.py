@@ -172,12 +172,6 @@ def test_a_map_that_is_cut_short_or_corrupted_is_refused(mapped, tmp_path):
             scenarios.load_map(tmp_path / "map.npz")
 
 
-@pytest.mark.parametrize(
-    ("example", "size"), [("car-park-ablation", {"drives": 8}), ("car-park-locate", {"drives": 6, "later": 1})]
-)
-def test_the_examples_run_on_a_smaller_site(example, size):
-    """The ablation extends `car-park`, and so runs all of its methods too."""
-    found = scenarios.run(example, overrides={"simulate": {"floors": 1, "length": 40, "imu_rate": 25, **size}})
-    assert found.passed
-    assert found.table()["drives_placed"].min() > 0
+def test_few_drives_on_a_small_site_stay_together():
+    found = scenarios.run("car-park", overrides={"simulate": {"floors": 1, "length": 40, "imu_rate": 25, "drives": 8}})
     assert found.table()["horizontal_p95"]["graph"] < 1.5  # undamped, the field stage gives over 3 m

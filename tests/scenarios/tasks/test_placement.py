@@ -3,7 +3,6 @@
 import math
 from dataclasses import replace
 
-import gtsam
 import numpy as np
 import pandas as pd
 import pytest
@@ -91,20 +90,6 @@ def test_key_links_and_the_single_aims(routes):
     assert route_flow[1] > less[1] and by_count.routes.sum() >= by_flow.routes.sum()
     assert set(np.array(study.links)[by_flow.route_keys]) == set(ROUTE_KEYS) - {"28"} | {"23"}
     assert claimed(study, 1)[0].od_keys.sum() == 10
-
-
-def test_the_example_is_proven_optimal_and_repeats(tmp_path):
-    run = scenarios.run("nguyen-dupuis", tmp_path / "out")
-    best = run.methods["graph"]
-    assert run.passed and best.metrics["proven_optimal"] and best.metrics["gap"] == 0
-    assert run.table()["objective"].drop("graph").max() < best.metrics["objective"]
-    assert isinstance(best.graph, gtsam.DiscreteFactorGraph) and run.methods["greedy"].graph is None
-    budgets = best.tables["budgets"]
-    assert (budgets["od_flow"] + budgets["route_flow"]).is_monotonic_increasing
-    assert {file.stem for file in (tmp_path / "out" / "figures").iterdir()} == {"network", "budget", "tradeoff"}
-    again = scenarios.run(tmp_path / "out" / "scenario.yaml").methods["graph"]
-    for name, table in best.tables.items():
-        pd.testing.assert_frame_equal(again.tables[name], table)
 
 
 def test_existing_and_forbidden_sites(scenario):

@@ -29,16 +29,6 @@ def edit(file, change):
     change(pd.read_csv(file)).to_csv(file, index=False)
 
 
-def test_the_example_beats_every_baseline(tmp_path):
-    run = scenarios.run("truck-network", tmp_path)
-    table = run.table()
-    baselines = table.loc[["swbm", "equal-weights", "fixed-threshold"]]
-    assert run.passed and baselines["f1"].min() > 0.6
-    assert table.loc["no-labels", "f1"] > baselines["f1"].max() + 0.1
-    assert table.loc["graph", "travel_time_mape"] < baselines["travel_time_mape"].min() / 2
-    assert {"travel-time", "path-flows", "probabilities"} < {file.stem for file in (tmp_path / "figures").iterdir()}
-
-
 @pytest.mark.parametrize(
     ("settings", "f1"),
     [

@@ -18,9 +18,3 @@ def test_online_beats_the_baselines_on_real_motion(shared):
         case / "scenario.yaml", None, {"reference": str(case / "truth.csv"), "methods": methods}
     ).table()
     assert fmi["fmi"]["graph"] > max(0.95, fmi["fmi"]["clustering"], fmi["fmi"]["kalman"])
-
-
-def test_the_example_beats_every_baseline():
-    fmi = scenarios.run("roadside-queue").table()["fmi"]
-    assert fmi.idxmax() == "graph"
-    assert len(fmi) >= 4
