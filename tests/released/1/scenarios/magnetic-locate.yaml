@@ -1,0 +1,180 @@
+task: magnetic-locate
+title: magnetic-locate
+mode: offline
+simulate: {seed: 0, site: 0, drives: 2, floors: 1, length: 40 m, imu_rate: 25 Hz, later: 1}
+inputs:
+  drives: ['simulated:drives/later-0-0000.parquet']
+  columns: {}
+  units: {}
+  map: simulated:map.npz
+reference:
+  path: simulated:truth.parquet
+  columns: {}
+  units: {}
+  time_offset: 0 s
+  gps_time: false
+  align: yaw
+  max_gap: 1.5 s
+methods:
+  graph:
+    uses: graph
+    mode: offline
+    factors:
+      imu:
+        weight: 1.0
+        loss: {kind: none, scale: 3.0, anneal_from: null}
+        accel_noise: 0.005 m/s^2/sqrt(Hz)
+        gyro_noise: 0.0003 rad/s/sqrt(Hz)
+        accel_vibration: 0.2
+        gyro_vibration: 0.2
+        gap_accel: 0.7 m/s^2
+        gap_gyro: 0.05 rad/s
+      bias_walk:
+        weight: 1.0
+        loss: {kind: none, scale: 3.0, anneal_from: null}
+        accel: 0.0005 m/s^3/sqrt(Hz)
+        gyro: 3e-05 rad/s^2/sqrt(Hz)
+      bias_prior:
+        weight: 1.0
+        loss: {kind: none, scale: 3.0, anneal_from: null}
+        accel: 0.2 m/s^2
+        gyro: 0.02 rad/s
+      nhc:
+        weight: 1.0
+        loss: {kind: cauchy, scale: 3.0, anneal_from: null}
+        lateral: 0.4
+        sigma: 0.02 m/s
+      mounting:
+        weight: 1.0
+        loss: {kind: none, scale: 3.0, anneal_from: null}
+        sigma: 15 deg
+      lever_arm:
+        weight: 1.0
+        loss: {kind: none, scale: 3.0, anneal_from: null}
+        sigma: 2 m
+      zero_displacement:
+        weight: 1.0
+        loss: {kind: cauchy, scale: 3.0, anneal_from: null}
+        sigma: 0.005 m/s
+      origin:
+        weight: 1.0
+        loss: {kind: none, scale: 3.0, anneal_from: null}
+      imu_scale:
+        weight: 1.0
+        loss: {kind: none, scale: 3.0, anneal_from: null}
+        accel: 0.005
+        gyro: 0.005
+      suspension:
+        weight: 1.0
+        loss: {kind: none, scale: 3.0, anneal_from: null}
+        slip: 0.005 rad*s^2/m
+        pitch: 0.005 rad*s^2/m
+      zero_rotation:
+        weight: 1.0
+        loss: {kind: cauchy, scale: 3.0, anneal_from: null}
+        sigma: 0.0004 rad/s
+      magnetic_absolute:
+        weight: 1.0
+        loss: {kind: cauchy, scale: 3.0, anneal_from: null}
+        sigma: 30 uT
+      magnetometer_bias:
+        weight: 1.0
+        loss: {kind: none, scale: 3.0, anneal_from: null}
+        sigma: 300 uT
+      mean_field:
+        weight: 1.0
+        loss: {kind: none, scale: 3.0, anneal_from: null}
+        sigma: 50 uT
+      start:
+        weight: 1.0
+        loss: {kind: none, scale: 3.0, anneal_from: null}
+        angle: 60 deg
+        distance: 10 m
+      rigid_match:
+        weight: 1.0
+        loss: {kind: cauchy, scale: 1.0, anneal_from: 5.0}
+        sigma: 1.5 m
+        vertical: 0.5 m
+      heading_bound:
+        weight: 1.0
+        loss: {kind: none, scale: 3.0, anneal_from: null}
+        bound: 20 deg
+        softness: 0.2 deg
+      drive_placement:
+        weight: 1.0
+        loss: {kind: none, scale: 3.0, anneal_from: null}
+        angle: 30 deg
+        distance: 30 m
+      drive_shape:
+        weight: 4.0
+        loss: {kind: none, scale: 3.0, anneal_from: null}
+      place_closure:
+        weight: 1.0
+        loss: {kind: cauchy, scale: 2.0, anneal_from: 16.0}
+        along: 0.3 m
+        across: 1.2 m
+        vertical: 0.12 m
+      magnetic_field:
+        weight: 1.0
+        loss: {kind: cauchy, scale: 2.0, anneal_from: null}
+        sigma: 1.5 uT
+      iron:
+        weight: 1.0
+        loss: {kind: none, scale: 3.0, anneal_from: null}
+        hard: 300 uT
+        soft: 0.03
+      map_height:
+        weight: 1.0
+        loss: {kind: cauchy, scale: 2.0, anneal_from: null}
+        sigma: 0.3 m
+    options:
+      keyframe_period: 1 s
+      standstill_ratio: 1.4
+      matching: {length: 20 m, correlation: 0.85, shape: 1 m, height: 0.15 m, heading: 30 deg, amplitude: 0.4}
+      worst_misfit: 3.0
+      period: 2 s
+      memory: 60 s
+    solver: {max_iterations: 20, tolerance: 0.001}
+  paper:
+    uses: paper
+    factors:
+      imu:
+        weight: 1.0
+        loss: {kind: none, scale: 3.0, anneal_from: null}
+        accel_noise: 0.005 m/s^2/sqrt(Hz)
+        gyro_noise: 0.0003 rad/s/sqrt(Hz)
+        accel_vibration: 0.2
+        gyro_vibration: 0.2
+        gap_accel: 0.7 m/s^2
+        gap_gyro: 0.05 rad/s
+      bias_walk:
+        weight: 1.0
+        loss: {kind: none, scale: 3.0, anneal_from: null}
+        accel: 0.0005 m/s^3/sqrt(Hz)
+        gyro: 3e-05 rad/s^2/sqrt(Hz)
+      bias_prior:
+        weight: 1.0
+        loss: {kind: none, scale: 3.0, anneal_from: null}
+        accel: 0.2 m/s^2
+        gyro: 0.02 rad/s
+      nhc:
+        weight: 1.0
+        loss: {kind: cauchy, scale: 3.0, anneal_from: null}
+        lateral: 0.4
+        sigma: 0.02 m/s
+      mounting:
+        weight: 1.0
+        loss: {kind: none, scale: 3.0, anneal_from: null}
+        sigma: 15 deg
+      lever_arm:
+        weight: 1.0
+        loss: {kind: none, scale: 3.0, anneal_from: null}
+        sigma: 2 m
+      zero_displacement:
+        weight: 1.0
+        loss: {kind: cauchy, scale: 3.0, anneal_from: null}
+        sigma: 0.005 m/s
+      origin:
+        weight: 1.0
+        loss: {kind: none, scale: 3.0, anneal_from: null}
+    options: {keyframe_period: 1 s, standstill_ratio: 1.4, length: 25 m, correlation: 0.9}
