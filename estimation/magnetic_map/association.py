@@ -34,7 +34,7 @@ class Index:
         views, count = windows.cut(keyframes, -1.0 if opposed else 1.0), min(_NEIGHBOURS, len(self.rows))
         if count == 0 or len(keyframes) == 0:
             return keyframes[:0], keyframes[:0]
-        nearest = self.tree.query(_spectra(views.field, views.heading), count, eps=_SEARCH_SLACK)[1]
+        nearest = self.tree.query(_spectra(views.field, views.heading), count, eps=_SEARCH_SLACK, workers=-1)[1]
         return np.repeat(keyframes, count), self.rows[nearest].ravel()
 
 

@@ -1,5 +1,6 @@
 """Places each drive rigidly, and so tells true matches from false ones."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,6 +19,7 @@ FEWEST_AGREEING = 3  # keyframes, before two drives count as having met
 _TOLERANCE = np.array([2.0, 0.6])  # m, horizontal and vertical
 _TURN_TOLERANCE = 0.05  # rad
 _PARTNERS, _MATCHES_PER_PAIR, _MOST_HYPOTHESES = 4, 4, 60
+_ENOUGH_MEETINGS = 16  # per drive, which bounds the work however many drives there are
 _VERIFIED = 3.0  # sigmas
 _SOLVER = SolverSettings(max_iterations=10, tolerance=1e-3)
 
@@ -97,14 +99,26 @@ def _meetings(windows: Windows, matches: Matches, stored: int) -> nx.Graph:
     onto, moved = np.where(swapped[:, None], there, here), np.where(swapped[:, None], here, there)
     turn, along = np.where(swapped, -turn, turn), np.where(swapped, matches.first, matches.other)
 
-    order = np.lexsort([along, pairs[:, 1], pairs[:, 0]])
-    for rows in np.split(order, np.flatnonzero(np.diff(pairs[order], axis=0).any(axis=1)) + 1):
-        if len(rows) >= FEWEST_AGREEING and pairs[rows[0], 0] != pairs[rows[0], 1]:
-            agreeing, placement = _consensus(onto[rows], moved[rows], turn[rows], spread[rows], along[rows])
-            support = len(np.unique(along[rows[agreeing]] // KEYFRAME_STEPS))
-            if support >= FEWEST_AGREEING:
-                network.add_edge(*pairs[rows[0]].tolist(), support=support, meeting=Meeting(rows[agreeing], placement))
+    linked = nx.utils.UnionFind()
+    for (one, other), rows in _by_pair(pairs, along):
+        if linked[one] == linked[other] and min(len(network[one]), len(network[other])) >= _ENOUGH_MEETINGS:
+            continue
+        agreeing, placement = _consensus(onto[rows], moved[rows], turn[rows], spread[rows], along[rows])
+        support = len(np.unique(along[rows[agreeing]] // KEYFRAME_STEPS))
+        if support >= FEWEST_AGREEING:
+            network.add_edge(one, other, support=support, meeting=Meeting(rows[agreeing], placement))
+            linked.union(one, other)
     return network
+
+
+def _by_pair(pairs: Indices, along: Indices) -> Iterator[tuple[list[int], Indices]]:
+    """Each pair of drives that may have met, and its matches in order. Those with the most matches come first."""
+    order = np.lexsort([along, pairs[:, 1], pairs[:, 0]])
+    starts = np.flatnonzero(np.diff(pairs[order], axis=0, prepend=-1).any(axis=1))
+    counts, drives = np.diff(starts, append=len(order)), pairs[order[starts]]
+    possible = np.flatnonzero((counts >= FEWEST_AGREEING) & (drives[:, 0] != drives[:, 1]))
+    for pair in possible[np.argsort(-counts[possible], kind="stable")]:
+        yield drives[pair].tolist(), order[starts[pair] : starts[pair] + counts[pair]]
 
 
 def _consensus(onto: Array, moved: Array, turn: Array, spread: Array, along: Indices) -> tuple[Mask, Array]:

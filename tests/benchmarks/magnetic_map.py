@@ -41,7 +41,7 @@ def main(counts):
     found = []
     for count in counts:
         with TemporaryDirectory() as folder:
-            scenario = scenarios.simulate("magnetic-map", folder, {"drives": count, "length": "110 m"})
+            scenario = scenarios.simulate("magnetic-map", folder, {"drives": count, "length": "140 m"})
             found.append(line(f"{count} simulated drives", scenario))
     ratios = ", ".join(
         f"{name} {found[-1][key] / found[0][key]:.1f}" for name, key in (("time", "wall"), ("memory", "mb"))

@@ -66,6 +66,17 @@ def test_placement_joins_the_drives_and_drops_a_stranger_and_a_look_alike():
     )
 
 
+def test_drives_that_have_met_enough_others_are_still_joined(monkeypatch):
+    """Two pairs of drives share a road each, and the roads overlap by half."""
+    monkeypatch.setattr(placing, "_ENOUGH_MEETINGS", 1)
+    (along, west), (_, east) = road(0), road(1)
+    east[:600] = west[600:]
+    drives = [pass_along(str(n), along, field, np.zeros(4)) for n, field in enumerate([west, west, east, east])]
+    layout = placing.lay_out(*associated(*drives), 0, RECIPE)
+    assert layout.placed.all()
+    np.testing.assert_allclose(layout.placement[:, 1] - layout.placement[0, 1], [0, 0, 60, 60], atol=0.3)
+
+
 def walk_matches(file):
     """The true distances of a hand-held walk's matches with itself, in windows of 10 m."""
     walk = loadmat(file)
