@@ -6,6 +6,9 @@ from factors.geometry import Array, Mask
 from scenarios.errors import InputError
 from scenarios.readers.table import Column, Table
 
+NO_POSITIONS = (
+    "the position columns are missing; it needs lat, lon, alt or x, y, z; name them with `columns: {lat: ...}`"
+)
 _HEIGHTS = ("altitude", "AltitudeMeters", "heightAboveWgs84EllipsoidM", "elevation", "height")
 POSITION_COLUMNS = (
     Column("lat", "deg", required=False, blanks=True, aliases=("latitude", "LatitudeDegrees", "latDeg")),
@@ -27,8 +30,7 @@ def with_positions(table: Table) -> tuple[Table, Array, bool]:
     geodetic = "lat" in table.frame or "lon" in table.frame
     names = ("lat", "lon", "alt") if geodetic else ("x", "y", "z")
     if not table.has(*names):
-        remedy = "it needs lat, lon, alt or x, y, z; name them with `columns: {lat: ...}`"
-        raise InputError(f"the position columns are missing; {remedy}", table.path)
+        raise InputError(NO_POSITIONS, table.path)
     if geodetic:
         for name, limit in (("lat", 90), ("lon", 360)):
             remedy = "give degrees, and check that lat and lon are not swapped"

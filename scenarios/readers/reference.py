@@ -16,7 +16,7 @@ from scenarios.readers.logs.formats import is_export, read_recording
 from scenarios.readers.logs.merge import required_fixes
 from scenarios.readers.logs.tables import ANY_TIME, with_named_clock
 from scenarios.readers.positions import POSITION_COLUMNS, with_positions
-from scenarios.readers.table import Column, Table, TableSource, names_of, raw_table, select
+from scenarios.readers.table import Column, Table, TableSource, is_parquet, names_of, raw_table, select
 from scenarios.readers.text import decode, read_bytes, read_text
 
 Format = Literal["table", "tum", "kitti", "euroc"]
@@ -74,7 +74,7 @@ def _headed(source: TrajectorySource, kind: Format) -> Table:
 
 def _recognise(path: Path) -> Format:
     content = read_bytes(path)
-    if content.startswith(b"PAR1"):
+    if is_parquet(content):
         return "table"
     text = decode(content, path)
     if re.search("p_RS_R_x", text[:10_000], re.IGNORECASE):

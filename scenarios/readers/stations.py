@@ -12,7 +12,7 @@ from factors.geometry import Array
 from scenarios.errors import InputError
 from scenarios.readers.mon import is_mon, read_mon
 from scenarios.readers.signature_archive import UNUSABLE, is_signature_archive, read_signature_archive
-from scenarios.readers.table import Column, Table, TableSource, names_of, raw_table, select
+from scenarios.readers.table import Column, Table, TableSource, is_parquet, names_of, raw_table, select
 from scenarios.readers.text import decode, read_bytes
 
 # The unit of each measurement, and the range in which a station's median must lie.
@@ -74,7 +74,7 @@ def read_station(name: str, source: StationSource) -> Station:
 
 def _raw(name: str, source: StationSource) -> Table:
     content, path = read_bytes(source.path), source.path
-    if not content.startswith(b"PAR1"):
+    if not is_parquet(content):
         text = decode(content, path)
         if is_mon(text):
             return read_mon(text, path, f"{name}-")

@@ -15,7 +15,7 @@ from scenarios.readers.delimited import read_delimited
 from scenarios.readers.text import decode, read_bytes, require_size
 from scenarios.readers.values import convert, numbers_of, sound_rows
 
-__all__ = ["Column", "Table", "TableSource", "names_of", "raw_table", "read_table", "select"]
+__all__ = ["Column", "Table", "TableSource", "is_parquet", "names_of", "raw_table", "read_table", "select"]
 
 
 def read_table(source: TableSource, columns: Sequence[Column]) -> Table:
@@ -27,9 +27,13 @@ def names_of(source: TableSource, columns: Sequence[Column]) -> list[str]:
     return [*map(str, source.columns.values()), *(name for one in columns for name in (one.name, *one.aliases))]
 
 
+def is_parquet(content: bytes) -> bool:
+    return content.startswith(b"PAR1")
+
+
 def raw_table(content: bytes, path: Path, wanted: Collection[str] = ()) -> Table:
     """A file's own columns, unconverted."""
-    if content.startswith(b"PAR1"):
+    if is_parquet(content):
         return Table(path, _parquet(content, path), binary=True)
     return Table(path, read_delimited(decode(content, path), path, wanted))
 

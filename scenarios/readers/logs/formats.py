@@ -12,11 +12,12 @@ from scenarios.readers.imu import IMU_COLUMNS
 from scenarios.readers.logs import gnss_logger, gpx, nmea, phyphox, ros, rtklib, sensor_logger, tables
 from scenarios.readers.logs.bundle import Member, folder_members, zip_members
 from scenarios.readers.logs.recording import Part, Recording, changed
-from scenarios.readers.table import TableSource
+from scenarios.readers.table import TableSource, is_parquet
 from scenarios.readers.text import decode, read_bytes
 from scenarios.readers.values import moved
 
 _HEAD = 20_000  # characters that must show the format
+_ZIP = b"PK\x03\x04"
 _TEXT_FORMATS = (
     (gpx.SIGN, gpx.read),
     (sensor_logger.JSON_SIGN, sensor_logger.read_json),
@@ -35,7 +36,7 @@ def read_recording(source: TableSource, only: Part | None = None) -> Recording:
     if path.is_dir():
         return _read_bundle(folder_members(path), source, only)
     content = read_bytes(path)
-    if content.startswith(b"PK\x03\x04"):
+    if content.startswith(_ZIP):
         return _read_bundle(zip_members(content, path), source, only)
     return _read_file(content, source, only)
 
@@ -45,8 +46,10 @@ def is_export(path: Path) -> bool:
     if path.is_dir() or ros.is_bag(path):
         return True
     content = read_bytes(path)
-    if content.startswith((b"PK\x03\x04", b"PAR1")):
-        return not content.startswith(b"PAR1")
+    if is_parquet(content):
+        return False
+    if content.startswith(_ZIP):
+        return True
     head = _head(nmea.without_binary(content), path)
     return any(re.search(sign, head) for sign, _ in _TEXT_FORMATS)
 
@@ -64,7 +67,7 @@ def _read_bundle(members: Sequence[Member], source: TableSource, only: Part | No
 
 def _read_file(content: bytes, source: TableSource, only: Part | None) -> Recording:
     path = source.path
-    if content.startswith(b"PAR1"):
+    if is_parquet(content):
         return tables.read(content, source, only)
     content = nmea.without_binary(content)
     head = _head(content, path)

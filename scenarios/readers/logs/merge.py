@@ -13,7 +13,7 @@ from scenarios.errors import InputError
 from scenarios.readers.clocks import SECOND, Nanoseconds, seconds
 from scenarios.readers.imu import ACCEL, FEWEST_SAMPLES, GYRO, MAGNETIC, QUATERNION, SLOWEST_STEP
 from scenarios.readers.logs.recording import Recording, changed
-from scenarios.readers.positions import has_position
+from scenarios.readers.positions import NO_POSITIONS, has_position
 from scenarios.readers.table import Table
 
 _GAP_STEPS = 3.5  # a stream is not interpolated across more than this many of its usual steps
@@ -83,8 +83,7 @@ def fix_table(recording: Recording) -> Table | None:
 
 def required_fixes(recording: Recording) -> Table:
     if recording.format == "table" and _places(recording) is None:
-        remedy = "it needs lat, lon, alt or x, y, z; name them with `columns: {lat: ...}`"
-        raise InputError(f"the position columns are missing; {remedy}", recording.path)
+        raise InputError(NO_POSITIONS, recording.path)
     if (table := fix_table(recording)) is None:
         raise InputError("fewer than two rows have a position; give a longer log, with location on", recording.path)
     return table

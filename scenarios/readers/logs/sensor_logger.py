@@ -70,9 +70,12 @@ def read(members: Sequence[Member], path: Path) -> Recording:
 
 def read_json(text: str, path: Path) -> Recording:
     rows: dict[Any, list[dict[str, Any]]] = defaultdict(list)
-    for record in _records(text, path):
+    records = _records(text, path)
+    for record in records:
         if isinstance(record, dict) and isinstance(record.get("sensor"), str):
             rows[_NAMES.get(record["sensor"].strip().casefold(), record["sensor"])].append(record)
+    if nameless := len(records) - sum(map(len, rows.values())):
+        progress.warn(f"{path.name}: dropped {nameless} of {len(records)} records that name no sensor")
 
     def load(name: str) -> Table:
         frame = pd.DataFrame(rows[name], index=range(1, len(rows[name]) + 1), dtype=object)

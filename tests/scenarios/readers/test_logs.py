@@ -144,6 +144,13 @@ def test_a_log_that_is_cut_short_keeps_the_rest(written, tmp_path, name):
     np.testing.assert_allclose(log.fixes.position, whole.fixes.position[: len(log.fixes)])
 
 
+def test_json_records_without_a_sensor_are_counted(written, tmp_path):
+    (tmp_path / "log").write_bytes(written("sensor logger, json").read_bytes().rstrip()[:-1] + b', {"x": 1}, null]')
+    log, warnings = read(tmp_path / "log")
+    assert_is_the_drive(log, "sensor logger, json")
+    assert "dropped 2 of" in warnings
+
+
 def test_what_is_dropped_or_moved_is_said(written):
     warnings = read(written("gnsslogger 3"))[1]
     assert "dropped 8 of 12 rows of fixes from providers other than GPS" in warnings
