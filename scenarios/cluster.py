@@ -1,5 +1,6 @@
 """Chooses where independent work runs: on this machine's cores, or on a Dask cluster."""
 
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
@@ -48,21 +49,28 @@ def _check_workers(client: Any, place: str) -> None:
 
 
 def _on_cluster(client: Any, function: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[Any]:
-    """The scheduler gives the work of a worker that dies to another, a few times."""
-    ahead, waiting = max(32, _AHEAD * sum(client.nthreads().values())), []
-    for item in items:
-        # Bound into the callable, an item is opaque to Dask, which would otherwise look for its own keys in it.
-        waiting.append(client.submit(partial(function, item), key=f"lodegraph-{uuid4().hex}"))
-        if len(waiting) > ahead:
-            yield _result(waiting.pop(0))
-    while waiting:
-        yield _result(waiting.pop(0))
-
-
-def _result(future: Any) -> Any:
+    """The scheduler gives the work of a worker that dies to another, a few times. It then blames every item that the
+    worker held, so each of those runs once more, alone."""
     from distributed import KilledWorker
 
-    try:
-        return future.result()
-    except KilledWorker:
-        return parallel.Lost()
+    ahead = max(32, _AHEAD * sum(client.nthreads().values()))
+    waiting: deque[tuple[Any, Any]] = deque()
+
+    def submit(item: Any) -> Any:
+        # Bound into the callable, an item is opaque to Dask, which would otherwise look for its own keys in it.
+        return client.submit(partial(function, item), key=f"lodegraph-{uuid4().hex}")
+
+    def next_result() -> Any:
+        item, future = waiting.popleft()
+        if isinstance(future.exception(), KilledWorker):
+            for _, other in waiting:
+                other.exception()  # waits for it to end
+            future = submit(item)
+        return parallel.Lost() if isinstance(future.exception(), KilledWorker) else future.result()
+
+    for item in items:
+        waiting.append((item, submit(item)))
+        if len(waiting) > ahead:
+            yield next_result()
+    while waiting:
+        yield next_result()

@@ -1,4 +1,5 @@
 import json
+import logging
 import os
 import shutil
 import signal
@@ -231,6 +232,24 @@ def test_a_run_that_kills_its_worker_costs_no_other(lodegraph, quick, tmp_path):
     assert status == 1
     assert "level=1: its process died" in error
     assert list(errors(out).index.unique("variant")) == ["fatal.level=2", "fatal.level=3"]
+
+
+def test_a_cluster_loses_only_the_item_that_kills_its_workers():
+    distributed = pytest.importorskip("distributed", reason="needs the extra `cluster`")
+    dask_settings = pytest.importorskip("dask.config").set({"distributed.scheduler.allowed-failures": 0})
+    one_worker = {"n_workers": 1, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+
+    def square(number):
+        time.sleep(0.3)  # so that the worker holds the next item too
+        return os._exit(9) if number == 3 else number**2
+
+    with (
+        dask_settings,
+        distributed.LocalCluster(**one_worker, silence_logs=logging.CRITICAL) as local,
+        cluster.workers(local.scheduler_address, None),
+    ):
+        lost, (result, _) = parallel.in_order(square, [3, 4])
+    assert (isinstance(lost, parallel.Lost), result) == (True, 16)
 
 
 def test_a_worker_that_dies_once_loses_nothing(tmp_path):
