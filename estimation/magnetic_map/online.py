@@ -86,17 +86,14 @@ def _coast(found: Located, imu: Imu) -> _Coast:
     track, bias = found.track, IMU_BIAS.to_gtsam(found.solution["bias"][-1])
     start = gtsam.NavState(POSE.to_gtsam(track.pose[-1]), track.velocity[-1])
     summed = gtsam.PreintegratedImuMeasurements(gtsam.PreintegrationParams.MakeSharedU(STANDARD_GRAVITY), bias)
-    times, states = [], []
-    for row in np.flatnonzero(np.diff(imu.t) > 0):
-        step = slice(row, row + 2)
-        summed.integrateMeasurement(
-            imu.accel[step].mean(axis=0), imu.gyro[step].mean(axis=0), imu.t[row + 1] - imu.t[row]
-        )
-        if np.floor(imu.t[row + 1] * RATE) > np.floor(imu.t[row] * RATE):
-            times.append(imu.t[row + 1])
+    force, rate, dt = (imu.accel[1:] + imu.accel[:-1]) / 2, (imu.gyro[1:] + imu.gyro[:-1]) / 2, np.diff(imu.t)
+    due, states = np.diff(np.floor(imu.t * RATE)) > 0, []
+    for row in np.flatnonzero(dt > 0).tolist():
+        summed.integrateMeasurement(force[row], rate[row], dt[row])
+        if due[row]:
             states.append(summed.predict(start, bias))
     pose = np.reshape([state.pose().matrix() for state in states], (-1, 4, 4))
-    return _Coast(np.array(times), pose, np.reshape([state.velocity() for state in states], (-1, 3)))
+    return _Coast(imu.t[1:][due], pose, np.reshape([state.velocity() for state in states], (-1, 3)))
 
 
 def _update(past: Recording, before: Located, coast: _Coast, locator: Locator) -> Located | LeftOut:
