@@ -1,4 +1,5 @@
 import ast
+import importlib
 import subprocess
 import sys
 
@@ -27,3 +28,10 @@ def test_imports_go_one_way(root, package):
 def test_help_imports_nothing_heavy(root):
     code = "import sys, scenarios.cli; print({'numpy', 'gtsam', 'pandas', 'pydantic', 'matplotlib'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], cwd=root, text=True).strip() == "set()"
+
+
+def test_the_benchmarks_still_import(root):
+    scripts = sorted((root / "tests" / "benchmarks").glob("*.py"))
+    assert len(scripts) > 10
+    for script in scripts:
+        assert importlib.import_module(f"tests.benchmarks.{script.stem}").__doc__

@@ -115,6 +115,9 @@ jmarca/tams_classifications). On its own field data the dissertation reaches an 
             "placement-sioux-falls": "a planning model's demand (bstabler/TransportationNetworks), with 20 sensors.",
         },
         "columns": {"objective": "objective", "od_flow": "OD flow", "route_flow": "route flow"},
-        "paper": "Given its key links, the models reproduce the dissertation's tables: see [placement](placement.md).",
+        "paper": """
+Given its key links, the models reproduce the dissertation's tables: see [placement](placement.md).
+On Sioux Falls, `model-2` and `model-4` stop at their time limit, so their figures vary from run to run.
+""",
     },
 }

@@ -10,7 +10,7 @@ from tempfile import TemporaryDirectory
 
 from estimation import progress
 from estimation.roadside.methods import GRAPH
-from estimation.roadside.records import Road
+from estimation.roadside.records import Reports, Road
 from scenarios import runner
 from tests.benchmarks.measure import cpu_seconds, in_fresh_process
 
@@ -32,7 +32,7 @@ def main():
     for mode, target in (("offline", 50), ("online", 200)):
         short, long = (
             in_fresh_process(timed, Road(road.layout, reports), mode == "online")
-            for reports in (road.reports, road.reports.joined(*copies))
+            for reports in (road.reports, Reports.joined([road.reports, *copies]))
         )
         print(
             f"{mode}: {short['result']:.1f} s, {(end - start) / short['result']:.0f} x real time (target {target}), "
