@@ -72,7 +72,7 @@ def _comparison(run: Run) -> list[Listing]:
     others = [name for name in table.columns if not declared[name].label]
     listings = [Listing(headline(run), uses)]
     if others:
-        rest = table[others].T.rename_axis(index="metric", columns=None)
+        rest = table[others].astype(object).T.rename_axis(index="metric", columns=None)
         rest.insert(0, "unit", [declared[name].unit for name in others], allow_duplicates=True)
         rest.insert(rest.shape[1], "meaning", [declared[name].help for name in others], allow_duplicates=True)
         listings.append(Listing(rest.reset_index(allow_duplicates=True), "Further metrics."))
@@ -92,7 +92,7 @@ def _render(part: Plot | Listing | Map | str, folder: Path) -> dict[str, Any]:
     cut = f" The first {_MOST_ROWS} of {len(frame)} rows." if len(frame) > _MOST_ROWS else ""
     return {
         "header": list(frame.columns),
-        "numeric": [pd.api.types.is_numeric_dtype(dtype) for dtype in frame.dtypes],
+        "numeric": [pd.api.types.is_numeric_dtype(dtype) for dtype in frame.infer_objects().dtypes],
         "rows": [[cell_text(value) for value in row] for row in frame.head(_MOST_ROWS).itertuples(index=False)],
         "caption": part.caption + cut,
     }
