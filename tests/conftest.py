@@ -15,6 +15,7 @@ settings.load_profile("seeded")
 
 
 os.environ["LODEGRAPH_CACHE"] = "off"
+os.environ.setdefault("OMP_NUM_THREADS", "1")  # the tests' own processes already fill the cores
 
 
 @pytest.fixture(scope="session")
