@@ -80,11 +80,6 @@ def about_up(angle: Array | float) -> Array:
     return rotation
 
 
-def yaw_of(rotation: Array) -> Array:
-    """The direction of the x axis, anticlockwise from east."""
-    return np.arctan2(rotation[..., 1, 0], rotation[..., 0, 0])
-
-
 def wrap(angle: Array) -> Array:
     """Angles brought into [-π, π)."""
     return (angle + np.pi) % (2 * np.pi) - np.pi

@@ -14,7 +14,7 @@ from scipy.spatial.transform import Rotation
 from estimation.drive import attitude, intervals, samples
 from estimation.drive.methods import FILTER, GRAPH, KALMAN
 from estimation.trajectory import Trajectory, interpolate_rotations
-from factors.geometry import about_up, yaw_of
+from factors.geometry import about_up
 from scenarios.readers.logs import read_log
 from scenarios.readers.table import TableSource
 from scenarios.tasks.drive.inputs import DriveInputs, Noise, inside, read_drive
@@ -51,7 +51,8 @@ def misled(drive, dark, batch):
     cut = intervals.cut(samples.clean(drive.imu), 0.1)
     tilted = attitude.complementary(cut, batch.solution["bias"][0, 3:], 10.0)
     true = interpolate_rotations(cut.t, batch.trajectory.t, batch.trajectory.rotation)
-    turned = about_up(np.angle(attitude.turn_between(tilted, true)) + np.radians(20) * np.sin(yaw_of(true))) @ tilted
+    yaw = np.arctan2(true[:, 1, 0], true[:, 0, 0])
+    turned = about_up(np.angle(attitude.turn_between(tilted, true)) + np.radians(20) * np.sin(yaw)) @ tilted
     quaternion = Rotation.from_matrix(interpolate_rotations(drive.imu.t, cut.t, turned)).as_quat()
     error = rmse(smooth(replace(drive, imu=replace(drive.imu, attitude=quaternion))), dark)
     print(f"with a poor rotation vector: {error:.2f} m")
