@@ -2,9 +2,10 @@
 
 import json
 import math
+import unicodedata
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -72,8 +73,8 @@ def read_json(text: str, path: Path) -> Recording:
     rows: dict[Any, list[dict[str, Any]]] = defaultdict(list)
     records = _records(text, path)
     for record in records:
-        if isinstance(record, dict) and isinstance(record.get("sensor"), str):
-            rows[_NAMES.get(record["sensor"].strip().casefold(), record["sensor"])].append(record)
+        if isinstance(record, dict) and isinstance(name := record.get("sensor"), str) and name.strip():
+            rows[_sensor(name)].append(record)
     if nameless := len(records) - sum(map(len, rows.values())):
         progress.warn(f"{path.name}: dropped {nameless} of {len(records)} records that name no sensor")
 
@@ -82,6 +83,12 @@ def read_json(text: str, path: Path) -> Recording:
         return Table(path / name, frame.astype("string"), binary=True)
 
     return _recording({name: partial(load, name) for name in rows}, path)
+
+
+@lru_cache
+def _sensor(name: str) -> str:
+    """The app's own spelling of a sensor's name, if it is one that is read."""
+    return _NAMES.get("".join(filter(str.isalnum, unicodedata.normalize("NFKC", name))).casefold(), name)
 
 
 def _records(text: str, path: Path) -> list[object]:

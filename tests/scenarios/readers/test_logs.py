@@ -145,10 +145,11 @@ def test_a_log_that_is_cut_short_keeps_the_rest(written, tmp_path, name):
 
 
 def test_json_records_without_a_sensor_are_counted(written, tmp_path):
-    (tmp_path / "log").write_bytes(written("sensor logger, json").read_bytes().rstrip()[:-1] + b', {"x": 1}, null]')
+    content = written("sensor logger, json").read_bytes().rstrip().replace(b'"Gravity"', b'" gravity."', 1)
+    (tmp_path / "log").write_bytes(content[:-1] + b', {"x": 1}, {"sensor": ""}, null]')
     log, warnings = read(tmp_path / "log")
     assert_is_the_drive(log, "sensor logger, json")
-    assert "dropped 2 of" in warnings
+    assert "dropped 3 of" in warnings
 
 
 def test_what_is_dropped_or_moved_is_said(written):
