@@ -25,12 +25,12 @@ def regrown(start: Fit, fitted: Fit, terms: Mapping[str, Term]) -> Fit | None:
     (whole,), (first, last) = start.tracks, _core(start)
     if last - first < _FEWEST:
         return None
-    straight = _resized(_part(fitted.tracks[0], first, last), whole, 0, len(whole.t))
+    straight = _resized(fitted.tracks[0].keyframes(slice(first, last)), whole, 0, len(whole.t))
     network, position = start.scene.network, fitted.tracks[0].position
     apart = np.linalg.norm(straight.position - position, axis=1) * (network.distance(position) < network.length)
     if apart.max() < _STRAIGHT * network.length:
         return None
-    track = _part(whole, first, last)
+    track = whole.keyframes(slice(first, last))
     for stage in range(_STAGES):
         track = _resized(track, whole, first - stage * _GROWTH, last + stage * _GROWTH)
         fit = Fit(start.scene, [track]).roughly_weighted()
@@ -48,10 +48,6 @@ def _core(fit: Fit) -> tuple[int, int]:
     third = np.interp(track.t, scene.t, np.sort(scene.network.magnitude(signals), axis=1)[:, -3])
     seen = np.flatnonzero(third >= min(max(0.7 * np.median(third), _SEEING), third.max()))
     return int(seen[0]) + _INSET, int(seen[-1]) + 1 - _INSET
-
-
-def _part(track: Track, first: int, last: int) -> Track:
-    return replace(track, **{name: getattr(track, name)[first:last] for name in PER_KEYFRAME})
 
 
 def _resized(track: Track, whole: Track, first: int, last: int) -> Track:

@@ -58,7 +58,7 @@ def _smoothest(fit: Fit, terms: Mapping[str, Term]) -> Fit:
 def rescaled(fit: Fit) -> Track:
     """With the usual speed and size taken from where it is nearest to the sensors."""
     (track,), network = fit.tracks, fit.scene.network
-    weight = 1 / np.maximum(network.distance(track.position) / network.length, 1) ** 3
+    weight = network.nearness(track.position)
     speeds, sizes = np.linalg.norm([track.velocity, track.moment], axis=2)
     speed = np.quantile(speeds, 0.5, weights=weight * speeds + 1e-30, method="inverted_cdf")
     size = np.quantile(sizes, 0.5, weights=weight, method="inverted_cdf")

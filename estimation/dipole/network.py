@@ -93,6 +93,10 @@ class Network:
         """From each place to the nearest sensor."""
         return self._tree.query(places)[0]
 
+    def nearness(self, places: Array) -> Array:
+        """A weight for each place: one within a length of a sensor, and falling beyond as a dipole's field does."""
+        return 1 / np.maximum(self.distance(places) / self.length, 1) ** 3
+
     def amid(self, places: Array) -> Mask:
         """Which places, seen from above, lie within the sensors' outline: a 16-gon around their convex hull."""
         turns = np.arange(8) * np.pi / 8

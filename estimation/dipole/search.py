@@ -31,9 +31,6 @@ class Path:
     moment: Array
     grounded: bool
 
-    def __getitem__(self, rows: slice) -> "Path":
-        return Path(self.t[rows], self.position[rows], self.moment[rows], self.grounded)
-
 
 @dataclass(frozen=True)
 class Frames(Columns):

@@ -57,6 +57,10 @@ class Track:
         """The keyframe nearest to each time."""
         return np.searchsorted((self.t[1:] + self.t[:-1]) / 2, t)
 
+    def keyframes(self, rows: slice) -> "Track":
+        """With only these keyframes."""
+        return replace(self, **{name: getattr(self, name)[rows] for name in PER_KEYFRAME})
+
     def at(self, t: Array, network: Network) -> "Track":
         """With keyframes at other times, each carried on from the nearest one as the factors do."""
         near = self.keyframe_of(t)
@@ -122,7 +126,7 @@ def as_vehicle(track: Track, network: Network) -> Track:
     angle = np.interp(travelled, travelled[rolling], np.angle(flat[rolling][0]) + np.append(0, np.cumsum(turns)))
     rate, forward = np.gradient(angle, track.t), (flat * np.exp(-1j * angle)).real
     heading = np.column_stack([angle, rate, rate * forward / (forward**2 + (_ROLLING * track.speed) ** 2)])
-    weight = 1 / np.maximum(network.distance(track.position) / network.length, 1) ** 3
+    weight = network.nearness(track.position)
     basis = (body_axes(network.ground, angle) @ moment_basis(angle)[0] * weight[:, None, None]).reshape(
         -1, BODY.dimension
     )

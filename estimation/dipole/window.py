@@ -12,7 +12,7 @@ from estimation.dipole.network import Network
 from estimation.dipole.records import States
 from estimation.dipole.scene import Scene
 from estimation.dipole.search import Search
-from estimation.dipole.track import PER_KEYFRAME, Track, as_vehicle, from_path, keyframe_epochs
+from estimation.dipole.track import Track, as_vehicle, from_path, keyframe_epochs
 from estimation.graph import Solution, SolverSettings, Term, attach, solve
 from estimation.method import Recipe
 from factors.dipole_memory import memory
@@ -114,7 +114,7 @@ class Window:
         network, guess = scene.network, from_path(search.find(scene), scene)
         first = np.searchsorted(guess.t, holder.tracks[0].start) if holder else max(len(guess.t) - _KEYFRAMES, 0)
         first = min(first, len(guess.t) - 2)
-        guess = replace(guess, **{name: getattr(guess, name)[first:] for name in PER_KEYFRAME})
+        guess = guess.keyframes(slice(first, None))
         if holder is None:
             guess = replace(guess, start=guess.t[0])
             return self._fresh(scene[scene.between(guess.start, guess.stop)], guess)
