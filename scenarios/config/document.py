@@ -43,18 +43,14 @@ class Document:
 
     def overridden(self, overrides: Overrides) -> "Document":
         """With `key.path=value` settings applied, or those of a mapping. Their paths start at the working folder."""
+        if isinstance(overrides, Mapping):
+            overrides = list(overrides.items())
         document = self
-        for given in (
-            overrides.items()
-            if isinstance(overrides, Mapping)
-            else [overrides]
-            if isinstance(overrides, str)
-            else overrides
-        ):
-            key, value = parse_setting(given, "--set") if isinstance(given, str) else given
-            document = document._with(
-                key, value, Place(f"--set {given}" if isinstance(given, str) else f"override {key}")
-            )
+        for given in [overrides] if isinstance(overrides, str) else overrides:
+            if isinstance(given, str):
+                document = document._with(*parse_setting(given, "--set"), Place(f"--set {given}"))
+            else:
+                document = document._with(*given, Place(f"override {given[0]}"))
         return document
 
     def _with(self, key: str, value: Any, place: Place) -> "Document":
@@ -73,6 +69,13 @@ class Document:
         known = next((path[:length] for length in range(len(path), -1, -1) if path[:length] in self.places), None)
         place = Place("scenario") if known is None else self.places[known]
         return InputError(f"{'.'.join(map(str, path))}: {message}" if path else message, place.source, place.line)
+
+
+def value_at(values: Any, key: str) -> Any:
+    """What nested mappings hold at `key.path`; None if nothing."""
+    for name in key.split("."):
+        values = values.get(name) if isinstance(values, dict) else None
+    return values
 
 
 def parse_setting(setting: str, option: str) -> tuple[str, Any]:

@@ -10,7 +10,7 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 from scenarios.config import examples, yaml_text
-from scenarios.config.document import Document, parse_setting
+from scenarios.config.document import Document, parse_setting, value_at
 from scenarios.config.scenario import Scenario, load
 from scenarios.errors import InputError, suggest
 from scenarios.tasks.base import Task
@@ -146,6 +146,4 @@ def _logs(each: Sequence[str], given: Mapping[str, Any]) -> tuple[dict[str, list
 
 def _path_key(key: str, given: Any) -> str:
     """The key of the path itself, if the scenario gives this input with its columns or units."""
-    for name in key.split("."):
-        given = given.get(name) if isinstance(given, dict) else None
-    return f"{key}.path" if isinstance(given, dict) else key
+    return f"{key}.path" if isinstance(value_at(given, key), dict) else key

@@ -14,7 +14,7 @@ from estimation import progress
 from factors.settings import Settings
 from scenarios import runner
 from scenarios.config import examples
-from scenarios.config.document import Document, Overrides
+from scenarios.config.document import Document, Overrides, value_at
 from scenarios.config.paths import Paths
 from scenarios.config.scenario import Scenario
 from scenarios.config.validation import validate
@@ -71,10 +71,7 @@ class Plan:
 
     def given(self, key: str) -> Any:
         """A parameter's value in the scenario as it stands; None if it has none."""
-        value: Any = self.trial_scenario
-        for name in key.split("."):
-            value = value.get(name) if isinstance(value, dict) else None
-        return value
+        return value_at(self.trial_scenario, key)
 
 
 def read_plan(source: Path, overrides: Overrides) -> Plan:
