@@ -5,9 +5,9 @@ from scipy.spatial import cKDTree
 
 from estimation.magnetic_map.sequences import STEP
 from estimation.magnetic_map.windows import KEYFRAME_STEPS, Matches, Windows
-from factors.geometry import Array, Indices
+from factors.geometry import Array, Indices, Mask
 
-OWN_LOOP = round(30 / STEP)  # rows: a drive matches itself only from this far on
+_OWN_LOOP = round(30 / STEP)  # rows: a drive matches itself only from this far on
 _HARMONICS = 3
 _NEIGHBOURS = 24  # per keyframe and direction, which bounds the work however many drives there are
 _HEADING_WEIGHT = 0.6
@@ -34,7 +34,7 @@ class Index:
         views, count = windows.cut(keyframes, -1.0 if opposed else 1.0), min(_NEIGHBOURS, len(self.rows))
         if count == 0 or len(keyframes) == 0:
             return keyframes[:0], keyframes[:0]
-        nearest = self.tree.query(_spectra(views.field, views.heading), count, eps=_SEARCH_SLACK, workers=-1)[1]
+        nearest = self.tree.query(_spectra(views.field, views.heading), count, eps=_SEARCH_SLACK)[1]
         return np.repeat(keyframes, count), self.rows[nearest].ravel()
 
 
@@ -43,7 +43,7 @@ def associate(windows: Windows, index: Index, first_drive: int = 0) -> Matches:
     keyframes, found = windows.keyframes(first_drive), []
     for opposed in (False, True):
         first, second = index.candidates(windows, keyframes, opposed)
-        fresh = _distinct(first, second, _REACH) & _apart(windows, first, second)
+        fresh = _distinct(first, second, _REACH) & apart(windows, first, second)
         found.append(windows.refine(first[fresh], second[fresh], np.full(fresh.sum(), opposed), _REACH))
     matches = _best(Matches.joined(found))
     return _best(Matches.joined([matches, _grown(windows, matches)]))
@@ -57,12 +57,13 @@ def _grown(windows: Windows, matches: Matches) -> Matches:
     second = np.clip(seeds.other + np.where(seeds.opposed, -step, step), 0, len(drive) - 1)
     fresh = windows.whole[first] & (drive[first] == drive[seeds.first]) & (drive[second] == drive[seeds.other])
     fresh &= _distinct(np.append(matches.first, first), np.append(matches.other, second), _REACH)[len(matches) :]
-    fresh &= _apart(windows, first, second)
+    fresh &= apart(windows, first, second)
     return windows.refine(first[fresh], second[fresh], seeds.opposed[fresh], _REACH)
 
 
-def _apart(windows: Windows, first: Indices, second: Indices) -> Array:
-    return (windows.sequences.drive[first] != windows.sequences.drive[second]) | (np.abs(first - second) > OWN_LOOP)
+def apart(windows: Windows, first: Indices, second: Indices) -> Mask:
+    """Which pairs of rows are separate passes: of two drives, or far enough along one."""
+    return (windows.sequences.drive[first] != windows.sequences.drive[second]) | (np.abs(first - second) > _OWN_LOOP)
 
 
 def _distinct(first: Indices, second: Indices, reach: int) -> Array:

@@ -99,7 +99,7 @@ def factorise(information: sparse.sparray) -> Any:
 
 def fit_field(sequences: Sequences, floors: Floors, sigma: float, settings: FieldSettings) -> FieldMap:
     """Fit the splines to one reading per metre, with the paths taken as known."""
-    rows = np.flatnonzero(np.isfinite(sequences.field[:, 0]))[::2]
+    rows = sequences.each_metre()
     below, above = (floors.layer(sequences.position[rows, 2] + side * _SHARED_LAYER) for side in (-1, 1))
     rows, layer = np.append(rows, rows[above != below]), np.append(below, above[above != below])
     position, mean = sequences.position[rows], sequences.field[rows].mean(axis=0)

@@ -18,7 +18,7 @@ from estimation.magnetic_map.closing import Bending
 from estimation.magnetic_map.floors import Floors
 from estimation.magnetic_map.sequences import Sequences
 from estimation.magnetic_map.spline_grid import Grid
-from estimation.magnetic_map.track import Track
+from estimation.magnetic_map.track import Readings, Track
 from estimation.method import Recipe
 from factors import site
 from factors.geometry import Array, about_up, poses, rotate, unrotate
@@ -64,7 +64,7 @@ def _step(bending: Bending, stored: Sequences | None, floors: Floors, recipe: Re
     positions = [track.positions(chosen.t) for track, chosen in zip(tracks, readings, strict=True)]
     seen = [track.world_field(chosen) for track, chosen in zip(tracks, readings, strict=True)]
     if stored is not None:
-        rows = np.flatnonzero(np.isfinite(stored.field[:, 0]))[::2]
+        rows = stored.each_metre()
         positions, seen = [*positions, stored.position[rows]], [*seen, stored.field[rows]]
     position, mean = np.concatenate(positions), np.concatenate(seen).mean(axis=0)
     layer, target = floors.layer(position[:, 2]), (np.concatenate(seen) - mean).ravel()
@@ -73,9 +73,11 @@ def _step(bending: Bending, stored: Sequences | None, floors: Floors, recipe: Re
     coefficients = field.factorise(design.T @ design / sigma**2 + prior).solve(design.T @ target / sigma**2)
 
     drives = []
-    for track, at, placement, shape in zip(tracks, positions, bending.placement, bending.shape, strict=False):
+    for track, chosen, at, placement, shape in zip(
+        tracks, readings, positions, bending.placement, bending.shape, strict=False
+    ):
         around = field.patches(grid, coefficients.reshape(2, -1).T, mean, at, floors.layer(at[:, 2]))
-        drives.append(_linearise(track, placement, shape, around, recipe))
+        drives.append(_linearise(track, chosen, at, placement, shape, around, recipe))
     whiten, misfit = [drive.whiten for drive in drives], [drive.misfit for drive in drives]
     if stored is not None:
         whiten.append(_whitening(np.full(len(seen[-1]), 1 / sigma), settings.persistence))
@@ -101,9 +103,16 @@ def _whitening(gain: Array, persistence: float) -> sparse.csr_array:
     return (innovation @ sparse.diags_array(np.repeat(gain, 3))).tocsr()
 
 
-def _linearise(track: Track, placement: Array, shape: Array, around: dict[str, Any], recipe: Recipe[Any]) -> _Drive:
-    term, readings = recipe.terms["magnetic_field"], track.spaced(READING_STEP)
-    count, rotation, position = len(readings.t), track.rotations(readings), track.positions(readings.t)
+def _linearise(
+    track: Track,
+    readings: Readings,
+    position: Array,
+    placement: Array,
+    shape: Array,
+    around: dict[str, Any],
+    recipe: Recipe[Any],
+) -> _Drive:
+    term, count, rotation = recipe.terms["magnetic_field"], len(readings), track.rotations(readings)
     values = {"pose": poses(rotation, position), "iron": np.tile(track.iron, (count, 1))}
     data = {"reading": readings.field, "turn": np.eye(3)[None], "offset": np.zeros((count, 3))}
     others = {**data, "map_sigma": np.zeros(count), **around, **term.parameters}

@@ -1,12 +1,12 @@
 """Locating that uses only the past. Every few seconds the recent drive is solved; in between, the IMU carries on."""
 
-from dataclasses import replace
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
 import gtsam
 import numpy as np
 
 from estimation import progress
+from estimation.columns import Columns
 from estimation.drive.first_guess import Guess
 from estimation.drive.readout import between_keyframes
 from estimation.drive.records import Imu
@@ -25,7 +25,8 @@ _FIRST_TRY = 8.0  # s
 _CREEP = 0.3  # m/s
 
 
-class _Coast(NamedTuple):
+@dataclass(frozen=True)
+class _Coast(Columns):
     """States after the last solve, from the IMU alone."""
 
     t: Array
@@ -68,12 +69,8 @@ def follow(recording: Recording, locator: Locator) -> tuple[Trajectory, Located]
     if last is None:
         assert isinstance(found, LeftOut)
         return found
-    t, pose, velocity = _joined(coasts)
-    return Trajectory(t, position_of(pose), velocity, rotation_of(pose)), last
-
-
-def _joined(parts: list[_Coast]) -> _Coast:
-    return _Coast(*map(np.concatenate, zip(*parts, strict=True)))
+    known = _Coast.joined(coasts)
+    return Trajectory(known.t, position_of(known.pose), known.velocity, rotation_of(known.pose)), last
 
 
 def _between(imu: Imu, first: float, last: float) -> Imu:
@@ -101,8 +98,8 @@ def _update(past: Recording, before: Located, coast: _Coast, locator: Locator) -
     track, state = before.track, before.solution.state
     try:
         ride = prepare(past.name, past.imu, locator.recipe.options)
-        t, pose, velocity = _joined([_Coast(track.t, track.pose, track.velocity), coast])
-        path = between_keyframes(t, pose, velocity, ride.intervals.t)
+        known = _Coast.joined([_Coast(track.t, track.pose, track.velocity), coast])
+        path = between_keyframes(known.t, known.pose, known.velocity, ride.intervals.t)
         assert path.rotation is not None
         assert path.velocity is not None
         guess = Guess(

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from estimation.columns import Columns
-from estimation.magnetic_map.association import OWN_LOOP
+from estimation.magnetic_map.association import apart
 from estimation.magnetic_map.windows import Matches, Windows
 from factors.geometry import Array, Indices, Mask, wrap
 
@@ -74,7 +74,7 @@ def _members(windows: Windows, seed: int, near: Indices, spread: Array) -> Match
     close = np.linalg.norm(gap[:, :2], axis=1) < _RADIUS + _DRIFT_SIGMAS * np.hypot(spread[seed], spread[near])
     close &= np.abs(gap[:, 2]) < _HEADROOM + np.hypot(sequences.drift[seed, 2], sequences.drift[near, 2])
     close &= np.minimum(turn, np.pi - turn) < windows.settings.heading
-    close &= (sequences.drive[near] != sequences.drive[seed]) | (np.abs(near - seed) > OWN_LOOP)
+    close &= apart(windows, near, np.full_like(near, seed))
     found = windows.refine(np.full(close.sum(), seed), near[close], turn[close] > np.pi / 2, _STRIDE // 2 + 1)
     found = found[np.argsort(found.second)]
     one_pass = np.cumsum(np.diff(found.second, prepend=-np.inf) > 2 * windows.half)

@@ -59,6 +59,10 @@ class Sequences:
             rows[chosen] = first + np.searchsorted(self.t[first : stop - 1], t[chosen])
         return rows
 
+    def each_metre(self) -> Indices:
+        """Rows with a measured field, a metre apart."""
+        return np.flatnonzero(np.isfinite(self.field[:, 0]))[::2]
+
     def settled(self) -> "Sequences":
         """As a finished map holds them: with no drift left."""
         return replace(self, drift=np.zeros_like(self.drift), stretch=np.zeros_like(self.stretch))

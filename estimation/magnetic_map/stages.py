@@ -122,8 +122,8 @@ def finish(
     site, misfit = _fit(tracks, fleet, recipe)
     usual = site.misfit
     if screen and not (sound := recipe.options.tolerates(misfit, usual)).all():
-        for track, found in zip(tracks, misfit, strict=True):
-            if not recipe.options.tolerates(found, usual):
+        for track, found, kept in zip(tracks, misfit, sound, strict=True):
+            if not kept:
                 left_out[track.name] = f"its field is {found:.1f} µT from the map's, where {usual:.1f} µT is usual"
         tracks = [track for track, kept in zip(tracks, sound, strict=True) if kept]
         require_drives(tracks, left_out)

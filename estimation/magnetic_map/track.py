@@ -6,7 +6,7 @@ import numpy as np
 
 from estimation.columns import Columns
 from estimation.drive.readout import positions_between
-from estimation.trajectory import Trajectory, interpolate, regular_times
+from estimation.trajectory import Trajectory, interpolate, interval_of, regular_times
 from factors.geometry import Array, Indices, about_up, exp, poses, position_of, rotate, rotation_of
 
 RATE = 5.0  # Hz
@@ -48,9 +48,9 @@ class Track:
         return Trajectory(at, *positions_between(self.t, self.pose, self.velocity, at))
 
     def modes_at(self, at: Array) -> Array:
-        after = np.clip(np.searchsorted(self.t, at), 1, len(self.t) - 1)
-        share = ((at - self.t[after - 1]) / (self.t[after] - self.t[after - 1]))[:, None, None]
-        return (1 - share) * self.modes[after - 1] + share * self.modes[after]
+        before = interval_of(at, self.t)
+        share = ((at - self.t[before]) / (self.t[before + 1] - self.t[before]))[:, None, None]
+        return (1 - share) * self.modes[before] + share * self.modes[before + 1]
 
     def rotations(self, readings: Readings) -> Array:
         return rotation_of(self.pose)[readings.keyframe] @ readings.turn
