@@ -1,4 +1,7 @@
-"""How a vehicle moves along a road. A track has a `motion` at each report: position, speed and acceleration."""
+"""How a vehicle moves along a road. A track has a `motion` at each report: position, speed and acceleration.
+
+Speed and acceleration count in the track's `direction`, which is 1 towards rising positions and −1 towards falling ones.
+"""
 
 from typing import Annotated
 
@@ -10,6 +13,7 @@ from factors.units import Quantity
 
 LEVELS = 3  # of roughness: cruising, adjusting, and braking hard
 LANE_CHANGE = 6.0  # s: a longer gap, as in a standstill, makes a lane change no likelier
+QUEUE_SLACK = 1.5  # vehicles that may be at a link's two studs themselves
 
 
 @factor
@@ -18,13 +22,15 @@ def track_motion(
     next_motion: Vector3,
     dt: Column,
     roughness: Column,
+    direction: Column,
     noise: Annotated[float, Quantity("m/s/sqrt(s)", "Random walk of the speed while cruising.")] = 0.18,
     acceleration: Annotated[float, Quantity("m/s^2", "Spread of the lasting acceleration while cruising.")] = 0.18,
     memory: Annotated[float, Quantity("s", "Time over which an acceleration fades.")] = 8.0,
 ) -> Linearized:
     """Between two reports a vehicle's acceleration fades, and its speed takes a random walk.
 
-    With φ = exp(−dt / memory), g = memory (1 − φ), h = memory (dt − g), e = x' − x − v dt − h a', u = v' − v − g a':
+    With φ = exp(−dt / memory), g = memory (1 − φ), h = memory (dt − g), e = direction (x' − x) − v dt − h a' and
+    u = v' − v − g a':
 
     r = [√12 (e / dt − u / 2) / (noise √dt), u / (noise √dt), (a' − φ a) / (acceleration √(1 − φ²))] / √roughness
 
@@ -35,8 +41,8 @@ def track_motion(
     by_x = memory * (dt - by_v)
     walk, kick = noise * np.sqrt(dt), acceleration * np.sqrt(1 - kept**2)
     sigmas = np.stack([walk / np.sqrt(12), walk, kick], axis=1) * np.sqrt(roughness)[:, None]
-    before = [[-1 / dt, -one / 2, zero], [zero, -one, zero], [zero, zero, -kept]]
-    after = [[1 / dt, -one / 2, by_v / 2 - by_x / dt], [zero, one, -by_v], [zero, zero, one]]
+    before = [[-direction / dt, -one / 2, zero], [zero, -one, zero], [zero, zero, -kept]]
+    after = [[direction / dt, -one / 2, by_v / 2 - by_x / dt], [zero, one, -by_v], [zero, zero, one]]
     first, second = (np.moveaxis(np.array(rows), 2, 0) / sigmas[:, :, None] for rows in (before, after))
     return (first @ motion[:, :, None] + second @ next_motion[:, :, None])[:, :, 0], [first, second]
 
@@ -45,17 +51,22 @@ def track_motion(
 def track_start(
     motion: Vector3,
     share: Column,
-    speed: Annotated[float, Quantity("m/s", "Speed of a vehicle when it is first seen.")] = 20.0,
+    learnt: Column,
+    speed: Annotated[float, Quantity("m/s", "Speed of a vehicle when first seen, until its lane's is learnt.")] = 20.0,
     sigma: Annotated[float, Quantity("m/s", "Spread of that speed.")] = 10.0,
     acceleration: Annotated[float, Quantity("m/s^2", "Spread of its acceleration.")] = 0.5,
 ) -> Linearized:
-    """A track starts at a usual speed; after a standstill, at the share of it that the distance allows.
+    """A track starts at its lane's usual speed; after a standstill, at the share of `speed` that the distance allows.
 
-    r = [(v − share · speed) / (share · σ), a / acceleration]
+    r = [(v − share · speed − learnt) / (share · σ), a / acceleration]
+
+    `learnt` is what the lane's own mean speed adds to `speed`, which counts as one vehicle in that mean.
     """
     jacobian = np.zeros((len(motion), 2, 3))
     jacobian[:, 0, 1], jacobian[:, 1, 2] = 1 / (sigma * share), 1 / acceleration
-    return (jacobian @ motion[:, :, None])[:, :, 0] - [speed / sigma, 0], [jacobian]
+    residual = (jacobian @ motion[:, :, None])[:, :, 0]
+    residual[:, 0] -= (speed + learnt / share) / sigma
+    return residual, [jacobian]
 
 
 @factor
@@ -84,6 +95,8 @@ def queue_stop(
     deceleration: Column,
     probability: Annotated[float, Quantity("", "That a slow vehicle stops before its next report.", None, 1)] = 0.3,
     braking: Annotated[float, Quantity("m/s^2", "Usual deceleration into a standstill.")] = 2.5,
+    pulling_away: Annotated[float, Quantity("m/s^2", "Its next speed is √(this · the distance to the stud).")] = 0.8,
+    below: Annotated[float, Quantity("m/s", "A link with a standstill is slower than this on average.")] = 5.0,
 ) -> Array:
     """A vehicle may stand still between two reports, if it had room to brake. No motion factor joins the two.
 
@@ -109,25 +122,32 @@ def lane_change(
 @factor
 def lane_order(
     swapped: Choice,
+    overtakers: Column,
+    distance: Column,
     probability: Annotated[float, Quantity("", "That two neighbours swap places unseen.", None, 1)] = 0.05,
+    spacing: Annotated[float, Quantity("m", "Distance between the reported vehicles of a queue.")] = 10.0,
 ) -> Array:
     """Two vehicles in one lane pass its studs in the same order. This carries identity through a queue.
 
-    cost = −log(probability), for each of the two tracks
+    cost = −log(probability) · (swapped + max(overtakers − 1.5 − distance / spacing, 0))
 
-    A slow link pays the same for each report at its two studs beyond the vehicles that would fit between them.
+    `swapped` counts the neighbours that a track changes places with, where two of its parts are joined. `overtakers`
+    counts the other reports at a link's studs while it lasts; only so many fit into its `distance`.
     """
-    return -swapped * np.log(probability)
+    return -np.log(probability) * (swapped + np.maximum(overtakers - QUEUE_SLACK - distance / spacing, 0))
 
 
 @factor
 def track_ends(
+    enters: Choice,
     midway: Choice,
     headway: Annotated[float, Quantity("s", "Mean time between vehicles entering a lane.")] = 8.0,
     probability: Annotated[float, Quantity("", "That a track starts, or ends, at a given stud.", None, 1)] = 2e-5,
 ) -> Array:
     """Tracks run from one end of the road or the recording to the other, and seldom start or end midway.
 
-    Each track costs log(headway). Each end costs the reports missed beyond it, or −log(probability) if that is less.
+    cost = enters · log(headway) − midway · log(probability)
+
+    Each track enters once. An end is taken as midway if that is cheaper than the reports missed beyond it.
     """
-    return -midway * np.log(probability)
+    return enters * np.log(headway) - midway * np.log(probability)

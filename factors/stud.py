@@ -15,26 +15,39 @@ def stud_passage(
     offset: Scalar,
     drift: Scalar,
     place: Column,
+    direction: Column,
     velocity: Column,
     elapsed: Column,
     assumed: Column,
+    variance: Column,
     doubt: Column,
     jitter: Annotated[float, Quantity("s", "Noise of a time stamp.")] = 0.032,
     sigma: Annotated[float, Quantity("m", "Noise of the point on the vehicle that fires the stud.")] = 0.15,
 ) -> Linearized:
     """The vehicle is at the stud when the stud's clock says so.
 
-    r = (x − v (offset + drift · elapsed − assumed) − place) / √(doubt · (velocity² jitter² + σ²))
+    r = (direction (x − place) − v (offset + drift · elapsed − assumed)) / √(doubt (velocity² (jitter² + variance) + σ²))
 
     The state is at the time stamp less the clock error assumed so far. `velocity` is the association's estimate
-    of v, and `doubt` is above one for a time stamp that it took for an outlier.
+    of v. `variance` is that of rounding to the clock's resolution, and of any clock error that is not solved for.
+    `doubt` is above one for a `stamp_outlier`.
     """
-    gain = (1 / np.sqrt(doubt * ((velocity * jitter) ** 2 + sigma**2)))[:, None]
+    gain = (1 / np.sqrt(doubt * (velocity**2 * (jitter**2 + variance) + sigma**2)))[:, None]
     late = offset + drift * elapsed[:, None] - assumed[:, None]
-    by_offset = -gain * motion[:, 1:2]
-    residual = gain * (motion[:, :1] - place[:, None]) + by_offset * late
-    by_motion = np.hstack([gain, -gain * late, 0 * gain])
+    by_position, by_offset = gain * direction[:, None], -gain * motion[:, 1:2]
+    residual = by_position * (motion[:, :1] - place[:, None]) + by_offset * late
+    by_motion = np.hstack([by_position, -gain * late, 0 * gain])
     return residual, [by_motion[:, None], by_offset[:, None], (by_offset * elapsed[:, None])[:, None]]
+
+
+@factor
+def stamp_outlier(
+    wild: Choice,
+    cost: Annotated[float, Quantity("", "Minus the log of the odds of a wild time stamp.")] = 6.0,
+    scale: Annotated[float, Quantity("", "Its sigma in `stud_passage` is this many times the usual.", 1)] = 4.0,
+) -> Array:
+    """A time stamp may be wild. This is tried only while a vehicle cruises, so that it cannot hide braking."""
+    return wild * cost
 
 
 @factor
@@ -79,13 +92,17 @@ def stud_peak(
     wander: Scalar,
     gain: Scalar,
     peak: Column,
+    variance: Column,
     sigma: Annotated[float, Quantity("", "Noise of a peak.")] = 0.11,
 ) -> Linearized:
     """A peak is the vehicle's magnetic strength, changed by its place across the lane and by the stud's gain.
 
-    r = (strength + wander + gain − log peak) / σ
+    r = (strength + wander + gain − log peak) / √(σ² + variance)
+
+    `variance` is that of any gain that is not solved for.
     """
-    return (strength + wander + gain - peak[:, None]) / sigma, [np.array([[1 / sigma]])] * 3
+    scale = 1 / np.sqrt(sigma**2 + variance)[:, None]
+    return scale * (strength + wander + gain - peak[:, None]), [scale[:, None]] * 3
 
 
 @factor
@@ -126,15 +143,42 @@ def peak_wander(
 
 
 @factor
+def swerve(
+    swerved: Choice,
+    at_edge: Column,
+    cost: Annotated[float, Quantity("", "Minus the log of the odds of a swerve from within the lane.")] = 4.0,
+    return_cost: Annotated[float, Quantity("", "The same from the lane's edge, where the peaks are weak.")] = 1.0,
+) -> Array:
+    """A vehicle may swerve within its lane, which lets its peaks jump as `peak_wander` says."""
+    return swerved * np.where(at_edge, return_cost, cost)
+
+
+@factor
 def missed_report(
     reported: Choice,
     rate: Column,
+    misses: Column,
+    dt: Column,
+    excess: Column,
+    crossed: Column,
     outage: Annotated[float, Quantity("", "That a gap is a radio outage, which makes it cheap.", None, 1)] = 0.03,
+    outage_length: Annotated[float, Quantity("s", "Mean length of an outage.")] = 5.0,
+    outage_share: Annotated[float, Quantity("", "Share of the misses' cost that an outage still pays.", 0, 1)] = 1 / 3,
+    clearly_seen: Annotated[float, Quantity("", "Excess from which a vehicle is missed no more than others.")] = 0.6,
+    faint_share: Annotated[float, Quantity("", "Share of the misses' cost that the weakest pay.", 0, 1)] = 0.2,
+    unseen_change: Annotated[float, Quantity("s", "Time for which a lane change may fire no stud.", 0)] = 3.0,
+    usual_rate: Annotated[float, Quantity("", "Share of passages reported, until it is learnt.", None, 1)] = 0.6,
 ) -> Array:
     """Each stud reports its own share of the passages, which is learnt. A dead stud is thus missed at no cost.
 
-    cost = −log(rate) if reported, else −log(1 − rate)
+    cost = −reported · log(rate) + min(m, −log(outage) + dt / outage_length + outage_share · m)
 
-    A gap costs its sum, or −log(outage) and a third of that sum. It costs less for weak vehicles and in a lane change.
+    There is a factor for each report with the gap before it, and for the gap after a track's last. `misses` sums
+    −log(1 − rate) over the gap's studs. m is that, times excess / clearly_seen (from faint_share to 1), where `excess`
+    is the vehicle's log peak above the weakest reports'. If it `crossed` to another lane, m is also multiplied by
+    1 − unseen_change / dt (at least outage_share).
     """
-    return -np.log(np.where(reported, rate, 1 - rate))
+    seen = np.clip(np.nan_to_num(excess / clearly_seen, nan=1.0), faint_share, 1)
+    in_lane = np.where(crossed, np.maximum(1 - unseen_change / np.maximum(dt, 1e-9), outage_share), 1)
+    gap = misses * seen * in_lane
+    return -reported * np.log(rate) + np.minimum(gap, -np.log(outage) + dt / outage_length + outage_share * gap)

@@ -3,19 +3,23 @@
 import numpy as np
 from numpy.polynomial import Polynomial
 
+from estimation.columns import groups
 from estimation.graph import Solution
 from estimation.roadside.model import variance
+from estimation.roadside.motion_filter import CRAWL
+from estimation.roadside.records import DIRECTIONS
 from estimation.roadside.search import Search
 from estimation.roadside.strays import Strays, nearby
 from estimation.roadside.studs import Studs
 from factors import stud
-from factors.geometry import Array, Mask
+from factors.geometry import Array, Indices, Mask
 
 _SENSORS_PER_LINE, _SENSORS_PER_BEND = 4, 20
 _CAUTION = 2.2  # turns the median offset into a sigma, and half as much again for those not yet found
 _AROUND = np.arange(-6, 6)  # the passages that a report with a wrong clock may belong to
 _LARGEST_ERROR, _AGREEMENT = 5.0, 0.25  # s
 _FEWEST_AGREEING, _AGREEING_SHARE = 5, 0.4
+_USUAL_PACES, _FASTEST = 6.0, 200.0  # median deviations; m/s
 
 
 def count_passages(studs: Studs, strays: Strays, chosen: Mask) -> None:
@@ -28,8 +32,27 @@ def count_passages(studs: Studs, strays: Strays, chosen: Mask) -> None:
 
 def count_alarms(search: Search, strays: Strays, chosen: Mask) -> None:
     """Add the false alarms among the `chosen` rows."""
-    alarms = search.stud[chosen & strays.alarm & ~search.tracked]
+    alarms = search.stud[chosen & strays.alarm & ~search.tracked & search.principal]
     search.studs.alarms += np.bincount(alarms, minlength=search.studs.layout.studs)
+
+
+def learn_speeds(search: Search, first: Indices) -> None:
+    """Add the tracks that start at these rows to the usual speed of their lane.
+
+    Time per metre is averaged, since rounded stamps leave that unbiased. Vehicles that stand out, or stand, are left out.
+    """
+    rows, studs = search.rows, search.studs
+    start, second = rows[first], rows[rows["after"][first]]
+    distance = second["place"] - start["place"]
+    pace = (second["t"] - start["t"]) / distance
+    for group, own in groups(start["lane"] * len(DIRECTIONS) + search.falling[first]):
+        lane = divmod(group, len(DIRECTIONS))
+        apart = np.abs(pace[own] - np.median(pace[own]))
+        usual = apart <= _USUAL_PACES * np.median(apart) + 1.5 * studs.layout.resolution / distance[own]
+        usual &= pace[own] < 1 / CRAWL
+        total = studs.vehicles[lane] / studs.usual_speed[lane] + pace[own][usual].sum()
+        studs.vehicles[lane] += usual.sum()
+        studs.usual_speed[lane] = studs.vehicles[lane] / max(total, studs.vehicles[lane] / _FASTEST)
 
 
 def recount(search: Search, strays: Strays) -> None:
@@ -38,6 +61,8 @@ def recount(search: Search, strays: Strays) -> None:
     studs.passages, studs.reported, studs.alarms = np.zeros((3, studs.layout.studs))
     count_passages(studs, strays, np.ones(len(strays.points), dtype=bool))
     count_alarms(search, strays, np.ones(len(search.rows), dtype=bool))
+    studs.forget_speeds()
+    learn_speeds(search, strays.points[search.rows["before"][strays.points] < 0])
     studs.evidence, studs.seconds = studs.reported.copy(), search.model["end"] - search.model["start"]
 
 
@@ -48,19 +73,20 @@ def adopt(studs: Studs, solution: Solution) -> None:
     and is the less likely of the two, so it is removed.
     """
     studs.offset, studs.drift, studs.gain = (solution[name][:, 0].copy() for name in ("offset", "drift", "gain"))
-    seen = np.flatnonzero(studs.evidence)
-    sensor, lane = np.divmod(seen, len(studs.layout.lines))
-    for own in (lane == one for one in np.unique(lane)):
+    seen = studs.evidence > 0
+    for own in studs.lines_of(seen):
         for error in (studs.offset, studs.drift):
-            error[seen[own]] -= _trend(studs.layout.positions[sensor[own]], error[seen[own]])
+            error[own] -= _trend(studs.layout.positions[own // len(studs.layout.lines)], error[own])
     if spread := _CAUTION * np.median(np.abs(studs.offset[seen])):
         studs.clock_trust = min(variance(studs.terms, stud.stud_clock) / spread**2, 1.0)
 
 
 def _trend(place: Array, error: Array) -> Array:
     """A line or a parabola through the errors, which a few bad clocks do not pull."""
+    if len(error) < _SENSORS_PER_LINE:  # too few to tell which is bad
+        return error.copy() if len(error) < 3 else Polynomial.fit(place, error, 1)(place)
     trend = np.full(len(error), np.median(error))
-    for _ in range(2 * (len(error) >= _SENSORS_PER_LINE)):
+    for _ in range(2):
         limit = 3 * np.median(np.abs(error - trend))
         clipped = np.clip(error, trend - limit, trend + limit)
         trend = Polynomial.fit(place, clipped, 1 + (len(error) > _SENSORS_PER_BEND))(place)
@@ -75,14 +101,14 @@ def find_lost_clocks(search: Search, strays: Strays) -> None:
     studs, rows, passed = search.studs, search.rows, strays.passed
     if stud.stud_clock.name not in studs.terms or len(passed) == 0:
         return
-    reports = np.bincount(search.stud, minlength=studs.layout.studs)
+    reports = np.bincount(search.stud[search.principal], minlength=studs.layout.studs)
     suspects = (reports >= _FEWEST_AGREEING) & (studs.reported < 0.7 * reports)
-    row, passage = nearby(search, passed, np.flatnonzero(suspects[search.stud]), _AROUND)
+    row, passage = nearby(search, passed, np.flatnonzero(suspects[search.stud] & search.principal), _AROUND)
     lag = rows["t"][row] - passed.t[passage]
     likely = (passed.lane[passage] == rows["lane"][row]) & (np.abs(lag) < _LARGEST_ERROR) & ~passed.reported[passage]
     for one in np.unique(search.stud[row[likely]]):
         lags = np.sort(lag[likely & (search.stud[row] == one)])
-        ends = np.searchsorted(lags, lags + _AGREEMENT)
+        ends = np.searchsorted(lags, lags + _AGREEMENT + studs.layout.resolution)
         best = np.argmax(ends - np.arange(len(lags)))
         if ends[best] - best >= max(_FEWEST_AGREEING, _AGREEING_SHARE * reports[one], studs.reported[one]):
             studs.offset[one] += np.median(lags[best : ends[best]])

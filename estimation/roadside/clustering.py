@@ -10,9 +10,9 @@ import numpy as np
 from pydantic import Field
 
 from estimation.method import Recipe
-from estimation.roadside.groups import from_groups
+from estimation.roadside.groups import by_direction
 from estimation.roadside.records import FEWEST_REPORTS, Road, RoadsideEstimate
-from factors.geometry import Array
+from factors.geometry import Array, Indices
 from factors.settings import Settings
 from factors.units import Quantity
 
@@ -48,8 +48,11 @@ def _features(road: Road) -> Array:
 
 
 def cluster(road: Road, recipe: Recipe[ClusteringOptions]) -> RoadsideEstimate:
+    return by_direction(road, lambda one_way: _clusters(one_way, recipe.options), recipe.options.fewest)
+
+
+def _clusters(road: Road, options: ClusteringOptions) -> Indices:
     """Equations 2 to 11, in order of arrival. Features are scaled by the weights' roots, for the cosine too."""
-    options = recipe.options
     scale = np.sqrt([options.time_weight, options.sensor_weight, options.peak_weight, options.lane_weight])
     samples = _features(road) * scale
     centres, directions = np.empty((2, len(samples), 4))
@@ -69,13 +72,16 @@ def cluster(road: Road, recipe: Recipe[ClusteringOptions]) -> RoadsideEstimate:
             chosen, active = row, np.append(active, row)
             centres[chosen], directions[chosen] = sample, scale * [options.first_step, 1, 0, 0]
         groups[row], touched[chosen] = chosen, row
-    return from_groups(road, groups, options.fewest)
+    return groups
 
 
 def dbscan(road: Road, recipe: Recipe[DbscanOptions]) -> RoadsideEstimate:
+    return by_direction(road, lambda one_way: _dense_regions(one_way, recipe.options))
+
+
+def _dense_regions(road: Road, options: DbscanOptions) -> Indices:
     from sklearn.cluster import DBSCAN  # slow to import
 
-    options = recipe.options
     samples = _features(road) * [1e-3, options.sensor_scale, options.peak_scale, options.lane_scale]
     samples -= np.median(samples, axis=0)
-    return from_groups(road, DBSCAN(options.eps, min_samples=options.min_samples).fit_predict(samples))
+    return DBSCAN(options.eps, min_samples=options.min_samples).fit_predict(samples)

@@ -6,9 +6,9 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from estimation.method import Recipe
-from estimation.roadside.groups import from_groups
+from estimation.roadside.groups import by_direction
 from estimation.roadside.records import Road, RoadsideEstimate
-from factors.geometry import Array
+from factors.geometry import Array, Indices
 from factors.settings import Settings
 from factors.units import Quantity
 
@@ -29,8 +29,12 @@ class KalmanOptions(Settings):
 
 
 def kalman(road: Road, recipe: Recipe[KalmanOptions]) -> RoadsideEstimate:
+    return by_direction(road, lambda one_way: _tracks(one_way, recipe.options))
+
+
+def _tracks(road: Road, options: KalmanOptions) -> Indices:
     """Reports are sorted by time, so lateness does not hurt it, and a repeat takes its original's label."""
-    options, reports, originals = recipe.options, road.reports, road.reports.originals()
+    reports, originals = road.reports, road.reports.originals()
     rows = np.flatnonzero(originals == np.arange(len(reports)))
     rows = rows[np.argsort(reports.t[rows], kind="stable")]
     tracks = np.zeros(len(reports), _TRACK)  # each report as a new track; a track keeps its first report's row
@@ -51,7 +55,7 @@ def kalman(road: Road, recipe: Recipe[KalmanOptions]) -> RoadsideEstimate:
         track, report = active[track[good]], frame[report[good]]
         tracks[track], groups[report] = _update(tracks[track], tracks[report], options), track
         active = np.append(active, frame[groups[frame] == frame])
-    return from_groups(road, groups[originals])
+    return groups[originals]
 
 
 def _predict(old: Any, new: Any, options: KalmanOptions) -> tuple[Array, Array, Array, Array]:

@@ -1,7 +1,6 @@
 """The families' settings as plain numbers and tables, which is how compiled code can take them."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,20 +8,33 @@ from numpy.typing import ArrayLike
 from estimation.errors import UnusableDataError
 from estimation.graph import Term
 from estimation.roadside.records import Layout
-from estimation.roadside.state import NEVER, WAYS, record
+from estimation.roadside.state import NEVER, SHORTEST_LINK, WAYS, Model, record
 from factors import road_track, stud
 from factors.declaration import Family
+from factors.geometry import Array
 from factors.road_track import LEVELS
 
-_VAGUE, _EXACT = 1e4, 1e-6  # variances that stand for a family that is off
+Terms = Mapping[str, Term]
+
+_VAGUE, _EXACT = 1e2, 1e-3  # sigmas
+# A likelihood needs a density for everything. These stand in for the families that are switched off.
+_STAND_INS = (
+    Term.of(road_track.track_motion, noise=_VAGUE, acceleration=_EXACT),
+    Term.of(road_track.track_start, sigma=_VAGUE, acceleration=_VAGUE),
+    Term.of(stud.vehicle_strength, sigma=_VAGUE),
+    Term.of(stud.peak_wander, sigma=_EXACT, swerve=_EXACT),
+)
 _FEWEST_SKIPPED, _LONGEST_SKIP = 20, 350.0  # a track may go unreported for this many sensors or metres
 
 MODEL = record(
     """
     noise acceleration_variance memory speed speed_variance start_variance jitter_variance place_variance
-    stop_cost stop_weight braking_cost longest_stop lane_every lane_weight swap_cost entry_cost midway_cost outage_cost
-    peak_variance strength_variance wander_variance wander_length swerve swerve_variance
-    typical_peak lowest_peak start end first_place last_place
+    rounding_variance slack outlier_cost outlier_doubt
+    stop_cost stop_weight braking_cost pulling_away stop_speed longest_stop
+    lane_every lane_weight swap_cost queue_spacing entry_cost midway_cost
+    outage_cost outage_rate outage_share clearly_seen faint_share unseen_change
+    peak_variance strength_variance wander_variance wander_length swerve swerve_variance swerve_cost return_cost
+    typical_peak lowest_peak start end
     """,
     "reach",
     "uses_peaks",
@@ -31,69 +43,110 @@ MODEL = record(
 )
 
 
-def parameter(terms: Mapping[str, Term], family: Family, name: str) -> float:
+def applicable(terms: Terms, layout: Layout) -> Terms:
+    """Without the families that have nothing to act on at this site."""
+    idle = [stud.stud_peak] * (not layout.peaks) + [road_track.lane_order] * layout.mixed
+    return {name: term for name, term in terms.items() if term.family not in idle}
+
+
+def with_stand_ins(terms: Terms) -> Terms:
+    return {**{term.name: term for term in _STAND_INS}, **terms}
+
+
+def parameter(terms: Terms, family: Family, name: str) -> float:
     """A family's parameter; its default if the family is off."""
     return float(getattr(terms[family.name].settings, name) if family.name in terms else family.parameters[name][1])
 
 
-def weight(terms: Mapping[str, Term], family: Family) -> float:
+def weight(terms: Terms, family: Family) -> float:
     return terms[family.name].settings.weight if family.name in terms else 0.0
 
 
-def variance(terms: Mapping[str, Term], family: Family, name: str = "sigma", off: float = 0.0) -> float:
+def variance(terms: Terms, family: Family, name: str = "sigma", off: float = 0.0) -> float:
     """The square of one of a family's sigmas, over its weight."""
     return parameter(terms, family, name) ** 2 / weight(terms, family) if family.name in terms else off
 
 
-def build_model(terms: Mapping[str, Term], layout: Layout, longest_stop: float) -> Any:
-    """A record of `MODEL`. The caller fills in what depends on the reports: the two peaks, `start` and `end`."""
+def cost_of(terms: Terms, family: Family, off: float = 0.0, **arguments: ArrayLike) -> Array:
+    """A discrete family's weighted costs, or `off` for each if it is switched off."""
+    if family.name in terms:
+        return terms[family.name].cost(**arguments)
+    return np.full(np.broadcast_shapes(*map(np.shape, arguments.values())), off)
+
+
+def build_model(terms: Terms, layout: Layout, longest_stop: float) -> Model:
+    """The caller fills in what depends on the reports: the two peaks, `start` and `end`."""
     if stud.stud_passage.name not in terms:
         raise UnusableDataError("without `stud_passage` nothing ties a vehicle to the road; switch it on")
-    motion, stop, ends = road_track.track_motion, road_track.queue_stop, road_track.track_ends
-    start, manoeuvre, stop_weight = road_track.track_start, road_track.manoeuvre, weight(terms, stop)
-    levels = np.append(np.arange(LEVELS), 1)  # a track goes on from a start or a stop as from the middle level
-    wanders = stud.peak_wander.name in terms
-    numbers = {
-        "noise": variance(terms, motion, "noise", off=_VAGUE),
-        "acceleration_variance": variance(terms, motion, "acceleration", off=_EXACT),
-        "memory": parameter(terms, motion, "memory"),
-        "roughness": parameter(terms, manoeuvre, "ratio") ** (levels[:-1] * (manoeuvre.name in terms)),
-        "levels": _costs(terms, manoeuvre, level=levels[:, None], next_level=levels[:-1]),
-        "speed": parameter(terms, start, "speed"),
-        "speed_variance": variance(terms, start, off=_VAGUE),
-        "start_variance": variance(terms, start, "acceleration", off=_VAGUE),
-        "jitter_variance": variance(terms, stud.stud_passage, "jitter"),
-        "place_variance": variance(terms, stud.stud_passage),
-        "stop_cost": _costs(terms, stop, stopped=1, dt=1, deceleration=0) if stop_weight else NEVER,
-        "stop_weight": stop_weight,
-        "braking_cost": 0.5 * stop_weight / parameter(terms, stop, "braking") ** 2,
-        "longest_stop": longest_stop,
-        "lane_every": parameter(terms, road_track.lane_change, "every"),
-        "lane_weight": weight(terms, road_track.lane_change),
-        "swap_cost": _costs(terms, road_track.lane_order, swapped=1),
-        "entry_cost": weight(terms, ends) * np.log(parameter(terms, ends, "headway")),
-        "midway_cost": _costs(terms, ends, midway=1),
-        "outage_cost": -weight(terms, stud.missed_report) * np.log(parameter(terms, stud.missed_report, "outage")),
-        "uses_peaks": stud.stud_peak.name in terms,
-        "peak_variance": variance(terms, stud.stud_peak, off=_VAGUE),
-        "strength_variance": variance(terms, stud.vehicle_strength, off=_VAGUE),
-        "wander_variance": variance(terms, stud.peak_wander, off=_EXACT),
-        "wander_length": parameter(terms, stud.peak_wander, "length"),
-        "swerve": wanders * parameter(terms, stud.peak_wander, "swerve"),
-        "swerve_variance": variance(terms, stud.peak_wander, "swerve"),
-        "first_place": layout.positions[0],
-        "last_place": layout.positions[-1],
-        "reach": max(_FEWEST_SKIPPED, round(_LONGEST_SKIP / layout.spacing)),
-    }
-    model = np.zeros(1, MODEL)[0]
-    for name, value in numbers.items():
+    terms, model = with_stand_ins(terms), np.zeros(1, MODEL)[0]
+    for name, value in (_of_motion(terms) | _of_lanes_and_gaps(terms) | _of_peaks(terms)).items():
         model[name] = value
+    model["longest_stop"] = longest_stop
+    model["reach"] = min(max(_FEWEST_SKIPPED, round(_LONGEST_SKIP / layout.spacing)), len(layout.numbers))
+    describe_clock(model, terms, layout.resolution)
     return model
 
 
-def describe_peaks(model: Any, peaks: ArrayLike) -> None:
+def describe_clock(model: Model, terms: Terms, resolution: float) -> None:
+    """Stamps that are rounded to this resolution may be equal along a track; once calibrated, even out of order."""
+    model["rounding_variance"] = resolution**2 / 12 / weight(terms, stud.stud_passage)
+    model["slack"] = resolution / 2 - SHORTEST_LINK
+
+
+def describe_peaks(model: Model, peaks: ArrayLike) -> None:
     model["lowest_peak"], model["typical_peak"] = np.quantile(np.log(peaks), [0.01, 0.5])
 
 
-def _costs(terms: Mapping[str, Term], family: Family, **arguments: Any) -> Any:
-    return terms[family.name].cost(**arguments) if family.name in terms else 0.0
+def _of_motion(terms: Terms) -> dict[str, ArrayLike]:
+    motion, start, stop = road_track.track_motion, road_track.track_start, road_track.queue_stop
+    manoeuvre = road_track.manoeuvre
+    levels = np.append(np.arange(LEVELS), 1)  # a track goes on from a start or a stop as from the middle level
+    return {
+        "noise": variance(terms, motion, "noise"),
+        "acceleration_variance": variance(terms, motion, "acceleration"),
+        "memory": parameter(terms, motion, "memory"),
+        "roughness": parameter(terms, manoeuvre, "ratio") ** (levels[:-1] * (manoeuvre.name in terms)),
+        "levels": cost_of(terms, manoeuvre, level=levels[:, None], next_level=levels[:-1]),
+        "speed": parameter(terms, start, "speed"),
+        "speed_variance": variance(terms, start),
+        "start_variance": variance(terms, start, "acceleration"),
+        "jitter_variance": variance(terms, stud.stud_passage, "jitter"),
+        "place_variance": variance(terms, stud.stud_passage),
+        "outlier_cost": cost_of(terms, stud.stamp_outlier, NEVER, wild=1),
+        "outlier_doubt": parameter(terms, stud.stamp_outlier, "scale") ** 2,
+        "stop_cost": cost_of(terms, stop, NEVER, stopped=1, dt=1, deceleration=0),
+        "stop_weight": weight(terms, stop),
+        "braking_cost": 0.5 * weight(terms, stop) / parameter(terms, stop, "braking") ** 2,
+        "pulling_away": parameter(terms, stop, "pulling_away"),
+        "stop_speed": parameter(terms, stop, "below"),
+    }
+
+
+def _of_lanes_and_gaps(terms: Terms) -> dict[str, ArrayLike]:
+    missed, order, ends = stud.missed_report, road_track.lane_order, road_track.track_ends
+    as_they_are = ("outage_share", "clearly_seen", "faint_share", "unseen_change")
+    return {
+        "lane_every": parameter(terms, road_track.lane_change, "every"),
+        "lane_weight": weight(terms, road_track.lane_change),
+        "swap_cost": cost_of(terms, order, swapped=1, overtakers=0, distance=0),
+        "queue_spacing": parameter(terms, order, "spacing"),
+        "entry_cost": cost_of(terms, ends, enters=1, midway=0),
+        "midway_cost": cost_of(terms, ends, enters=0, midway=1),
+        "outage_cost": -weight(terms, missed) * np.log(parameter(terms, missed, "outage")),
+        "outage_rate": weight(terms, missed) / parameter(terms, missed, "outage_length"),
+        **{name: parameter(terms, missed, name) for name in as_they_are},
+    }
+
+
+def _of_peaks(terms: Terms) -> dict[str, ArrayLike]:
+    return {
+        "uses_peaks": stud.stud_peak.name in terms,
+        "peak_variance": variance(terms, stud.stud_peak, off=_VAGUE**2),
+        "strength_variance": variance(terms, stud.vehicle_strength),
+        "wander_variance": variance(terms, stud.peak_wander),
+        "wander_length": parameter(terms, stud.peak_wander, "length"),
+        "swerve": parameter(terms, stud.peak_wander, "swerve"),
+        "swerve_variance": variance(terms, stud.peak_wander, "swerve"),
+        "swerve_cost": cost_of(terms, stud.swerve, NEVER, swerved=1, at_edge=False),
+        "return_cost": cost_of(terms, stud.swerve, NEVER, swerved=1, at_edge=True),
+    }

@@ -5,7 +5,6 @@ algorithm. Following `CAME_FROM` back gives one Gaussian chain, whose marginal l
 """
 
 from math import exp, log, pi, sqrt
-from typing import Any
 
 from estimation.roadside.state import (
     AA,
@@ -21,39 +20,36 @@ from estimation.roadside.state import (
     XV,
     XX,
     A,
+    Belief,
+    Model,
+    Row,
     V,
     X,
-    compiled,
+    kernel,
 )
 from factors.road_track import LEVELS
 
-OUTLIER_COST, OUTLIER_DOUBT = 6.0, 16.0  # of a wild time stamp, and the factor on its variance
 CRAWL = 1.0  # m/s
 _BEAM = 9.0  # a way that costs this much more than the cheapest is dropped
-_STOP_SPEED = 5.0  # m/s: a link with a standstill is slower than this on average
-_PULLING_AWAY = 0.8  # m/s²
 _HALF_LOG_2PI = 0.5 * log(2 * pi)
 
 
-@compiled
-def start_motion(b: Any, row: Any, m: Any) -> None:
-    b.share, b.velocity, b.v, b.way = 1.0, m.speed, m.speed, STOPPED
+@kernel
+def start_motion(b: Belief, row: Row, m: Model) -> None:
+    b.share, b.velocity, b.v, b.way = 1.0, row.speed, row.speed, STOPPED
     for way in range(LEVELS):
         b.ways[way, EXTRA] = NEVER
-    _restart(b, row, m)
+    _restart(b, row, row.speed, m)
     b.ways[STOPPED, EXTRA] = 0.0
 
 
-@compiled
-def move(a: Any, b: Any, row: Any, m: Any) -> float:
+@kernel
+def move(a: Belief, b: Belief, row: Row, dt: float, m: Model) -> float:
     """Carry the filters of `a` to the row, into `b`, and return the cost."""
     old, new = a.ways, b.ways
-    dt, distance = row.t - a.t, row.place - a.place
-    # The speed that turns time into distance: that of the link, unless the link is too short to show it.
-    unsure = old[a.way, VV] + dt * dt
-    velocity = min(distance / dt, 1.3 * a.v + 2 * sqrt(old[a.way, VV]) + dt)
-    velocity = max(velocity + (a.v - velocity) / (1 + unsure * unsure), CRAWL)
-    noise = velocity**2 * (m.jitter_variance + row.clock_variance) + m.place_variance
+    distance = row.place - a.place
+    velocity = _link_velocity(a, distance, dt, m)
+    noise = _position_variance(velocity, row, m)
     kept = exp(-dt / m.memory)
     by_v = m.memory * (1 - kept)
     by_x = m.memory * (dt - by_v)
@@ -77,10 +73,10 @@ def move(a: Any, b: Any, row: Any, m: Any) -> float:
         for option in range(LEVELS + 1):
             way = option % LEVELS  # the last option is cruising, with a wild time stamp
             wild, rough = option == LEVELS, m.roughness[way]
-            doubt = OUTLIER_DOUBT if wild else 1.0
+            doubt = m.outlier_doubt if wild else 1.0
             spread = xx + rough * added + doubt * noise
-            cost = old[came, EXTRA] + m.levels[came, way] + wild * OUTLIER_COST + 0.5 * error * error / spread
-            if cost > 40 or (wild and error * error < 2 * OUTLIER_COST * (xx + noise)):
+            cost = old[came, EXTRA] + m.levels[came, way] + wild * m.outlier_cost + 0.5 * error * error / spread
+            if cost > 40 or (wild and error * error < 2 * m.outlier_cost * (xx + noise)):
                 continue
             cost += 0.5 * log(spread) + constant
             push = rough * kick
@@ -98,9 +94,9 @@ def move(a: Any, b: Any, row: Any, m: Any) -> float:
             best = min(best, cost)
 
     b.velocity = velocity
-    if distance < _STOP_SPEED * dt:
-        b.share = min(sqrt(_PULLING_AWAY * distance) / m.speed, 1.0)
-        _restart(b, row, m)
+    if distance < m.stop_speed * dt:
+        b.share = min(sqrt(m.pulling_away * distance) / m.speed, 1.0)
+        _restart(b, row, b.share * m.speed, m)
         new[STOPPED, CAME_FROM] = a.way
         new[STOPPED, EXTRA] = m.stop_cost + m.stop_weight * log(dt) + m.braking_cost * (a.v**2 / (2 * distance)) ** 2
         best = min(best, new[STOPPED, EXTRA])
@@ -111,11 +107,28 @@ def move(a: Any, b: Any, row: Any, m: Any) -> float:
     return best
 
 
-@compiled
-def _restart(b: Any, row: Any, m: Any) -> None:
+@kernel
+def _link_velocity(a: Belief, distance: float, dt: float, m: Model) -> float:
+    """The speed that turns time into distance: that of the link, unless the link is too short to show it."""
+    speed_variance = a.ways[a.way, VV]
+    unsure, own = speed_variance + dt * dt, min(distance / dt, 1.3 * a.v + 2 * sqrt(speed_variance) + dt)
+    kept = 1 / (1 + unsure * unsure)
+    if m.rounding_variance > 0:
+        rounding = 2 * m.rounding_variance * (a.v / max(dt, distance / max(a.v, CRAWL))) ** 2  # (m/s)²
+        kept = max(kept, rounding / (rounding + unsure))
+    return max(own + kept * (a.v - own), CRAWL)
+
+
+@kernel
+def _position_variance(velocity: float, row: Row, m: Model) -> float:
+    return velocity**2 * (m.jitter_variance + m.rounding_variance + row.clock_variance) + m.place_variance
+
+
+@kernel
+def _restart(b: Belief, row: Row, speed: float, m: Model) -> None:
     """Put the `track_start` factor's belief in the way through a standstill."""
     ways = b.ways
-    ways[STOPPED, X], ways[STOPPED, V], ways[STOPPED, A] = row.place, b.share * m.speed, 0.0
+    ways[STOPPED, X], ways[STOPPED, V], ways[STOPPED, A] = row.place, speed, 0.0
     ways[STOPPED, XV], ways[STOPPED, XA], ways[STOPPED, VA], ways[STOPPED, DOUBT] = 0.0, 0.0, 0.0, 1.0
-    ways[STOPPED, XX] = b.velocity**2 * (m.jitter_variance + row.clock_variance) + m.place_variance
+    ways[STOPPED, XX] = _position_variance(b.velocity, row, m)
     ways[STOPPED, VV], ways[STOPPED, AA] = b.share**2 * m.speed_variance, m.start_variance

@@ -1,16 +1,14 @@
 """The moves of the search. Each cuts tracks into hosts and pieces, and prices the ways of joining them again.
 
 A host is a row pair (head, tail): a track without its rows at some sensors. A piece is a row pair (first, last).
-`starts[k]` is the first row of sensor k. Both moves return hosts, pieces, and candidates (host, piece, cost).
+`starts[k]` is the first row of stage k.
 """
-
-from typing import Any
 
 import numpy as np
 
 from estimation.roadside.chains import order_swaps, refilter, spliced_cost
 from estimation.roadside.likelihood import advance, gap_cost
-from estimation.roadside.state import NEVER, compiled
+from estimation.roadside.state import NEVER, Beliefs, Model, Rows, compiled, kernel
 from factors.geometry import Array, Indices, Mask
 
 _LOYALTY = 0.01  # what a change must gain
@@ -19,38 +17,51 @@ _STILL_THERE = 0.7  # share of a gap's cost that a track would pay anyway
 _NEW_TRACK_REACH = 10  # sensors over which a single row looks for a second
 
 
+# Hosts, pieces, and the candidates: a host, a piece, what joining them costs, and the swaps of order in that cost.
+Candidates = tuple[Indices, Indices, Array, Indices]
+Move = tuple[Indices, Indices, Candidates]
+
+
 @compiled
-def extensions(rows: Any, beliefs: Any, missed: Array, m: Any, starts: Indices, sensor: int, doubt: float) -> Any:
-    """Hosts are the tracks and single rows that end before a sensor; pieces are its rows that are in no track.
+def extensions(
+    rows: Rows, beliefs: Beliefs, missed: Array, m: Model, starts: Indices, stage: int, doubt: float
+) -> Move:
+    """Hosts are the tracks and single rows that end before a stage; pieces are its rows that are in no track.
 
     `doubt` is the most that a young track's unproven existence counts against it.
     """
-    hosts, pieces = np.full((starts[sensor] - starts[max(sensor - m.reach, 0)], 2), -1), _free(rows, starts, sensor)
+    hosts, pieces = np.full((starts[stage] - starts[max(stage - m.reach, 0)], 2), -1), _free(rows, starts, stage)
     times = np.array([rows[first].t for first in pieces[:, 0]])
-    found, count, spare = [(0, 0, 0.0)][:0], 0, len(rows)
-    for head in range(starts[max(sensor - m.reach, 0)], starts[sensor] if len(pieces) else 0):
+    found, count, spare = [(0, 0, 0.0, 0)][:0], 0, len(rows)
+    for head in range(starts[max(stage - m.reach, 0)], starts[stage] if len(pieces) else 0):
         end = rows[head]
-        if end.after >= 0 or (end.before < 0 and sensor - end.sensor > _NEW_TRACK_REACH):
+        if end.after >= 0 or (end.before < 0 and stage - end.stage > _NEW_TRACK_REACH):
             continue
-        skipped = gap_cost(missed[end.lane, sensor + 1] - missed[end.lane, end.sensor + 1], 0.0, beliefs[head], m)
+        skipped = gap_cost(missed[end.lane, stage + 1] - missed[end.lane, end.stage + 1], 0.0, beliefs[head], m)
         bias = min(max(beliefs[head].cost + doubt, 0.0), doubt) - _STILL_THERE * skipped * (end.before >= 0)
-        for piece in range(np.searchsorted(times, end.t), np.searchsorted(times, end.t + m.longest_stop)):
+        for piece in range(np.searchsorted(times, end.t - m.slack), np.searchsorted(times, end.t + m.longest_stop)):
             advance(beliefs[head], beliefs[spare], rows, rows[pieces[piece, 0]], missed, m)
             cost = beliefs[spare].paid + bias
             if cost < 0:
-                found.append((count, piece, cost))
+                found.append((count, piece, cost, 0))
         hosts[count, 0] = head
         count += 1
     return hosts[:count], pieces, _columns(found)
 
 
 @compiled
-def exchanges(rows: Any, beliefs: Any, missed: Array, m: Any, starts: Indices, low: int, high: int) -> Any:
-    """Pieces are each track's rows from sensor `low` up to `high`, and single rows; hosts are what is left."""
-    hosts, pieces = _cut(rows, m, starts, low, high)
-    times = np.array([rows[first].t for first in pieces[:, 0]])
+def exchanges(
+    rows: Rows, beliefs: Beliefs, missed: Array, m: Model, starts: Indices, low: int, high: int, margin: float
+) -> Move:
+    """Pieces are each track's rows from stage `low` up to `high`, and single rows; hosts are what is left.
+
+    The candidates are those that gain. With a `margin`, they may lose that much, and every present one is priced.
+    """
+    hosts, pieces = _cut(rows, beliefs, m, starts, low, high)
+    times, slack = np.array([rows[first].t for first in pieces[:, 0]]), max(m.slack, 0.0)
     bare, alone, own = np.full(len(hosts), np.nan), np.full(len(pieces), np.nan), np.full(len(hosts), -1)
-    found, seen, none = [(0, 0, 0.0)][:0], np.empty((48, 4), np.int64), np.int64(-1)
+    found, seen, none = [(0, 0, 0.0, 0)][:0], np.empty((48, 4), np.int64), np.int64(-1)
+    bare_swaps, no_trial = np.zeros(len(hosts), np.int64), np.bool_(False)
     for rivals in (True, False):
         for host in range(len(hosts) if len(pieces) else 0):
             head, tail = hosts[host, 0], hosts[host, 1]
@@ -59,35 +70,36 @@ def exchanges(rows: Any, beliefs: Any, missed: Array, m: Any, starts: Indices, l
             latest = earliest if head < 0 else rows[tail].t if tail >= 0 else earliest + m.longest_stop
             since, until = own[host], own[host] + (own[host] >= 0)
             if rivals:
-                since, until = np.searchsorted(times, earliest), np.searchsorted(times, latest + 1e-6)
+                since, until = np.searchsorted(times, earliest - slack), np.searchsorted(times, latest + slack + 1e-6)
             for piece in range(since, until):
                 first, last = pieces[piece, 0], pieces[piece, 1]
                 if rivals and (first == present or head < 0):
                     own[host] = piece if first == present else own[host]
                     continue
-                unwanted = not rivals and np.isnan(bare[host]) and np.isnan(alone[piece])
+                unwanted = not rivals and margin == 0 and np.isnan(bare[host]) and np.isnan(alone[piece])
                 if unwanted and beliefs[first].paid < _SOUND and (tail < 0 or beliefs[tail].paid < _SOUND):
-                    found.append((host, piece, -1.0))
+                    found.append((host, piece, -1.0, 0))
                     continue
                 cost = spliced_cost(rows, beliefs, missed, m, head, first, last, tail, rivals)
                 if cost >= NEVER:
                     continue
                 if np.isnan(bare[host]):
-                    bare[host] = min(spliced_cost(rows, beliefs, missed, m, head, none, none, tail, head < -1), 1000.0)
-                    bare[host] += m.swap_cost * order_swaps(rows, seen, head, none, none, tail)
+                    bare[host] = min(spliced_cost(rows, beliefs, missed, m, head, none, none, tail, no_trial), 1e3)
+                    bare_swaps[host] = order_swaps(rows, seen, head, none, none, tail)
                 if np.isnan(alone[piece]):
-                    alone[piece] = min(spliced_cost(rows, beliefs, missed, m, none, first, last, none, head < -1), 1e3)
+                    alone[piece] = min(spliced_cost(rows, beliefs, missed, m, none, first, last, none, no_trial), 1e3)
                 cost += (_LOYALTY if rivals else -_LOYALTY) - bare[host] - alone[piece]
-                if cost < 0:
-                    cost += m.swap_cost * order_swaps(rows, seen, head, first, last, tail)
-                if cost < 0:
-                    found.append((host, piece, cost))
+                limit = margin if rivals or margin == 0 else NEVER
+                if cost - m.swap_cost * bare_swaps[host] < limit:
+                    swaps = order_swaps(rows, seen, head, first, last, tail) - bare_swaps[host]
+                    if cost + m.swap_cost * swaps < limit:
+                        found.append((host, piece, cost + m.swap_cost * swaps, swaps))
     return hosts, pieces, _columns(found)
 
 
 @compiled
 def rejoin(
-    rows: Any, beliefs: Any, missed: Array, m: Any, hosts: Indices, pieces: Indices, taken: Indices, prune: bool
+    rows: Rows, beliefs: Beliefs, missed: Array, m: Model, hosts: Indices, pieces: Indices, taken: Indices, prune: bool
 ) -> int:
     """Give each host the piece that it has `taken`, or none for -1. Returns the number of hosts that changed."""
     changed, loose = [0][:0], [0][:0]
@@ -108,10 +120,11 @@ def rejoin(
             _link(rows, pieces[taken[host], 1], tail)
         else:
             _link(rows, head, tail)
-        loose.append(rows[head].owner if head >= 0 else tail)
     for first in loose:
         if rows[first].before < 0:
             refilter(rows, beliefs, missed, m, first, prune)
+    for host in changed:
+        refilter(rows, beliefs, missed, m, hosts[host, 0] if hosts[host, 0] >= 0 else hosts[host, 1], prune)
     return len(changed)
 
 
@@ -133,7 +146,7 @@ def favourites(host: Indices, piece: Indices, cost: Array, hosts: int, pieces: i
     return taken, np.array([disputed[_root(group, one)] for one in piece])
 
 
-@compiled
+@kernel
 def _root(group: Indices, member: int) -> int:
     while group[member] != member:
         group[member] = group[group[member]]
@@ -141,8 +154,8 @@ def _root(group: Indices, member: int) -> int:
     return member
 
 
-@compiled
-def _link(rows: Any, row: int, following: int) -> None:
+@kernel
+def _link(rows: Rows, row: int, following: int) -> None:
     if row >= 0:
         rows[row].after = following
     if following >= 0:
@@ -150,9 +163,9 @@ def _link(rows: Any, row: int, following: int) -> None:
 
 
 @compiled
-def _free(rows: Any, starts: Indices, sensor: int) -> Indices:
-    pieces, count = np.empty((starts[sensor + 1] - starts[sensor], 2), np.int64), 0
-    for row in range(starts[sensor], starts[sensor + 1]):
+def _free(rows: Rows, starts: Indices, stage: int) -> Indices:
+    pieces, count = np.empty((starts[stage + 1] - starts[stage], 2), np.int64), 0
+    for row in range(starts[stage], starts[stage + 1]):
         if rows[row].before < 0 and rows[row].after < 0 and not rows[row].fixed:
             pieces[count, 0] = pieces[count, 1] = row
             count += 1
@@ -160,7 +173,7 @@ def _free(rows: Any, starts: Indices, sensor: int) -> Indices:
 
 
 @compiled
-def _cut(rows: Any, m: Any, starts: Indices, low: int, high: int) -> tuple[Indices, Indices]:
+def _cut(rows: Rows, beliefs: Beliefs, m: Model, starts: Indices, low: int, high: int) -> tuple[Indices, Indices]:
     """The hosts, and the pieces in order of time. A track whose piece has a fixed row gives neither."""
     lowest, highest = starts[max(low - m.reach, 0)], starts[min(high, low + m.reach)]
     hosts, pieces = np.empty((highest - lowest, 2), np.int64), np.empty((highest - lowest, 2), np.int64)
@@ -176,6 +189,8 @@ def _cut(rows: Any, m: Any, starts: Indices, low: int, high: int) -> tuple[Indic
         else:
             continue
         last, tail, fixed = -1, first, False
+        if tails and first >= 0 and not beliefs[rows[rows[first].owner].final].fixed:
+            last, tail = rows[rows[first].owner].final, -1
         while 0 <= tail < starts[high] and not fixed:
             last, tail, fixed = tail, rows[tail].after, rows[tail].fixed
         if fixed:
@@ -190,8 +205,8 @@ def _cut(rows: Any, m: Any, starts: Indices, low: int, high: int) -> tuple[Indic
 
 
 @compiled
-def _columns(found: list[tuple[int, int, float]]) -> tuple[Indices, Indices, Array]:
-    host, piece, cost = np.empty(len(found), np.int64), np.empty(len(found), np.int64), np.empty(len(found))
+def _columns(found: list[tuple[int, int, float, int]]) -> Candidates:
+    (host, piece, swaps), cost = np.empty((3, len(found)), np.int64), np.empty(len(found))
     for index in range(len(found)):
-        host[index], piece[index], cost[index] = found[index]
-    return host, piece, cost
+        host[index], piece[index], cost[index], swaps[index] = found[index]
+    return host, piece, cost, swaps

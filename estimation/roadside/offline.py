@@ -1,18 +1,20 @@
-"""The default method with hindsight: associate, calibrate the studs on the graph, associate again, and smooth."""
+"""The default method with hindsight: associate, calibrate the studs on the graph, associate again, decide, smooth."""
 
 import numpy as np
 
 from estimation import progress
 from estimation.graph import SolverSettings, solve
 from estimation.method import Recipe
-from estimation.roadside import calibration, track_graph
+from estimation.roadside import calibration, directions, points, track_graph
+from estimation.roadside.determinacy import speed_sigma
 from estimation.roadside.model import build_model, describe_peaks
 from estimation.roadside.options import TrackerOptions
-from estimation.roadside.records import Road, RoadsideEstimate, Tracks
+from estimation.roadside.records import Flows, Road, RoadsideEstimate, Tracks
 from estimation.roadside.search import Search
-from estimation.roadside.strays import explain
+from estimation.roadside.smoothing import Smoother
+from estimation.roadside.state import Model
+from estimation.roadside.strays import explain, reprice
 from estimation.roadside.studs import Studs
-from estimation.statement import attach
 from factors.geometry import Indices
 
 _QUICK, _THOROUGH = (None, 1), (None, 1, 2, 3, 5, 8, None, 1)  # the stretches that are exchanged, in sensors
@@ -24,34 +26,39 @@ _TWO_STEPS = SolverSettings(max_iterations=2)
 
 
 def track(road: Road, recipe: Recipe[TrackerOptions]) -> RoadsideEstimate:
-    originals = road.reports.originals()
-    distinct = np.flatnonzero(originals == np.arange(len(originals)))
-    search = associate(Road(road.layout, road.reports[distinct]), recipe)
+    distinct, original = np.unique(road.reports.originals(), return_inverse=True)
+    search, overruled = associate(Road(road.layout, road.reports[distinct]), recipe), 0
+    if search.tracked.any():
+        with progress.step("deciding"):
+            smoother = Smoother.of(search, recipe, distinct, window=False)
+            overruled = smoother.decide(recipe.options.decisions)
     with progress.step("smoothing"):
         numbers, strays = _numbers(search), explain(search)
-        labels = np.empty(len(originals), dtype=np.intp)
-        labels[distinct[search.order]] = strays.label(numbers)
+        principal = np.flatnonzero(search.principal)
+        row = principal[np.argsort(search.source[principal])][original]  # of each report
+        labels, unexplained = strays.label(numbers)[row], (strays.alarm & ~search.tracked)[row]
         if len(strays.points) == 0:
-            return RoadsideEstimate(labels[originals], Tracks.none())
-        problem = track_graph.build(search, strays.points, carried=True)
-        attach(problem, recipe.attachments)
-        solution = solve(problem, recipe.solver)
-        tracks = track_graph.smoothed(search, strays.points, solution, numbers[strays.points]).in_order()
-    return RoadsideEstimate(labels[originals], tracks, *search.studs.calibration(), solution)
+            return RoadsideEstimate(labels, Tracks.none(), unexplained=unexplained, overruled=overruled)
+        found = points.found(search, strays.points, numbers[strays.points])
+        smoother.own.warn_of_idle_rows(found)
+        tracks, solution = smoother.smooth(found)
+    sigma = speed_sigma(search.studs, tracks)
+    return RoadsideEstimate(labels, tracks, *search.studs.calibration(), solution, unexplained, sigma, overruled)
 
 
 def associate(road: Road, recipe: Recipe[TrackerOptions]) -> Search:
     """The tracks among reports without repeats."""
-    model = build_model(recipe.terms, road.layout, recipe.options.longest_stop)
-    model["start"], model["end"] = road.reports.period()
+    start, end = road.reports.period()
+    studs = Studs(road.layout, recipe.terms, (start + end) / 2)
+    model = build_model(studs.terms, road.layout, recipe.options.longest_stop)
+    model["start"], model["end"] = start, end
     describe_peaks(model, road.reports.peak)
-    search = Search(road.reports, Studs(road.layout, recipe.terms, (model["start"] + model["end"]) / 2), model)
-    search.price(explain(search).cost)
+    search = Search(road.reports, studs, model, _survey(road, studs, model))
+    reprice(search)
     for done in range(_MOST_CALIBRATIONS):
         before = search.studs.offset.copy()
         with progress.step("sweeping"):
-            search.sweep()
-            search.exchange(_QUICK)
+            _sweep(search)
         with progress.step("calibrating"):
             _calibrate(search)
             # Errors made with wrong clocks are easier to avoid than to mend.
@@ -59,19 +66,34 @@ def associate(road: Road, recipe: Recipe[TrackerOptions]) -> Search:
         if done and np.mean(np.abs(search.studs.offset - before) > _SETTLED) <= 1 / 30:
             break
     with progress.step("refining"):
-        search.sweep()
-        search.exchange(_QUICK)
-        strict = float(model["swap_cost"])
-        for done in range(recipe.options.rounds):
-            progress.note(f"round {done + 1}")
-            # A queue that is off by one vehicle looks like many swaps on the way to being right.
-            model["swap_cost"] = strict * (_LENIENT if done == 0 else 1)
-            calibration.recount(search, explain(search))
-            search.price(explain(search).cost)
-            search.sweep(doubt=0.0 if done else 2.0)
-            if search.exchange(_THOROUGH) == 0 and done:
-                break
+        _sweep(search)
+        _refine(search, recipe.options.rounds)
     return search
+
+
+@progress.step("finding the directions")
+def _survey(road: Road, studs: Studs, model: Model) -> Flows:
+    """Sweep the lines of unknown direction both ways, and see which tracks keep their reports."""
+    layout = road.layout
+    if layout.known_flows.any(axis=1).all():
+        return layout.known_flows
+    search = Search(road.reports, studs, model, directions.with_known(layout, np.ones_like(layout.known_flows)))
+    reprice(search)
+    search.sweep()
+    reprice(search)
+    search.refilter(prune=True)
+    flows = directions.with_known(layout, directions.Census.of(search, search.along_tracks()).flows(len(layout.lines)))
+    directions.announce(layout, flows)
+    return flows
+
+
+def _sweep(search: Search) -> None:
+    search.sweep()
+    if two_way := (search.twin >= 0).any():
+        reprice(search)
+    search.exchange(_QUICK)
+    if two_way:
+        reprice(search)
 
 
 def _calibrate(search: Search) -> None:
@@ -79,12 +101,29 @@ def _calibrate(search: Search) -> None:
     if len(strays.points):
         calibration.recount(search, strays)
         every = 1 + len(strays.points) // (_ENOUGH_REPORTS * np.count_nonzero(search.studs.evidence))
-        points = strays.points[np.cumsum(search.rows["before"][strays.points] < 0) % every == 0]
-        calibration.adopt(search.studs, solve(track_graph.build(search, points), _TWO_STEPS))
+        sample = strays.points[np.cumsum(search.rows["before"][strays.points] < 0) % every == 0]
+        problem = track_graph.build(search, points.found(search, sample), "free")
+        calibration.adopt(search.studs, solve(problem, _TWO_STEPS))
         search.calibrate()
         calibration.find_lost_clocks(search, explain(search))
         search.calibrate()
-        search.price(explain(search).cost)
+        reprice(search)
+
+
+def _refine(search: Search, rounds: int) -> None:
+    strict = float(search.model["swap_cost"])
+    for done in range(rounds):
+        progress.note(f"round {done + 1}")
+        # A queue that is off by one vehicle looks like many swaps on the way to being right.
+        search.model["swap_cost"] = strict * (_LENIENT if done == 0 else 1)
+        calibration.recount(search, explain(search))
+        reprice(search)
+        search.sweep(doubt=0.0 if done else 2.0)
+        changes = search.exchange(_THOROUGH)
+        search.model["swap_cost"] = strict
+        search.price(search.stray_cost)
+        if changes == 0 and done:
+            break
 
 
 def _numbers(search: Search) -> Indices:

@@ -2,25 +2,28 @@
 
 Three times per `delay` the search takes up the new reports, and fixes the labels that cannot wait for the next time.
 Tracks that have left are smoothed on the graph, which also updates the studs' calibration, and are then forgotten.
+A line of unknown direction is searched both ways at first, and again whenever many of its reports find no track.
 """
 
 from collections import deque
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from math import exp, inf
 
 import numpy as np
+from numpy.typing import NDArray
 
-from estimation.graph import Solution, solve
+from estimation.graph import Solution
 from estimation.method import Recipe
-from estimation.roadside import calibration, track_graph
-from estimation.roadside.model import build_model, describe_peaks
+from estimation.roadside import calibration, decision, directions, points, track_graph
+from estimation.roadside.determinacy import speed_sigma
+from estimation.roadside.model import build_model, describe_clock, describe_peaks
 from estimation.roadside.motion_filter import CRAWL
 from estimation.roadside.options import TrackerOptions
-from estimation.roadside.records import Layout, Reports, Road, RoadsideEstimate, Tracks
-from estimation.roadside.search import Search
-from estimation.roadside.strays import Strays, explain
+from estimation.roadside.records import Flows, Layout, Reports, Road, RoadsideEstimate, Tracks, resolution_of
+from estimation.roadside.search import Links, Search
+from estimation.roadside.smoothing import Smoother
+from estimation.roadside.strays import Strays, explain, reprice
 from estimation.roadside.studs import Studs
-from estimation.statement import attach
 from factors.geometry import Indices, Mask
 
 Report = tuple[float, int, int, float]  # as in `Reports`
@@ -29,20 +32,27 @@ _STEPS_PER_DELAY = 3
 _STRETCHES = (None, 1, 3)
 _SMOOTH_EVERY = 30.0  # s
 _MEMORY, _MOST_EVIDENCE = 1800.0, 30  # s and reports: old knowledge of a stud fades, so that it may drift or die
-_RECENT_PEAKS = 2000
+_RECENT_PEAKS, _RECENT_STAMPS, _RECENT_TRACKS = 2000, 100, 200
+_SURVEYED = 10  # tracks, after which a line is searched only in the directions that they show
+_FEWEST_LOOSE, _LOOSE_SHARE = 5, 0.3  # of a line's open reports, from which it is searched both ways again
+_DECISIONS = 2  # rounds
 _HARDEST_BRAKING = 4.0  # m/s²
 _OPEN = -2  # the label of a report that is not yet fixed
 _WINDOW = np.dtype(
     [(name, "f8") for name in ("t", "peak", "arrival")]
-    + [(name, "i8") for name in ("sensor", "lane", "row", "label", "after")]
+    + [(name, "i8") for name in ("sensor", "lane", "row", "label", "after", "direction")]
 )
 
 
 @dataclass
 class Update:
-    """Final labels by row of arrival, and the smoothed points of tracks that have ended."""
+    """Final labels by row of arrival, and the smoothed points of tracks that have ended.
+
+    `unexplained` has those of the rows that nothing but a false alarm explains.
+    """
 
     labels: dict[int, int] = field(default_factory=dict)
+    unexplained: list[int] = field(default_factory=list)
     tracks: list[Tracks] = field(default_factory=list)
 
 
@@ -54,7 +64,10 @@ class Tracker:
         self.now = -inf
         self.solution: Solution | None = None
         self.on_road = Tracks.none()  # each fixed track's latest point, as filtered
-        self._model = build_model(recipe.terms, layout, recipe.options.longest_stop)
+        self.overruled = 0
+        self._model = build_model(self.studs.terms, layout, recipe.options.longest_stop)
+        self._resolution, self._stamps = layout.resolution, deque[float](maxlen=_RECENT_STAMPS)
+        self._census, self._loose = directions.Census.none(), np.zeros(len(layout.lines), dtype=bool)
         self._step = recipe.options.delay / _STEPS_PER_DELAY
         self._searched = self._smoothed = -inf
         self._rows = self._tracks = 0
@@ -97,8 +110,9 @@ class Tracker:
         row, self._rows = self._rows, self._rows + 1
         first, _ = self._first.setdefault(report, (row, self.now))
         if first == row:
-            self._new.append((report[0], report[3], self.now, report[1], report[2], row, _OPEN, -1))
+            self._new.append((report[0], report[3], self.now, report[1], report[2], row, _OPEN, -1, 0))
             self._peaks.append(report[3])
+            self._stamps.append(report[0])
         elif first in self._labels:
             update.labels[row] = self._labels[first]
         else:
@@ -118,37 +132,60 @@ class Tracker:
         if len(window) == 0:
             return
         self._fade(now)
-        describe_peaks(self._model, self._peaks)
-        reports = Reports(window["t"], window["sensor"], window["lane"], window["peak"])
-        search = Search(reports, self.studs, self._model, window["after"])
-        window = window[search.order]
-        search.rows["fixed"] = window["label"] != _OPEN
-        search.price(np.zeros(len(window)))  # which filters the tracks, so that they can explain strays
-        search.price(explain(search).cost)
-        search.sweep()
-        search.price(explain(search).cost)
-        search.exchange(_STRETCHES)
-        strays = explain(search)
+        search, arrivals = self._associate(window), window["row"]
+        smoother = Smoother.of(search, self.recipe, arrivals, window=True) if search.tracked.any() else None
+        if smoother and decision.is_contested(search, smoother.own):
+            self.overruled += smoother.decide(_DECISIONS)
+        window, strays, principal = window[search.source], explain(search), search.principal
 
-        due = (window["label"] == _OPEN) & (last | (window["arrival"] + self.recipe.options.delay < now + self._step))
+        is_open = principal & (window["label"] == _OPEN)
+        due = is_open & (last | (window["arrival"] + self.recipe.options.delay < now + self._step))
         numbers = self._number(search, window["label"], due)
-        labels = strays.label(numbers)
+        labels, unexplained = strays.label(numbers), strays.alarm & ~search.tracked
         for row, label in zip(window["row"][due].tolist(), labels[due].tolist(), strict=True):
             self._labels[row] = label
             update.labels |= dict.fromkeys([row, *self._repeats.pop(row, ())], label)
+        update.unexplained += window["row"][due & unexplained].tolist()
         window["label"][due] = numbers[due]
         calibration.count_alarms(search, strays, due)
+        loose, waiting = (np.bincount(window["lane"], x, len(self._loose)) for x in (is_open & unexplained, is_open))
+        self._loose = loose >= np.maximum(_FEWEST_LOOSE, _LOOSE_SHARE * waiting)
 
         ended = self._ended(search, window["label"], now) | last
         self.on_road = track_graph.latest(search, np.flatnonzero(~ended & (numbers >= 0)), numbers)
         if last or now >= self._smoothed + _SMOOTH_EVERY:
             self._smoothed = now
-            self._smooth(search, strays, ended, numbers, update)
+            if smoother:
+                self._smooth(smoother, strays, ended, numbers, update)
         else:
             ended[:] = False
-        keep = ~ended & (window["label"] != -1)
+        keep = principal & ~ended & (window["label"] != -1)
         window["after"] = np.append(keep.cumsum() - 1, -1)[search.rows["after"]]
+        window["direction"] = search.direction * (search.tracked | (window["label"] >= 0))
         self._window = window[keep]
+
+    def _associate(self, window: NDArray[np.void]) -> Search:
+        studs = self.studs
+        studs.layout = replace(studs.layout, resolution=self._resolution or resolution_of(np.array(self._stamps)))
+        describe_clock(self._model, studs.terms, studs.layout.resolution)
+        describe_peaks(self._model, self._peaks)
+        reports = Reports(window["t"], window["sensor"], window["lane"], window["peak"])
+        links = Links(window["after"], window["direction"], window["label"] != _OPEN)
+        tracks = np.bincount(self._census.lane, minlength=len(self._loose))
+        flows = directions.with_known(studs.layout, self.flows() | (self._loose | (tracks < _SURVEYED))[:, None])
+        search = Search(reports, studs, self._model, flows, links)
+        search.price(np.zeros(len(search.rows)))  # which filters the tracks, so that they can explain strays
+        reprice(search)
+        search.sweep()
+        reprice(search)
+        search.exchange(_STRETCHES)
+        if (search.twin >= 0).any():
+            search.price(search.stray_cost)
+        return search
+
+    def flows(self) -> Flows:
+        """The directions of the recent tracks."""
+        return self._census.flows(len(self._loose))
 
     def _fade(self, now: float) -> None:
         studs, kept = self.studs, exp((self._searched - now) / _MEMORY)
@@ -168,25 +205,29 @@ class Tracker:
         new = np.unique(owner[due & search.tracked & (numbers[owner] < 0)])
         numbers[new[np.argsort(search.rows["t"][new], kind="stable")]] = self._tracks + np.arange(len(new))
         self._tracks += len(new)
+        if len(new):
+            tracks = search.along_tracks()
+            counted = directions.Census.of(search, tracks[np.isin(owner[tracks], new)])
+            self._census = directions.Census.joined([self._census, counted])[-_RECENT_TRACKS:]
+            calibration.learn_speeds(search, new)
+            np.minimum(self.studs.vehicles, _RECENT_TRACKS, out=self.studs.vehicles)
         return numbers[owner]
 
     def _ended(self, search: Search, labels: Indices, now: float) -> Mask:
         """The rows of tracks that are wholly fixed, and have left the road or been silent for too long."""
         rows, options = search.rows, self.recipe.options
-        speed, left = np.maximum(search.beliefs["v"][: len(rows)], CRAWL), self._model["last_place"] - rows["place"]
+        speed, left = np.maximum(search.beliefs["v"][: len(rows)], CRAWL), rows["ahead"]
         patience = np.where(left > speed**2 / (2 * _HARDEST_BRAKING), options.longest_stop, 2 * left / speed)
         waiting = (labels == _OPEN) | ((rows["after"] < 0) & (rows["t"] + patience + options.delay > now))
         waiting &= (labels == _OPEN) | (rows["t"] < now + options.longest_stop)
         return ~np.isin(rows["owner"], rows["owner"][waiting])
 
-    def _smooth(self, search: Search, strays: Strays, ended: Mask, numbers: Indices, update: Update) -> None:
-        points, studs = strays.points[ended[strays.points]], self.studs
-        if len(points) == 0:
+    def _smooth(self, smoother: Smoother, strays: Strays, ended: Mask, numbers: Indices, update: Update) -> None:
+        rows, studs = strays.points[ended[strays.points]], self.studs
+        if len(rows) == 0:
             return
-        problem = track_graph.build(search, points, carried=True)
-        attach(problem, self.recipe.attachments, window=True)
-        self.solution = solve(problem, self.recipe.solver)
-        update.tracks.append(track_graph.smoothed(search, points, self.solution, numbers[points]))
+        tracks, self.solution = smoother.smooth(points.found(smoother.search, rows, numbers[rows]))
+        update.tracks.append(tracks)
         calibration.count_passages(studs, strays, ended[strays.points])
         studs.evidence = np.minimum(studs.reported, _MOST_EVIDENCE)
         calibration.adopt(studs, self.solution)
@@ -197,13 +238,20 @@ def replay(road: Road, recipe: Recipe[TrackerOptions]) -> RoadsideEstimate:
     """Feed a recording to the tracker in its order of arrival. The solution is that of the last tracks to end."""
     tracker, reports = Tracker(road.layout, recipe), road.reports
     labels, tracks = np.full(len(reports), -1), list[Tracks]()
+    unexplained = np.zeros(len(reports), dtype=bool)
 
     def keep(update: Update) -> None:
         if update.labels or update.tracks:
             labels[list(update.labels)] = list(update.labels.values())
+            unexplained[update.unexplained] = True
             tracks.extend(update.tracks)
 
     for report in zip(*(x.tolist() for x in (reports.t, reports.sensor, reports.lane, reports.peak)), strict=True):
         keep(tracker.add(report))
     keep(tracker.finish())
-    return RoadsideEstimate(labels, Tracks.joined(tracks).in_order(), *tracker.studs.calibration(), tracker.solution)
+    directions.announce(road.layout, tracker.flows())
+    found, studs = Tracks.joined(tracks).in_order(), tracker.studs
+    sigma = speed_sigma(studs, found) if len(found) else None
+    return RoadsideEstimate(
+        labels, found, *studs.calibration(), tracker.solution, unexplained, sigma, tracker.overruled
+    )

@@ -1,6 +1,6 @@
 """When each track passed each sensor, whether or not that was reported."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -26,8 +26,20 @@ class Passages(Columns):
 
 
 def passages(tracks: Tracks, layout: Layout, period: tuple[float, float]) -> Passages:
-    """Track by track and along the road. Those beyond a track's ends must fall in the recording's `period`."""
-    sensor, places, index = tracks.sensor, layout.positions, np.arange(len(tracks))
+    """Each track's are together, and in its order. Those beyond its ends must fall in the recording's `period`."""
+    rising, falling = np.flatnonzero(tracks.direction > 0), np.flatnonzero(tracks.direction < 0)
+    if len(falling) == 0:
+        return _towards_rising(tracks, layout.positions, period)
+    last = len(layout.positions) - 1
+    along = _towards_rising(tracks[rising], layout.positions, period)
+    mirrored = replace(tracks[falling], sensor=last - tracks.sensor[falling])
+    against = _towards_rising(mirrored, -layout.positions[::-1], period)
+    against = replace(against, point=falling[against.point], sensor=last - against.sensor)
+    return Passages.joined([replace(along, point=rising[along.point]), against])
+
+
+def _towards_rising(tracks: Tracks, places: Array, period: tuple[float, float]) -> Passages:
+    sensor, index = tracks.sensor, np.arange(len(tracks))
     first, last = np.diff(tracks.track, prepend=-1) != 0, np.diff(tracks.track, append=-1) != 0
     following = index + ~last
     low = np.where(first & (sensor <= _NEAR_END), 0, sensor)

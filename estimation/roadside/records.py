@@ -1,26 +1,55 @@
 """What the roadside methods take and give."""
 
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 
 from estimation.columns import Columns
 from estimation.graph import Solution
-from factors.geometry import Array, Indices
+from factors.geometry import Array, Indices, Mask
 
 FEWEST_REPORTS = 5  # a group with fewer is noise: the paper's equation 10
+DIRECTIONS = np.array([1, -1])  # of travel: towards rising positions, and towards falling ones
+
+Flows: TypeAlias = Mask
+"""Per lane line and for each of `DIRECTIONS`, whether traffic goes that way."""
+
+_RESOLUTIONS = (60.0, 30.0, 10.0, 5.0, 2.0, 1.0, 0.5, 0.25, 0.2, 0.125, 0.1, 0.05)  # s
+_OFF_GRID = 0.002  # s: stamps that went through a spreadsheet's days, or are rounded to milliseconds
+_FEWEST_STAMPS = 12
 
 
 @dataclass(frozen=True)
 class Layout:
     """The sensors' numbers and positions, both rising, and the lane lines in their order across the road.
 
-    A stud is one sensor on one line. Studs are numbered sensor by sensor.
+    A stud is one sensor on one line. Studs are numbered sensor by sensor. `names` and `line_names` are the user's,
+    where those are not the numbers. `flows` has the directions that are known; a line with none has them found.
+    Time stamps are rounded to `resolution` (s). A `mixed` line has the reports of several lanes.
     """
 
     numbers: Indices
     positions: Array
     lines: Indices
+    names: Array | None = None
+    line_names: Array | None = None
+    flows: Flows | None = None
+    resolution: float = 0.0
+    peaks: bool = True
+    mixed: bool = False
+
+    @property
+    def sensor_labels(self) -> Array:
+        return self.numbers if self.names is None else self.names
+
+    @property
+    def lane_labels(self) -> Array:
+        return self.lines if self.line_names is None else self.line_names
+
+    @property
+    def known_flows(self) -> Flows:
+        return np.zeros((len(self.lines), len(DIRECTIONS)), dtype=bool) if self.flows is None else self.flows
 
     @property
     def studs(self) -> int:
@@ -36,7 +65,10 @@ class Layout:
 
 @dataclass(frozen=True)
 class Reports(Columns):
-    """`t` is in seconds on the stud's clock. `sensor` and `lane` index the layout's numbers and lines."""
+    """`t` is in seconds on the stud's clock. `sensor` and `lane` index the layout's numbers and lines.
+
+    Where the studs give no peaks, all are one.
+    """
 
     t: Array
     sensor: Indices
@@ -57,6 +89,15 @@ class Reports(Columns):
         return first[kind.ravel()]
 
 
+def resolution_of(t: Array) -> float:
+    """The coarsest usual step that nearly all of these stamps are rounded to; zero if they are finer than all."""
+    steps = np.diff(np.unique(t))
+    for step in _RESOLUTIONS if len(steps) >= _FEWEST_STAMPS else ():
+        if np.mean(np.abs(steps - step * np.maximum(np.rint(steps / step), 1)) < _OFF_GRID) > 0.95:
+            return step
+    return 0.0
+
+
 @dataclass(frozen=True)
 class Road:
     """A layout, and its reports in order of arrival."""
@@ -67,7 +108,10 @@ class Road:
 
 @dataclass(frozen=True)
 class Tracks(Columns):
-    """Points of tracks, track by track and along the road. `sensor` and `lane` are as in `Reports`."""
+    """Points of tracks, track by track and in their direction of travel.
+
+    `sensor` and `lane` are as in `Reports`, and `direction` is one of `DIRECTIONS`. `speed` counts in that direction.
+    """
 
     track: Indices
     sensor: Indices
@@ -75,21 +119,30 @@ class Tracks(Columns):
     t: Array
     position: Array
     speed: Array
+    direction: Indices
 
     @classmethod
     def none(cls) -> "Tracks":
-        return cls(*np.empty((3, 0), np.intp), *np.empty((3, 0)))
+        return cls(*np.empty((3, 0), np.intp), *np.empty((3, 0)), np.empty(0, np.intp))
 
     def in_order(self) -> "Tracks":
-        return self[np.lexsort((self.sensor, self.track))]
+        return self[np.lexsort((self.direction * self.sensor, self.track))]
 
 
 @dataclass(frozen=True)
 class RoadsideEstimate:
-    """`labels` holds each report's track, or -1. `clock_offset` (s) and `gain` are per stud, where estimated."""
+    """`labels` holds each report's track, or -1. `clock_offset` (s) and `gain` are per stud, where estimated.
+
+    `unexplained` marks the reports that neither are in a track nor come from one, as a ghost does. `speed_sigma` is
+    the share by which all speeds of a lane may be off, since the clocks are uncertain. `overruled` counts the changes
+    that the declared families made to the search's tracks.
+    """
 
     labels: Indices
     tracks: Tracks
     clock_offset: Array | None = None
     gain: Array | None = None
     solution: Solution | None = None
+    unexplained: Mask | None = None
+    speed_sigma: float | None = None
+    overruled: int | None = None

@@ -1,56 +1,94 @@
 """Finds the cheapest set of tracks: a sweep along the road, then exchanges between tracks, with hindsight."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from estimation.graph.association import Association
 from estimation.roadside import chains, moves
-from estimation.roadside.model import variance
-from estimation.roadside.records import Reports
-from estimation.roadside.state import BELIEF, ROW
+from estimation.roadside.model import variance, weight
+from estimation.roadside.records import DIRECTIONS, Flows, Reports
+from estimation.roadside.state import BELIEF, ROW, Beliefs, Model, Rows
 from estimation.roadside.studs import Studs
 from factors import stud
-from factors.geometry import Array, Indices
+from factors.geometry import Array, Indices, Mask
 
 _SMALL = 40_000  # hosts times pieces: up to here a full matrix is quicker to solve than a sparse one is to build
 _COST_STEP = 2.0**-10  # on this grid sums are exact, so rounding cannot make the assignment cycle
 
 
-class Search:
-    """Holds reports without repeats, sorted by sensor and time, and the tracks that link them.
+@dataclass(frozen=True)
+class Links:
+    """Tracks to start from. Per report: its successor or -1, its track's direction or 0, and whether it must stay."""
 
-    `order` gives each row's place among the reports as they were given. `after` is each given report's successor in
-    its track, or -1. Call `price` before any move.
+    after: Indices
+    direction: Indices
+    fixed: Mask
+
+
+class Search:
+    """Holds reports without repeats as rows, and the tracks that link them. Call `price` before any move.
+
+    A report has a row for each direction of its line's `flows`, and two such rows are each other's `twin`. The search
+    sees the two directions as two stretches of one one-way road, too far apart for any track to join them. `source`
+    gives each row's place among the reports as they were given.
     """
 
-    def __init__(self, reports: Reports, studs: Studs, model: Any, after: Indices | None = None) -> None:
-        layout = studs.layout
-        self.order = np.lexsort((reports.t - studs.clock_error(reports), reports.sensor))
-        self.reports, self.studs, self.model = reports[self.order], studs, model
-        self.stud = layout.stud(self.reports.sensor, self.reports.lane)
-        self.starts = np.searchsorted(self.reports.sensor, np.arange(len(layout.numbers) + 1))
-        self.missed = np.zeros((len(layout.lines), len(self.starts)))
-        self.rows, self.beliefs = np.zeros(len(reports), ROW), np.zeros(len(reports) + 2, BELIEF)
-        rows = self.rows
-        rows["sensor"], rows["lane"] = self.reports.sensor, self.reports.lane
-        rows["index"], rows["place"] = np.arange(len(rows)), layout.positions[self.reports.sensor]
-        rows["before"] = rows["after"] = rows["earlier"] = rows["later"] = -1
-        by_stud = np.argsort(self.stud, kind="stable")
-        same = np.diff(self.stud[by_stud]) == 0
-        rows["later"][by_stud[:-1][same]], rows["earlier"][by_stud[1:][same]] = by_stud[1:][same], by_stud[:-1][same]
-        if after is not None:
-            rows["after"] = np.append(np.argsort(self.order), -1)[after[self.order]]
-            linked = np.flatnonzero(rows["after"] >= 0)
-            rows["before"][rows["after"][linked]] = linked
+    def __init__(self, reports: Reports, studs: Studs, model: Model, flows: Flows, links: Links | None = None) -> None:
+        layout, wanted = studs.layout, flows[reports.lane]
+        if links:
+            wanted = (wanted & ~links.fixed[:, None]) | (links.direction[:, None] == DIRECTIONS)
+        source, falling = np.nonzero(wanted)
+        self._stages = 2 * len(layout.numbers) + int(model["reach"])
+        stage = np.where(falling, self._stages - 1 - reports.sensor[source], reports.sensor[source])
+        order = np.lexsort(((reports.t - studs.clock_error(reports))[source], stage))
+        self.source, self.falling, stage = source[order], falling[order], stage[order]
+        self.reports, self.studs, self.model = reports[self.source], studs, model
+        self.direction, self.stud = DIRECTIONS[self.falling], layout.stud(self.reports.sensor, self.reports.lane)
+        self.starts = np.searchsorted(stage, np.arange(self._stages + 1))
+        self.missed, self.stray_cost = np.zeros((len(layout.lines), len(self.starts))), np.zeros(len(stage))
+        self.rows, self.beliefs = self._unlinked_rows(stage), np.zeros(len(stage) + 2, BELIEF)
+
+        row_of = np.full((len(reports) + 1, len(DIRECTIONS)), -1)  # by report and direction; the last is for none
+        row_of[self.source, self.falling] = np.arange(len(stage))
+        self.twin = row_of[self.source, 1 - self.falling]
+        if links:
+            own = links.direction[self.source] == self.direction
+            self.rows["after"] = np.where(own, row_of[links.after[self.source], self.falling], -1)
+            self.rows["fixed"] = links.fixed[self.source]
+            linked = np.flatnonzero(self.rows["after"] >= 0)
+            self.rows["before"][self.rows["after"][linked]] = linked
         self.calibrate()
 
+    def _unlinked_rows(self, stage: Indices) -> Rows:
+        rows, positions = np.zeros(len(stage), ROW), self.studs.layout.positions
+        rows["stage"], rows["lane"], rows["index"] = stage, self.reports.lane, np.arange(len(rows))
+        rows["place"] = self.direction * positions[self.reports.sensor]
+        rows["behind"] = rows["place"] - np.where(self.falling, -positions[-1], positions[0])
+        rows["ahead"] = np.ptp(positions) - rows["behind"]
+        rows["before"] = rows["after"] = rows["earlier"] = rows["later"] = -1
+        own = self.studs.layout.stud(stage, self.reports.lane)
+        by_stud = np.argsort(own, kind="stable")
+        same = np.diff(own[by_stud]) == 0
+        rows["later"][by_stud[:-1][same]], rows["earlier"][by_stud[1:][same]] = by_stud[1:][same], by_stud[:-1][same]
+        return rows
+
     @property
-    def tracked(self) -> Any:
+    def tracked(self) -> Mask:
         """Which rows are in a track."""
         return (self.rows["before"] >= 0) | (self.rows["after"] >= 0)
+
+    @property
+    def taken(self) -> Mask:
+        """Which rows' reports are in a track that goes the other way."""
+        return (self.twin >= 0) & self.tracked[self.twin]
+
+    @property
+    def principal(self) -> Mask:
+        """One row for each report: the one in a track, if there is one."""
+        return self.tracked | ~(self.taken | ((self.twin >= 0) & (self.falling == 1)))
 
     def along_tracks(self) -> Indices:
         """The rows that are in tracks, track by track and along the road."""
@@ -59,69 +97,99 @@ class Search:
 
     def calibrate(self) -> None:
         """Correct the rows by what is known of the studs."""
-        rows, studs = self.rows, self.studs
+        rows, studs, (clocks, gains) = self.rows, self.studs, self.studs.unresolved()
         rows["t"] = self.reports.t - studs.clock_error(self.reports)
         rows["peak"] = np.log(self.reports.peak) - studs.gain[self.stud]
-        rows["clock_variance"] = (variance(studs.terms, stud.stud_clock) / studs.clock_certainty())[self.stud]
-        rows["gain_variance"] = (variance(studs.terms, stud.stud_gain) / studs.gain_certainty())[self.stud]
+        rows["clock_variance"] = clocks + (variance(studs.terms, stud.stud_clock) / studs.clock_certainty())[self.stud]
+        rows["gain_variance"] = gains + (variance(studs.terms, stud.stud_gain) / studs.gain_certainty())[self.stud]
 
     def price(self, stray_cost: Array) -> None:
         """Set what each row costs as a stray and what each stud costs to miss, and filter the tracks afresh."""
-        self.rows["credit"] = -stray_cost
-        if term := self.studs.terms.get(stud.missed_report.name):
-            rate = self.studs.report_rate()
-            self.rows["credit"] += term.cost(reported=True, rate=rate)[self.stud]
-            self.missed[:, 1:] = term.cost(reported=False, rate=rate).reshape(-1, len(self.missed)).T.cumsum(axis=1)
-        chains.refilter_all(*self._state, False)
+        rows, studs, sensors = self.rows, self.studs, len(self.studs.layout.numbers)
+        rate, share = studs.report_rate(), weight(studs.terms, stud.missed_report)
+        self.stray_cost, rows["credit"] = stray_cost, -share * np.log(rate[self.stud]) - stray_cost
+        rows["speed"] = studs.usual_speed[rows["lane"], self.falling]
+        misses = np.zeros((len(self.missed), self._stages))
+        misses[:, :sensors] = -share * np.log1p(-rate).reshape(sensors, -1).T
+        self.missed[:, 1:] = (misses + misses[:, ::-1]).cumsum(axis=1)
+        entry, lane = self.falling * (self._stages - sensors), rows["lane"]
+        rows["missed_behind"] = self.missed[lane, rows["stage"]] - self.missed[lane, entry]
+        rows["missed_ahead"] = self.missed[lane, entry + sensors] - self.missed[lane, rows["stage"] + 1]
+        self.refilter()
+        self._auction()
+
+    def _auction(self) -> None:
+        """A report goes to the direction whose track would lose more without it. The other must then outbid that."""
+        rows, bids = self.rows, np.zeros(len(self.rows))
+        if len(bidders := np.flatnonzero(self.tracked & (self.twin >= 0))) == 0:
+            return
+        bids[bidders] = chains.worth(*self.state, bidders)
+        contested = np.flatnonzero(self.tracked & self.taken & (self.falling == 0))
+        rivals = self.twin[contested]
+        for row in np.where(bids[contested] < bids[rivals], contested, rivals).tolist():
+            before, after = rows["before"][row], rows["after"][row]
+            rows["before"][row] = rows["after"][row] = -1
+            if before >= 0:
+                rows["after"][before] = after
+            if after >= 0:
+                rows["before"][after] = before
+        self.refilter(prune=len(contested) > 0)
+        rows["credit"] += self.taken * np.maximum(bids[self.twin], 0)
+        self.refilter()
+
+    def refilter(self, *, prune: bool = False) -> None:
+        """Filter all tracks afresh. With `prune`, dissolve those whose rows are likelier to be strays."""
+        chains.refilter_all(*self.state, prune)
 
     def forget(self) -> None:
         """Dissolve all tracks."""
         self.rows["before"] = self.rows["after"] = -1
-        chains.refilter_all(*self._state, False)
+        self.refilter()
 
     def sweep(self, doubt: float = 2.0) -> None:
         """Sensor by sensor, extend tracks with rows that have none, and start new ones. Keep those that pay.
 
         `doubt` holds young tracks back, so that they do not rob proven ones.
         """
-        for sensor in self._sensors():
-            self._settle(moves.extensions(*self._state, self.starts, sensor, doubt), prune=False)
-        chains.refilter_all(*self._state, True)
+        for stage, _ in self.cuts(None):
+            self._settle(moves.extensions(*self.state, self.starts, stage, doubt), prune=False)
+        self.refilter(prune=True)
 
     def exchange(self, lengths: Sequence[int | None]) -> int:
         """At every sensor, reassign stretches of so many sensors; None is for whole tails. Returns the changes made.
 
         A tail that finds no track splits off, and a whole track that finds one merges with it.
         """
-        changes, count = 0, len(self.starts) - 1
-        for length in lengths:
-            for low in self._sensors():
-                high = count if length is None else low + length
-                if length is None or high < count:
-                    changes += self._settle(moves.exchanges(*self._state, self.starts, low, high), prune=True)
-        return changes
+        return sum(
+            self._settle(moves.exchanges(*self.state, self.starts, low, high, 0.0), prune=True)
+            for length in lengths
+            for low, high in self.cuts(length)
+        )
 
-    def _sensors(self) -> list[int]:
-        """Those after the first with a row that may still move."""
-        sensors = np.unique(self.rows["sensor"][~self.rows["fixed"]])
-        return sensors[sensors > 0].tolist()
+    def cuts(self, length: int | None) -> Iterator[tuple[int, int]]:
+        """The stretches of so many stages, or the tails, that begin with a row that may still move."""
+        sensors = len(self.studs.layout.numbers)
+        for low in np.unique(self.rows["stage"][~self.rows["fixed"]]).tolist():
+            entry = 0 if low < sensors else self._stages - sensors
+            if low > entry and (length is None or low + length < entry + sensors):
+                yield low, self._stages if length is None else low + length
 
     @property
-    def _state(self) -> tuple[Any, ...]:
+    def state(self) -> tuple[Rows, Beliefs, Array, Model]:
+        """What the compiled functions take first."""
         return self.rows, self.beliefs, self.missed, self.model
 
-    def _settle(self, move: tuple[Any, ...], prune: bool) -> int:
+    def _settle(self, move: moves.Move, prune: bool) -> int:
         """Make the cheapest one-to-one choice among the candidates."""
-        hosts, pieces, candidates = move
+        hosts, pieces, (host, piece, cost, _) = move
         if len(pieces) == 0:
             return 0
-        taken, disputed = moves.favourites(*candidates, len(hosts), len(pieces))
+        taken, disputed = moves.favourites(host, piece, cost, len(hosts), len(pieces))
         if disputed.any():
-            host, piece, cost = (column[disputed] for column in candidates)
-            taken[host] = -1
-            host, piece = _match(host, piece, cost, (len(hosts), len(pieces)))
+            taken[host[disputed]] = -1
+            host, piece = _match(host[disputed], piece[disputed], cost[disputed], (len(hosts), len(pieces)))
             taken[host] = piece
-        return moves.rejoin(*self._state, hosts, pieces, taken, prune)
+        return moves.rejoin(*self.state, hosts, pieces, taken, prune)
 
 
 def _match(host: Indices, piece: Indices, cost: Array, shape: tuple[int, int]) -> tuple[Indices, Indices]:

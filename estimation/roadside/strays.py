@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import expit
 
 from estimation.roadside.motion_filter import CRAWL
 from estimation.roadside.passages import Passages, passages
@@ -13,11 +12,9 @@ from factors import stray_reports
 from factors.geometry import Array, Indices, Mask
 
 _NEIGHBOURS = np.arange(-3, 2)  # the passages around a report that may have caused it
-_LAG_SIGMA, _LAG_GROWTH, _PLACE_SIGMA = 0.055, 0.04, 1.0  # s; s per second unseen; m
+_LAG_GROWTH, _PLACE_SIGMA = 0.04, 1.0  # of an interpolated passage: s per second unseen, and m
 _STRADDLING = 1.0  # s before and after the gap in which a track changes lanes
-_LORRY, _LORRY_SPREAD = 0.5, 0.15  # log strength above the typical at which half are lorries
 _UNEXPLAINED = 20.0  # the cost of a stray when `false_alarm` is off
-_USUAL_EXCESS = 0.4  # stands in for every peak when peaks are not used
 
 
 @dataclass(frozen=True)
@@ -42,12 +39,13 @@ def explain(search: Search) -> Strays:
     points = search.along_tracks()
     own = rows[points]
     speed = np.maximum(search.beliefs["velocity"][np.where(own["before"] < 0, own["after"], points)], CRAWL)
-    tracks = Tracks(own["owner"], own["sensor"], own["lane"], own["t"], own["place"], speed)
+    sensor, direction = search.reports.sensor[points], search.direction[points]
+    tracks = Tracks(own["owner"], sensor, own["lane"], own["t"], direction * own["place"], speed, direction)
     passed = passages(tracks, studs.layout, (model["start"], model["end"]))
 
     cost = np.full(len(rows), _UNEXPLAINED)
     if alarms := terms.get(stray_reports.false_alarm.name):
-        excess = rows["peak"] - model["lowest_peak"] if model["uses_peaks"] else _USUAL_EXCESS
+        excess = rows["peak"] - model["lowest_peak"] if model["uses_peaks"] else np.nan
         cost[:] = alarms.cost(false=1, rate=studs.alarm_rate()[search.stud], excess=excess)
     best, belongs, density = cost.copy(), np.full(len(rows), -1), np.exp(-cost)
     for row, host, caused, same_vehicle in _causes(search, passed, points) if len(points) else ():
@@ -58,9 +56,14 @@ def explain(search: Search) -> Strays:
     return Strays(-np.log(np.maximum(density, 1e-300)), best == cost, belongs, passed, points)
 
 
+def reprice(search: Search) -> None:
+    """Price each row as the stray that the present tracks would make of it."""
+    search.price(explain(search).cost)
+
+
 def nearby(search: Search, passed: Passages, rows: Indices, steps: Indices) -> tuple[Indices, Indices]:
     """Pairs of a row and a passage of its sensor, so many `steps` from the first one after the row."""
-    t, sensor = search.rows["t"], search.rows["sensor"]
+    t, sensor = search.rows["t"], search.reports.sensor
     span = np.ptp(t) + 1
     keys = passed.sensor * span + (passed.t - t.min())
     order = np.argsort(keys)
@@ -73,37 +76,43 @@ def nearby(search: Search, passed: Passages, rows: Indices, steps: Indices) -> t
 
 def _causes(search: Search, passed: Passages, points: Indices) -> list[tuple[Indices, Indices, Array, bool]]:
     """Per family: rows, a row of the track that may have caused each, the cost, and whether they are one vehicle."""
-    rows, terms = search.rows, search.studs.terms
+    rows, terms, model = search.rows, search.studs.terms, search.model
     row, passage = nearby(search, passed, np.flatnonzero(~rows["fixed"]), _NEIGHBOURS)
-    other = points[passed.point[passage]]
-    keep = rows["owner"][other] != rows["owner"][row]
-    row, host, by = row[keep], other[keep], passed[passage[keep]]
+    keep = _may_cause(search, points[passed.point[passage]], row)
+    row, by = row[keep], passed[passage[keep]]
+    host = points[by.point]
 
-    ends = points[rows["after"][points] < 0]
-    strength = np.zeros(len(rows))
-    strength[rows["owner"][ends]] = search.beliefs["s"][ends]
-    strength = strength[rows["owner"][host]]
-    unknown = _LAG_SIGMA**2 + (_LAG_GROWTH * by.unseen) ** 2 + (_PLACE_SIGMA / by.speed) ** 2
+    strength = search.beliefs["s"][rows["final"][rows["owner"][host]]] + (0 if model["uses_peaks"] else np.nan)
+    unknown = (_LAG_GROWTH * by.unseen) ** 2 + (_PLACE_SIGMA / by.speed) ** 2
     shared = {
         "lag": rows["t"][row] - by.t,
-        "lag_sigma": np.sqrt(unknown + 2 * rows["clock_variance"][row]),
+        "lag_variance": unknown + 2 * (rows["clock_variance"][row] + model["rounding_variance"]),
         "relative_peak": rows["peak"][row] - strength,
     }
     rate, apart = search.studs.report_rate()[search.stud[row]], np.abs(rows["lane"][row] - by.lane)
-    changing = _changing(search, points)[by.point]
-    lorry = expit((strength - search.model["typical_peak"] - _LORRY) / _LORRY_SPREAD) + 1e-9
+    beside, changing = (apart == 1) | search.studs.layout.mixed, _changing(search, points)[by.point]
     cases = [
-        (stray_reports.ghost, (apart == 1) & ~changing, {"rate": rate}),
-        (stray_reports.straddle, (apart == 1) & changing, {"rate": rate}),
-        (stray_reports.trailer, apart == 0, {"speed": by.speed, "share": lorry}),
+        (stray_reports.ghost, beside & ~changing, {"rate": rate}),
+        (stray_reports.straddle, beside & changing, {"rate": rate}),
+        (stray_reports.trailer, apart == 0, {"speed": by.speed, "strength": strength - model["typical_peak"]}),
     ]
     causes = []
     for family, applies, data in cases:
-        if family.name in terms and search.model["uses_peaks"]:
+        if family.name in terms:
             arguments = {name: column[applies] for name, column in (shared | data).items()}
             cost = terms[family.name].cost(**{family.choices[0]: 1}, **arguments)
             causes.append((row[applies], host[applies], cost, family is not stray_reports.ghost))
     return causes
+
+
+def _may_cause(search: Search, host: Indices, row: Indices) -> Mask:
+    """A track causes none of its own reports. Without peaks, of two that keep abreast the shorter is the ghost."""
+    owner, twin = search.rows["owner"], search.twin[row]
+    other = (owner[host] != owner[row]) & ((twin < 0) | (owner[host] != owner[twin]))
+    if search.model["uses_peaks"]:
+        return other
+    rank = np.bincount(owner)[owner] * len(owner) + owner
+    return other & (rank[host] > rank[row])
 
 
 def _changing(search: Search, points: Indices) -> Mask:

@@ -1,19 +1,18 @@
 """What is known of each stud: its clock, its gain, how often it reports a passage and how often nothing."""
 
-from collections.abc import Mapping
-
 import numpy as np
 
-from estimation.graph import Term
-from estimation.roadside.model import parameter, variance
-from estimation.roadside.records import Layout, Reports
-from factors import stray_reports, stud
-from factors.geometry import Array
+from estimation.roadside.model import Terms, applicable, parameter, variance
+from estimation.roadside.records import DIRECTIONS, Layout, Reports
+from factors import road_track, stray_reports, stud
+from factors.geometry import Array, Indices, Mask
 
-_USUAL_RATE, _PRIOR_PASSAGES = 0.6, 6.0
+_PRIOR_PASSAGES = 6.0
 _RATE_LIMITS = 0.02, 0.9
 _PRIOR_ALARMS = 1.5
 _UNSHARED = 3.0  # a report tells of its stud as if it had this many times its variance: the track is unknown too
+_MIXED_SHARE = 0.5  # of the variance between studs, which remains where a mixed line has two studs for one
+_SHORT_LINE = 6  # studs: a longer line shows its own spread of clocks, and its speeds hardly depend on them
 
 
 class Studs:
@@ -21,14 +20,20 @@ class Studs:
 
     `passages` counts the vehicles that passed, `reported` those of them that it reported, and `alarms` its false
     alarms in `seconds`. `evidence` counts the reports behind the calibration. `clock_trust` falls below one if the
-    clocks turn out to be worse than `stud_clock` says.
+    clocks turn out to be worse than `stud_clock` says. `usual_speed` is per lane line and direction, and is the mean
+    of so many `vehicles`.
     """
 
-    def __init__(self, layout: Layout, terms: Mapping[str, Term], epoch: float) -> None:
-        self.layout, self.terms, self.epoch, self.seconds = layout, terms, epoch, 0.0
+    def __init__(self, layout: Layout, terms: Terms, epoch: float) -> None:
+        self.layout, self.terms, self.epoch, self.seconds = layout, applicable(terms, layout), epoch, 0.0
         self.clock_trust = 1.0
         self.offset, self.drift, self.gain, self.evidence = np.zeros((4, layout.studs))
         self.passages, self.reported, self.alarms = np.zeros((3, layout.studs))
+        self.forget_speeds()
+
+    def forget_speeds(self) -> None:
+        self.vehicles = np.ones((len(self.layout.lines), len(DIRECTIONS)))
+        self.usual_speed = parameter(self.terms, road_track.track_start, "speed") * self.vehicles
 
     def clock_error(self, reports: Reports) -> Array:
         own = self.layout.stud(reports.sensor, reports.lane)
@@ -36,15 +41,21 @@ class Studs:
 
     def clock_certainty(self) -> Array:
         """The information on each offset, as a multiple of the prior's."""
-        noise = _UNSHARED * variance(self.terms, stud.stud_passage, "jitter")
+        noise = _UNSHARED * (variance(self.terms, stud.stud_passage, "jitter") + self.layout.resolution**2 / 12)
         return self.clock_trust + self.evidence * variance(self.terms, stud.stud_clock) / noise
 
     def gain_certainty(self) -> Array:
         noise = _UNSHARED * variance(self.terms, stud.stud_peak, off=1.0)
         return 1 + self.evidence * variance(self.terms, stud.stud_gain) / noise
 
+    def unresolved(self) -> tuple[float, float]:
+        """The variances of clocks and of gains that no calibration can remove."""
+        share = _MIXED_SHARE * self.layout.mixed
+        return share * variance(self.terms, stud.stud_clock), share * variance(self.terms, stud.stud_gain)
+
     def report_rate(self) -> Array:
-        usual = (self.reported.sum() + _USUAL_RATE * _PRIOR_PASSAGES) / (self.passages.sum() + _PRIOR_PASSAGES)
+        prior = parameter(self.terms, stud.missed_report, "usual_rate") * _PRIOR_PASSAGES
+        usual = (self.reported.sum() + prior) / (self.passages.sum() + _PRIOR_PASSAGES)
         return np.clip((self.reported + usual * _PRIOR_PASSAGES) / (self.passages + _PRIOR_PASSAGES), *_RATE_LIMITS)
 
     def alarm_rate(self) -> Array:
@@ -52,9 +63,36 @@ class Studs:
         every = parameter(self.terms, stray_reports.false_alarm, "every")
         return (self.alarms + _PRIOR_ALARMS) / (self.seconds + _PRIOR_ALARMS * every)
 
+    def lines_of(self, seen: Mask) -> list[Indices]:
+        """The `seen` studs of each lane line that has some, along the road."""
+        studs, lanes = np.flatnonzero(seen), len(self.layout.lines)
+        return [studs[studs % lanes == lane] for lane in np.unique(studs % lanes)]
+
+    def gauge(self, seen: Mask) -> Indices:
+        """The two ends of each short line. Their clocks are held, or the prior on speed would set them."""
+        ends = [own[[0, -1]] for own in self.lines_of(seen) if len(own) <= _SHORT_LINE]
+        return np.unique(np.concatenate([np.empty(0, np.intp), *ends]))
+
+    def speed_sigma(self, speed: float) -> float:
+        """The share by which the speeds of the least certain line may all be off.
+
+        Clock errors that grow along a line cannot be told from its speed. For independent errors of sigma σ at
+        positions x, that slope has the sigma σ / √Σ(x − x̄)², in seconds per metre.
+        """
+        slopes = [0.0]
+        for own in self.lines_of(self.evidence > 0):
+            places = self.layout.positions[own // len(self.layout.lines)]
+            stated, shown = variance(self.terms, stud.stud_clock), np.mean(self.offset[own] ** 2)
+            if len(own) > 1:
+                spread = shown if len(own) > _SHORT_LINE else max(stated, shown)
+                slopes.append(np.sqrt(spread / (len(own) * places.var())))
+        return speed * max(slopes)
+
     def calibration(self) -> tuple[Array, Array]:
-        """Clock offsets and gains as plain factors; NaN for a stud that no track has used, or a family that is off."""
+        """Clock offsets and gains as plain factors; NaN where the tracks cannot show one, or its family is off."""
         seen = self.evidence > 0
-        offset = np.where(seen & (stud.stud_clock.name in self.terms), self.offset, np.nan)
+        timed = seen & (stud.stud_clock.name in self.terms)
+        for own in self.lines_of(seen):
+            timed[own] &= len(own) > 2
         gains = stud.stud_gain.name in self.terms and stud.stud_peak.name in self.terms
-        return offset, np.where(seen & gains, np.exp(self.gain), np.nan)
+        return np.where(timed, self.offset, np.nan), np.where(seen & gains, np.exp(self.gain), np.nan)

@@ -1,0 +1,100 @@
+"""Finds which way the traffic goes on each lane line: with the numbering, against it, or both."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from estimation import progress
+from estimation.columns import Columns, groups
+from estimation.roadside.records import DIRECTIONS, Flows, Layout, Road
+from estimation.roadside.search import Search
+from factors.geometry import Array, Indices
+
+_SPEEDS = np.geomspace(2.0, 70.0, 21)  # m/s: the edges of the bins in which pairs of reports are counted
+_FARTHEST_PAIR = 3  # sensors
+_LONG_TRACK, _DENSE_TRACK = 8, 0.25  # reports on one line, and per sensor passed, that chance does not line up
+_FEWEST_TRACKS, _LEAST_SHARE = 4, 0.04
+_ALIKE, _ALIKE_SHARE = 0.25, 0.6  # of log speed about the median, and the share of tracks within that
+
+
+@dataclass(frozen=True)
+class Census(Columns):
+    """A row for each track and lane line that it used: its `reports` there, over so many `sensors`, and its speed."""
+
+    lane: Indices
+    direction: Indices
+    reports: Indices
+    sensors: Indices
+    speed: Array
+
+    @classmethod
+    def none(cls) -> "Census":
+        return cls(*np.empty((4, 0), np.intp), np.empty(0))
+
+    @classmethod
+    def of(cls, search: Search, points: Indices) -> "Census":
+        """Of these rows, which are tracks in order. One that lasts less than a tick of the clock shows no direction."""
+        rows, layout = search.rows, search.studs.layout
+        keys = rows["owner"][points] * len(layout.lines) + rows["lane"][points]
+        first, last, reports = (
+            np.array([(own[0], own[-1], len(own)) for _, own in groups(keys)], np.intp).reshape(-1, 3).T
+        )
+        start, end = rows[points[first]], rows[points[last]]
+        dt = end["t"] - start["t"]
+        speed = (end["place"] - start["place"]) / np.maximum(dt, 1e-3)
+        found = cls(start["lane"], search.direction[points[first]], reports, end["stage"] - start["stage"] + 1, speed)
+        return found[dt > layout.resolution / 2]
+
+    def flows(self, lines: int) -> Flows:
+        """A line's busier direction; and the other too if its tracks are no accident."""
+        flows = np.zeros((lines, len(DIRECTIONS)), dtype=bool)
+        for lane in range(lines):
+            own = [self[(self.lane == lane) & (self.direction == direction)] for direction in DIRECTIONS]
+            flows[lane] = [one._is_traffic(np.count_nonzero(self.lane == lane)) for one in own]
+            flows[lane, np.argmax([one.reports.sum() for one in own])] = True
+        return flows
+
+    def _is_traffic(self, on_line: int) -> bool:
+        """Reports that are joined by chance make short tracks of any speed."""
+        if np.any((self.reports >= _LONG_TRACK) & (self.reports >= _DENSE_TRACK * self.sensors)):
+            return True
+        if len(self) < max(_FEWEST_TRACKS, _LEAST_SHARE * on_line):
+            return False
+        return bool(np.mean(np.abs(np.log(self.speed / np.median(self.speed))) < _ALIKE) >= _ALIKE_SHARE)
+
+
+def with_known(layout: Layout, found: Flows) -> Flows:
+    """The directions that the layout states, and for the other lines those that were found."""
+    return np.where(layout.known_flows.any(axis=1, keepdims=True), layout.known_flows, found)
+
+
+def main_directions(road: Road) -> Indices:
+    """Each line's busier direction, without tracking: that in which nearby sensors' reports keep the commonest lag."""
+    layout, reports = road.layout, road.reports
+    times = {stud: np.sort(reports.t[own]) for stud, own in groups(layout.stud(reports.sensor, reports.lane))}
+    pairs = np.zeros((len(layout.lines), len(DIRECTIONS), len(_SPEEDS) - 1))
+    for stud, t in times.items():
+        sensor, lane = divmod(stud, len(layout.lines))
+        for ahead in range(1, _FARTHEST_PAIR + 1):
+            if (other := times.get(stud + ahead * len(layout.lines))) is not None:
+                lags = (layout.positions[sensor + ahead] - layout.positions[sensor]) / _SPEEDS
+                for side, direction in enumerate(DIRECTIONS):
+                    edges = np.searchsorted(other, t[:, None] + direction * lags).sum(axis=0)
+                    pairs[lane, side] += np.abs(np.diff(edges))
+    # Chance gives both directions the same count in each bin.
+    excess = (pairs[:, 0] - pairs[:, 1]) / np.sqrt(pairs.sum(axis=1) + 1)
+    known = layout.known_flows
+    rising = np.where(known.sum(axis=1) == 1, known[:, 0], excess.max(axis=1) >= -excess.min(axis=1))
+    return np.where(rising, 1, -1)
+
+
+def announce(layout: Layout, flows: Flows) -> None:
+    """Tell of any traffic that was found to go against the numbering."""
+    told = [
+        (f"in lane {name} " if len(layout.lines) > 1 else "") + ("both ways" if rising else "towards falling positions")
+        for name, (rising, falling), known in zip(layout.lane_labels, flows, layout.known_flows, strict=True)
+        if falling and not known.any()
+    ]
+    if told:
+        remedy = "to state the direction of travel, set `inputs.directions`"
+        progress.warn(f"traffic was found to go {', and '.join(told)}; {remedy}")

@@ -1,0 +1,121 @@
+"""The marginal likelihood of many independent tracks at once, by Laplace's method on their continuous factors.
+
+    cost = min Σ ρ(r) + ½ log det(JᵀJ) − Σ log det(W) + ½ (rows − unknowns) log 2π
+
+W is each factor's whitening matrix. The minimum is over the track's variables, with every family under its loss, the
+user's too. The determinants are those of the built-in families under least squares. So a loss can only make a track
+cheaper, and a user's factor, whose density is unknown, can only add its misfit.
+"""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from scipy import sparse
+
+from estimation.graph import Problem
+from estimation.graph.batch import Batch
+from estimation.graph.normal_equations import factorise
+from estimation.graph.point import Point
+from estimation.graph.sparse_jacobian import sparse_jacobians
+from estimation.graph.variables import State
+from estimation.roadside.points import Points
+from estimation.roadside.state import NEVER
+from estimation.roadside.track_graph import TRACK_VARIABLES
+from factors import road_track, stud
+from factors.geometry import Array, Indices
+
+_MOST_STEPS, _SETTLED = 8, 0.02  # the fit ends when no track's cost falls by more
+_STEP_LENGTHS = (1.0, 0.25, 0.05)
+_RIDGE = 1e-9
+_HALF_LOG_2PI = 0.5 * np.log(2 * np.pi)
+
+# From a family's Jacobians, the square one by what it gives the density of.
+_WHITENING: dict[str, Callable[[Sequence[Array]], Array]] = {
+    stud.stud_passage.name: lambda jacobians: jacobians[0][:, :, :1],
+    road_track.track_start.name: lambda jacobians: jacobians[0][:, :, 1:],
+    road_track.track_motion.name: lambda jacobians: jacobians[1],
+    stud.stud_peak.name: lambda jacobians: jacobians[0],
+    stud.vehicle_strength.name: lambda jacobians: np.concatenate(jacobians, axis=2),
+    stud.peak_wander.name: lambda jacobians: jacobians[1],
+}
+
+
+class TrackFit:
+    """A problem in which only the tracks' variables are free. Costs are per point; a track's is their sum."""
+
+    def __init__(self, problem: Problem, points: Points) -> None:
+        self.problem, self.chain, self._active = problem, points.chain, problem.active()
+        point_of = dict.fromkeys(TRACK_VARIABLES, np.arange(len(points))) | {"strength": np.flatnonzero(points.first)}
+        self._points: dict[Batch, Indices] = {}  # the last point that each factor is on
+        for batch in problem.batches:
+            slots = [slot for slot in batch.variables.values() if slot.block.name in point_of]
+            if slots:
+                self._points[batch] = np.max([point_of[slot.block.name][slot.indices] for slot in slots], axis=0)
+        self._columns = np.concatenate(  # the point of each unknown
+            [np.repeat(point_of[name][self._active[name]], problem.initial[name].shape[1]) for name in TRACK_VARIABLES]
+        )
+
+    def least_squares(self) -> tuple[State, Array, Array]:
+        """The solution, the misfit and the rest of the cost. The families must be the built-in ones, which are linear."""
+        point, normaliser = self._at(self.problem.initial), self._sum(self._columns, -_HALF_LOG_2PI)
+        for batch, points in self._points.items():
+            residual, jacobians = batch.linearize(point.state)
+            whitening = np.linalg.slogdet(_WHITENING[batch.term.name](jacobians))[1]
+            normaliser += self._sum(points, residual.shape[1] * _HALF_LOG_2PI - whitening)
+        step, pivots = self._newton_step(point, robust=False)
+        state = self._moved(point.state, step)
+        return state, self.misfit(state, robust=False), normaliser + self._sum(self._columns, 0.5 * np.log(pivots))
+
+    def robust(self, state: State) -> Array:
+        """The least misfit under the losses, by reweighted least squares. Each track takes its own length of step."""
+        misfit = self.misfit(state, robust=True)
+        for _ in range(_MOST_STEPS):
+            before, (step, _) = np.bincount(self.chain, misfit), self._newton_step(self._at(state), robust=True)
+            waiting = np.ones(len(before), dtype=bool)
+            for length in _STEP_LENGTHS:
+                trial = self.misfit(self._moved(state, length * step), robust=True)
+                change = np.bincount(self.chain, trial) - before
+                better = waiting & (change < 0)
+                state = self._moved(state, length * step * better[self.chain[self._columns]])
+                misfit, waiting = np.where(better[self.chain], trial, misfit), waiting & (change > _SETTLED)
+                if not waiting.any():
+                    break
+            if np.all(before - np.bincount(self.chain, misfit) < _SETTLED):
+                break
+        return misfit
+
+    def misfit(self, state: State, *, robust: bool) -> Array:
+        point, total = self._at(state), np.zeros(len(self.chain))
+        for batch, points in self._points.items():
+            norms = point.norms(batch)
+            costs = batch.term.settings.loss.cost(norms) if robust else 0.5 * norms**2
+            total += self._sum(points, np.nan_to_num(costs, nan=NEVER, posinf=NEVER))
+        return total
+
+    def _newton_step(self, point: Point, *, robust: bool) -> tuple[Array, Array]:
+        """The Gauss-Newton step, and each unknown's pivot in the factorisation of JᵀJ."""
+        weights, targets = {}, []
+        for batch in self._points:
+            residual = batch.residuals(point.state, point.values if batch.term.family.native else None)
+            norms, loss = np.linalg.norm(residual, axis=1), batch.term.settings.loss
+            weights[batch] = loss.weight(norms) if robust and loss.kind != "none" else np.ones(len(batch))
+            targets.append(np.nan_to_num(-np.sqrt(weights[batch])[:, None] * residual).ravel())
+        jacobian = sparse.vstack(sparse_jacobians(point, weights, list(self._points)), format="csr")
+        jacobian.data = np.nan_to_num(jacobian.data)
+        factors = factorise(jacobian.T @ jacobian + _RIDGE * sparse.eye_array(jacobian.shape[1]))
+        return factors.solve(jacobian.T @ np.concatenate(targets)), np.abs(factors.U.diagonal()[factors.perm_c])
+
+    def _moved(self, state: State, step: Array) -> State:
+        moved, start = dict(state), 0
+        for name in TRACK_VARIABLES:
+            moved[name], active = state[name].copy(), self._active[name]
+            stop = start + moved[name][active].size
+            moved[name][active] += step[start:stop].reshape(-1, moved[name].shape[1])
+            start = stop
+        return moved
+
+    def _at(self, state: State) -> Point:
+        return Point(self.problem, state, None, self._active)
+
+    def _sum(self, points: Indices, costs: Array | float) -> Array:
+        return np.bincount(points, np.broadcast_to(costs, len(points)), len(self.chain))

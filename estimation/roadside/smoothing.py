@@ -1,0 +1,46 @@
+"""The last two steps, offline and online: the declared families decide on the tracks, and smooth them."""
+
+from dataclasses import dataclass
+
+from estimation.graph import Solution, solve
+from estimation.method import Recipe
+from estimation.roadside import decision, points, track_graph
+from estimation.roadside.options import TrackerOptions
+from estimation.roadside.own_families import OwnFamilies
+from estimation.roadside.records import Tracks
+from estimation.roadside.search import Search
+from factors.geometry import Indices
+
+_DEQUANTISING_STEPS = 2
+
+
+@dataclass(frozen=True)
+class Smoother:
+    """Of one search, which must have a track. `arrivals` has each of its given reports' row in the detections."""
+
+    search: Search
+    recipe: Recipe[TrackerOptions]
+    own: OwnFamilies
+
+    @classmethod
+    def of(cls, search: Search, recipe: Recipe[TrackerOptions], arrivals: Indices, *, window: bool) -> "Smoother":
+        found, gate = points.found(search, search.along_tracks()), recipe.options.gate + search.studs.layout.resolution
+        return cls(search, recipe, OwnFamilies(recipe.attachments, search, found, arrivals, gate, window=window))
+
+    def decide(self, rounds: int) -> int:
+        """Returns the number of changes to the search's tracks."""
+        if self.own.has_variables:
+            self.own.known = self._solve(points.found(self.search, self.search.along_tracks()))
+        return decision.decide(self.search, self.own, self.recipe.options.margin, rounds)
+
+    def smooth(self, found: points.Points) -> tuple[Tracks, Solution]:
+        solution = self._solve(found)
+        for _ in range(_DEQUANTISING_STEPS if self.search.studs.layout.resolution else 0):
+            found = track_graph.dequantised(self.search, found, solution)
+            solution = self._solve(found)
+        return track_graph.smoothed(self.search, found, solution).in_order(), solution
+
+    def _solve(self, found: points.Points) -> Solution:
+        problem = track_graph.build(self.search, found, "carried")
+        self.own.attach(problem, found)
+        return solve(problem, self.recipe.solver)
