@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from estimation.graph import locating
 from estimation.graph.variables import Variables
 from estimation.statement.binding import Binder, keyframe_table
 from estimation.statement.records import ArrayTable, DataTable
@@ -37,8 +38,16 @@ def interpolated(binder: Binder, keyframes: Variables) -> tuple[DataTable, Varia
 
 
 def nearest(binder: Binder, keyframes: Variables) -> tuple[Variables, Mask]:
-    """The keyframe that is closest to each row, and whether the row lies among them at all."""
-    t, times = binder.table.numbers("t", "s"), np.asarray(keyframes.block.times)
+    """The keyframe that is closest to each row, and whether the row lies among them at all.
+
+    If the keyframes are of several tracks and every row names one, each row keeps to its own.
+    """
+    t, times, block = binder.table.numbers("t", "s"), np.asarray(keyframes.block.times), keyframes.block
+    if block.labels is not None and binder.table.has(block.label_column):
+        labels = binder.table.labels(block.label_column)
+        if (locating.index_of(block.labels, labels) >= 0).all():
+            found = locating.moments(block, np.nan_to_num(t), labels)
+            return keyframes[found.nearest], ~found.outside
     order = np.argsort(times, kind="stable")
     closest = np.rint(np.interp(np.nan_to_num(t), times[order], np.arange(len(times)))).astype(np.intp)
     return keyframes[order[closest]], (t >= times.min()) & (t <= times.max())
