@@ -1,6 +1,6 @@
 """How a vehicle moves along a road. A track has a `motion` at each report: position, speed and acceleration.
 
-Speed and acceleration count in the track's `direction`, which is 1 towards rising positions and −1 towards falling ones.
+Speed and acceleration count in the track's `direction`: 1 towards rising positions and −1 towards falling ones.
 """
 
 from typing import Annotated

@@ -26,7 +26,9 @@ def stud_passage(
 ) -> Linearized:
     """The vehicle is at the stud when the stud's clock says so.
 
-    r = (direction (x − place) − v (offset + drift · elapsed − assumed)) / √(doubt (velocity² (jitter² + variance) + σ²))
+    r = (direction (x − place) − v (offset + drift · elapsed − assumed)) / s
+
+    s² = doubt (velocity² (jitter² + variance) + σ²)
 
     The state is at the time stamp less the clock error assumed so far. `velocity` is the association's estimate
     of v. `variance` is that of rounding to the clock's resolution, and of any clock error that is not solved for.

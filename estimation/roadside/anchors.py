@@ -122,9 +122,11 @@ def anchors_of(attachment: Attachment, search: Search, points: Points, arrivals:
         raise attachment.entry.fault(f"no column says which track a row is of; {remedy}", "data")
     t = _filled(table, "t", "s")
     if names_a_track(table):
-        lane = _indices(table, "lane", layout.lane_labels) if table.has("lane") else np.full(len(t), _ANY_LANE)
+        lane = np.full(len(t), _ANY_LANE)
+        if table.has("lane"):
+            lane = _known(table, "lane", index_of(layout.lane_labels, table.labels("lane")))
         if table.has("sensor"):
-            position = layout.positions[_indices(table, "sensor", layout.sensor_labels)]
+            position = layout.positions[_known(table, "sensor", layout.sensors_named(table.labels("sensor")))]
         else:
             position = _filled(table, "position", "m")
         return PassageAnchors(table, t, position, lane, np.full(len(t), gate)).narrowed(search, points)
@@ -147,9 +149,7 @@ def _filled(table: DataTable, column: str, unit: str | None) -> Array:
     return values
 
 
-def _indices(table: DataTable, column: str, known: Array) -> Indices:
-    labels = table.labels(column)
-    if (unknown := (indices := index_of(known, labels)) < 0).any():
-        remedy = "name it as the detections do"
-        raise table.fault(int(unknown.argmax()), f"there is no {column} '{labels[unknown.argmax()]}'; {remedy}")
+def _known(table: DataTable, column: str, indices: Indices) -> Indices:
+    if indices[row := int(indices.argmin())] < 0:
+        raise table.fault(row, f"there is no {column} '{table.labels(column)[row]}'; name it as the detections do")
     return indices

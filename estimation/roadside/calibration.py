@@ -39,7 +39,7 @@ def count_alarms(search: Search, strays: Strays, chosen: Mask) -> None:
 def learn_speeds(search: Search, first: Indices) -> None:
     """Add the tracks that start at these rows to the usual speed of their lane.
 
-    Time per metre is averaged, since rounded stamps leave that unbiased. Vehicles that stand out, or stand, are left out.
+    Time per metre is averaged, since rounded stamps leave that unbiased. Outliers and standstills are left out.
     """
     rows, studs = search.rows, search.studs
     start, second = rows[first], rows[rows["after"][first]]

@@ -12,8 +12,10 @@ _UNCERTAIN_SPEEDS = 0.03  # sigma, as a share of the speed
 _LEANING = 0.2  # the prior's share in the speed of the median track
 
 
-def speed_sigma(studs: Studs, tracks: Tracks) -> float:
+def speed_sigma(studs: Studs, tracks: Tracks) -> float | None:
     """The share by which all speeds of a lane may be off. Warns if it is large, or if each speed leans on the prior."""
+    if len(tracks) == 0:
+        return None
     sigma = studs.speed_sigma(float(np.median(tracks.speed)))
     if sigma > _UNCERTAIN_SPEEDS:
         progress.warn(

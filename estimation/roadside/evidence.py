@@ -56,7 +56,7 @@ class TrackFit:
         )
 
     def least_squares(self) -> tuple[State, Array, Array]:
-        """The solution, the misfit and the rest of the cost. The families must be the built-in ones, which are linear."""
+        """The solution, the misfit and the rest of the cost. For the built-in families, which are linear."""
         point, normaliser = self._at(self.problem.initial), self._sum(self._columns, -_HALF_LOG_2PI)
         for batch, points in self._points.items():
             residual, jacobians = batch.linearize(point.state)

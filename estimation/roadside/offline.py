@@ -6,6 +6,7 @@ from estimation import progress
 from estimation.graph import SolverSettings, solve
 from estimation.method import Recipe
 from estimation.roadside import calibration, directions, points, track_graph
+from estimation.roadside.checks import check_tracks
 from estimation.roadside.determinacy import speed_sigma
 from estimation.roadside.model import build_model, describe_peaks
 from estimation.roadside.options import TrackerOptions
@@ -20,8 +21,9 @@ from factors.geometry import Indices
 _QUICK, _THOROUGH = (None, 1), (None, 1, 2, 3, 5, 8, None, 1)  # the stretches that are exchanged, in sensors
 _MOST_CALIBRATIONS = 6
 _SETTLED = 0.1  # s: calibration ends when at most one clock in thirty moves by more
-_ENOUGH_REPORTS = 200  # per stud: a longer recording is calibrated on an even sample of its tracks
+_ENOUGH_REPORTS = 80  # per stud: a longer recording is calibrated on an even sample of its tracks
 _LENIENT = 0.3  # share of the cost of `lane_order` in the first round
+_SURVEY_GAP, _SURVEY_SPEED = 10.0, 2.0  # s and m/s: longer links are left out of the survey of directions
 _TWO_STEPS = SolverSettings(max_iterations=2)
 
 
@@ -37,13 +39,16 @@ def track(road: Road, recipe: Recipe[TrackerOptions]) -> RoadsideEstimate:
         principal = np.flatnonzero(search.principal)
         row = principal[np.argsort(search.source[principal])][original]  # of each report
         labels, unexplained = strays.label(numbers)[row], (strays.alarm & ~search.tracked)[row]
-        if len(strays.points) == 0:
-            return RoadsideEstimate(labels, Tracks.none(), unexplained=unexplained, overruled=overruled)
-        found = points.found(search, strays.points, numbers[strays.points])
-        smoother.own.warn_of_idle_rows(found)
-        tracks, solution = smoother.smooth(found)
-    sigma = speed_sigma(search.studs, tracks)
-    return RoadsideEstimate(labels, tracks, *search.studs.calibration(), solution, unexplained, sigma, overruled)
+        tracks, solution = Tracks.none(), None
+        if len(strays.points):
+            found = points.found(search, strays.points, numbers[strays.points])
+            smoother.own.warn_of_idle_rows(found)
+            tracks, solution = smoother.smooth(found)
+    studs = search.studs
+    checks = check_tracks(road.reports, unexplained, tracks, studs)
+    return RoadsideEstimate(
+        labels, tracks, *studs.calibration(), solution, speed_sigma(studs, tracks), overruled, checks
+    )
 
 
 def associate(road: Road, recipe: Recipe[TrackerOptions]) -> Search:
@@ -77,6 +82,10 @@ def _survey(road: Road, studs: Studs, model: Model) -> Flows:
     layout = road.layout
     if layout.known_flows.any(axis=1).all():
         return layout.known_flows
+    model = model.copy()
+    model["longest_stop"] = min(
+        model["longest_stop"], max(_SURVEY_GAP, np.diff(layout.positions).max() / _SURVEY_SPEED)
+    )
     search = Search(road.reports, studs, model, directions.with_known(layout, np.ones_like(layout.known_flows)))
     reprice(search)
     search.sweep()

@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from estimation.graph import Solution
 from estimation.method import Recipe
 from estimation.roadside import calibration, decision, directions, points, track_graph
+from estimation.roadside.checks import check_tracks
 from estimation.roadside.determinacy import speed_sigma
 from estimation.roadside.model import build_model, describe_clock, describe_peaks
 from estimation.roadside.motion_filter import CRAWL
@@ -251,7 +252,5 @@ def replay(road: Road, recipe: Recipe[TrackerOptions]) -> RoadsideEstimate:
     keep(tracker.finish())
     directions.announce(road.layout, tracker.flows())
     found, studs = Tracks.joined(tracks).in_order(), tracker.studs
-    sigma = speed_sigma(studs, found) if len(found) else None
-    return RoadsideEstimate(
-        labels, found, *studs.calibration(), tracker.solution, unexplained, sigma, tracker.overruled
-    )
+    sigma, checks = speed_sigma(studs, found), check_tracks(reports, unexplained, found, studs)
+    return RoadsideEstimate(labels, found, *studs.calibration(), tracker.solution, sigma, tracker.overruled, checks)

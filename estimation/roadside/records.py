@@ -1,5 +1,6 @@
 """What the roadside methods take and give."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
 
@@ -7,6 +8,8 @@ import numpy as np
 
 from estimation.columns import Columns
 from estimation.graph import Solution
+from estimation.graph.locating import index_of
+from estimation.self_check import Check
 from factors.geometry import Array, Indices, Mask
 
 FEWEST_REPORTS = 5  # a group with fewer is noise: the paper's equation 10
@@ -24,16 +27,17 @@ _FEWEST_STAMPS = 12
 class Layout:
     """The sensors' numbers and positions, both rising, and the lane lines in their order across the road.
 
-    A stud is one sensor on one line. Studs are numbered sensor by sensor. `names` and `line_names` are the user's,
-    where those are not the numbers. `flows` has the directions that are known; a line with none has them found.
+    A stud is one sensor on one line. Studs are numbered sensor by sensor. `line_names` and `names` are the user's,
+    where those are not the numbers. `names` has a row per sensor, and one column, or one per line that is empty where
+    there is no stud. `flows` has the directions that are known; a line with none has them found.
     Time stamps are rounded to `resolution` (s). A `mixed` line has the reports of several lanes.
     """
 
     numbers: Indices
     positions: Array
     lines: Indices
-    names: Array | None = None
     line_names: Array | None = None
+    names: Array | None = None
     flows: Flows | None = None
     resolution: float = 0.0
     peaks: bool = True
@@ -41,7 +45,18 @@ class Layout:
 
     @property
     def sensor_labels(self) -> Array:
-        return self.numbers if self.names is None else self.names
+        """Each sensor's number, or the name of its first stud."""
+        names = self.stud_labels.reshape(len(self.numbers), -1)
+        return names[np.arange(len(names)), np.argmax(names.astype(str) != "", axis=1)]
+
+    @property
+    def stud_labels(self) -> Array:
+        names = self.numbers[:, None] if self.names is None else self.names
+        return np.broadcast_to(names, (len(self.numbers), len(self.lines))).ravel()
+
+    def sensors_named(self, names: Array) -> Indices:
+        """The sensor of each of these studs' names, as text; -1 for an unknown one."""
+        return np.where(names == "", -1, index_of(self.stud_labels, names) // len(self.lines))
 
     @property
     def lane_labels(self) -> Array:
@@ -81,6 +96,11 @@ class Reports(Columns):
         slack = 3 * (high - low) + 3600
         usual = self.t[(self.t >= low - slack) & (self.t <= high + slack)]
         return float(usual.min()), float(usual.max())
+
+    def gaps(self) -> Array:
+        """The times between successive reports of each stud."""
+        order = np.lexsort((self.t, self.lane, self.sensor))
+        return np.diff(self.t[order])[(np.diff(self.sensor[order]) == 0) & (np.diff(self.lane[order]) == 0)]
 
     def originals(self) -> Indices:
         """For each report, the first one that it repeats exactly; else itself."""
@@ -133,8 +153,7 @@ class Tracks(Columns):
 class RoadsideEstimate:
     """`labels` holds each report's track, or -1. `clock_offset` (s) and `gain` are per stud, where estimated.
 
-    `unexplained` marks the reports that neither are in a track nor come from one, as a ghost does. `speed_sigma` is
-    the share by which all speeds of a lane may be off, since the clocks are uncertain. `overruled` counts the changes
+    `speed_sigma` is the share by which all speeds of a lane may be off, since the clocks are uncertain. `overruled` counts the changes
     that the declared families made to the search's tracks.
     """
 
@@ -143,6 +162,6 @@ class RoadsideEstimate:
     clock_offset: Array | None = None
     gain: Array | None = None
     solution: Solution | None = None
-    unexplained: Mask | None = None
     speed_sigma: float | None = None
     overruled: int | None = None
+    checks: Sequence[Check] = ()

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import numpy as np
 import pandas as pd
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from estimation.errors import UnusableDataError
 from factors.geometry import Array
@@ -30,7 +30,7 @@ class RoadSimulation(Settings):
     seed: int = Field(default=0, ge=0)
     """The same seed gives the same data."""
     duration: Annotated[float, Quantity("s", "Length of the recording.", 20, 86_400)] = 300.0
-    sensors: int = Field(default=40, ge=3, le=1000)
+    sensors: int = Field(default=40, ge=2, le=1000)
     """Sensors along each lane line."""
     spacing: Annotated[float, Quantity("m", "Mean distance between sensors.", 2, 200)] = 15.0
     unevenness: Annotated[float, Quantity("", "Sensors are out of place by up to this many spacings.", 0, 0.45)] = 0.0
@@ -40,6 +40,15 @@ class RoadSimulation(Settings):
     blockage: Annotated[float, Quantity("s", "Time for which traffic is held at the road's end, once.", 0)] = 0.0
     missing: Annotated[float, Quantity("", "Share of a live stud's reports that are lost.", 0, 0.9)] = 0.4
     clock_sigma: Annotated[float, Quantity("s", "Spread of the clocks' offsets; a few are 5 times worse.", 0)] = 0.06
+    opposing: int = Field(default=0, ge=0)
+    """So many of the lanes, the last ones, run against the numbering."""
+    resolution: Annotated[float, Quantity("s", "Time stamps are rounded down to this.", 0.001)] = 0.001
+
+    @model_validator(mode="after")
+    def _among_the_lanes(self) -> "RoadSimulation":
+        if self.opposing > self.lanes:
+            raise ValueError("`opposing` counts some of the `lanes`; lower it, or raise those")
+        return self
 
 
 @dataclass(frozen=True)
@@ -63,7 +72,7 @@ def simulate_road(settings: RoadSimulation) -> SimulatedRoad:
     rng, count = np.random.default_rng(settings.seed), settings.sensors
     positions = settings.spacing * (np.arange(count) + settings.unevenness * rng.uniform(-1, 1, count))
     positions -= positions[0]
-    passages = drive_past(positions, settings.lanes, settings.headway, settings.duration, settings.blockage, rng)
+    passages = _traffic(positions, settings, rng)
     studs = _studs(settings, rng)
     reports = pd.concat([_disturbances(passages, settings, rng), _alarms(studs, settings, rng)], ignore_index=True)
     own = studs.iloc[reports["sensor"] * settings.lanes + reports["lane"]].reset_index(drop=True)
@@ -71,7 +80,8 @@ def simulate_road(settings: RoadSimulation) -> SimulatedRoad:
     late = rng.random(len(reports)) < _LATE
     reports["arrival"] = reports["t"] + np.where(late, rng.uniform(1, 8, len(late)), rng.exponential(0.1, len(late)))
     stamp = reports["t"] * (1 + own["drift"]) + own["offset"] + rng.normal(0, _JITTER, len(reports))
-    reports["time"] = _START + np.rint(1000 * stamp).astype(np.int64)
+    tick = round(1000 * settings.resolution)
+    reports["time"] = _START + np.rint(1000 * stamp).astype(np.int64) // tick * tick
 
     reports = reports[(reports["peak"] > _THRESHOLD) & ~own["dead"] & ~_lost(reports, settings, rng)]
     if len(reports) == 0:
@@ -80,6 +90,19 @@ def simulate_road(settings: RoadSimulation) -> SimulatedRoad:
     again = again.assign(arrival=again["arrival"] + rng.uniform(0.2, 3, len(again)), cause="duplicate")
     reports = pd.concat([reports, again]).sort_values("arrival", kind="stable", ignore_index=True)
     return SimulatedRoad(reports.assign(lane=2 * reports["lane"]), positions, studs, passages)
+
+
+def _traffic(positions: Array, settings: RoadSimulation, rng: np.random.Generator) -> pd.DataFrame:
+    """The passages of both carriageways, each with its `direction`."""
+    along, parts = settings.lanes - settings.opposing, []
+    timing = settings.headway, settings.duration, settings.blockage, rng
+    if along:
+        parts.append(drive_past(positions, along, *timing).assign(direction=1))
+    if settings.opposing:
+        against = drive_past(positions[-1] - positions[::-1], settings.opposing, *timing).assign(direction=-1)
+        against["vehicle"] += np.max(parts[0]["vehicle"].to_numpy(), initial=0) + 1 if along else 0
+        parts.append(against.assign(sensor=len(positions) - 1 - against["sensor"], lateral=along + against["lateral"]))
+    return pd.concat(parts, ignore_index=True)
 
 
 def _studs(settings: RoadSimulation, rng: np.random.Generator) -> pd.DataFrame:

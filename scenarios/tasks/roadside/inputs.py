@@ -1,32 +1,62 @@
 """The inputs of a road: their keys, and reading them."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Annotated
+from pathlib import Path
+from typing import Annotated, Literal
 
 import numpy as np
-from pydantic import model_validator
+from pydantic import Field, model_validator
 
 from estimation import progress
-from estimation.roadside.records import Layout, Reports, Road
-from factors.geometry import Indices
+from estimation.roadside.records import Flows, Layout, Reports, Road, resolution_of
+from factors.geometry import Array, Indices
 from factors.settings import Settings
 from factors.units import Quantity
-from scenarios.errors import InputError
+from scenarios.errors import InputError, suggest
 from scenarios.readers.table import Column, Table, TableSource, read_table
+from scenarios.tasks.roadside import site
+from scenarios.tasks.roadside.names import (
+    are_numbers,
+    as_identifiers,
+    has_formatted_numbers,
+    identifiers,
+    in_natural_order,
+    places_among,
+)
 
-MOST_SENSORS, MOST_LANES = 10_000, 16
+Direction = Literal["rising", "falling", "both"]
+Directions = Direction | dict[int | str, Direction]
+
+MOST_LANES = 16
 _MOST_INTERVALS = 1_000_000
-_DETECTIONS = (Column("time", "ms"), Column("sensor"), Column("peak"), Column("lane"))
+_COARSEST = 5.0  # s
+_ABREAST, _MIXED = 0.25, 0.01  # s between two reports that one lane cannot give, and the share of such that shows it
+_DETECTIONS = (
+    Column("time", "ms", aliases=("timestamp",)),
+    site.SENSOR,
+    Column("peak", required=False),
+    site.LANE,
+)
+_FLOWS = {"rising": (True, False), "falling": (False, True), "both": (True, True)}
 
 
 class RoadInputs(Settings):
     detections: TableSource
-    """time (ms), sensor, peak, lane; in order of arrival."""
+    """time (ms), sensor, and perhaps peak and lane; in order of arrival."""
     spacing: Annotated[float, Quantity("m", "Distance between sensors, if it is even.")] | None = None
     sensors: TableSource | None = None
-    """Instead of `spacing`: sensor, position (m along the road)."""
+    """Instead of `spacing`: sensor; position (m along the road), or lat and lon, or x and y; and perhaps lane."""
+    lanes: list[int | str] | None = Field(default=None, min_length=1, max_length=MOST_LANES)
+    """The lane lines in their order across the road; by default, in the order of their names."""
+    directions: Directions | None = None
+    """Whether traffic goes towards `rising` or `falling` positions, or `both`; for all lanes or per lane. By default
+    it is found."""
+    resolution: (
+        Annotated[float, Quantity("s", "Time stamps are rounded to this; by default it is found.", 0)] | None
+    ) = None
     interval: Annotated[float, Quantity("s", "Traffic is counted in intervals of this length.", 1)] = 60.0
-    count_at: int | None = None
+    count_at: int | str | None = None
     """The sensor at which traffic is counted; by default the middle one."""
 
     @model_validator(mode="after")
@@ -45,62 +75,119 @@ class RoadLog(Road):
 
 
 def read_road(inputs: RoadInputs) -> RoadLog:
-    table = read_table(inputs.detections, _DETECTIONS)
-    sensor, lane = whole_numbers(table, "sensor"), whole_numbers(table, "lane")
-    _check_peaks(table)
-    lines = np.unique(lane)
-    if len(lines) > MOST_LANES:
-        raise InputError(f"column 'lane' has {len(lines)} different values; it must hold the lane line", table.path)
-    layout = _even(table, sensor, lines, inputs.spacing) if inputs.spacing else _listed(table, inputs.sensors, lines)
-    if len(np.unique(sensor)) < 2:
+    table = _read_named(inputs.detections, _DETECTIONS)
+    if inputs.sensors:
+        listed = _read_named(inputs.sensors, site.LISTED)
+        rows = site.rows_of(table, listed)
+        if listed.has("lane") and not table.has("lane"):
+            table.frame["lane"] = listed.frame["lane"].to_numpy()[rows]
+    lines, lane = _lanes(table, inputs.lanes)
+    studs = site.evenly_spaced(table, inputs.spacing) if inputs.spacing else site.as_listed(listed, rows, lane, lines)
+    if len(np.unique(studs.sensor)) < 2:
         raise InputError("all reports are from one sensor; a track needs two or more", table.path)
 
-    t = table.array("time") / 1000
-    reports = Reports(t, np.searchsorted(layout.numbers, sensor), np.searchsorted(lines, lane), table.array("peak"))
+    peaks = _has_peaks(table)
+    reports = Reports(table.array("time") / 1000, studs.sensor, lane, table.array("peak") if peaks else 1.0 + 0 * lane)
     _check_times(table, reports, inputs.interval)
-    count_at = len(layout.numbers) // 2
-    if inputs.count_at is not None:
-        if inputs.count_at not in layout.numbers:
-            remedy = f"choose one from {layout.numbers[0]} to {layout.numbers[-1]}"
-            raise InputError(f"`count_at`: there is no sensor {inputs.count_at}; {remedy}", table.path)
-        count_at = int(np.searchsorted(layout.numbers, inputs.count_at))
-    return RoadLog(layout, reports, inputs.interval, count_at)
+    layout = Layout(
+        studs.numbers,
+        studs.positions,
+        *line_numbers(lines),
+        names=studs.names,
+        flows=flows_of(inputs.directions, lines, table.path),
+        resolution=_resolution(table, reports, inputs.resolution),
+        peaks=peaks,
+        mixed=inputs.lanes is None and len(lines) == 1 and _is_mixed(table, reports),
+    )
+    return RoadLog(layout, reports, inputs.interval, _counting_sensor(table, layout, inputs.count_at))
 
 
-def whole_numbers(table: Table, name: str) -> Indices:
-    values = table.array(name)
-    bad = (values != np.rint(values)) | (np.abs(values) > 2**53)
-    table.refuse(bad, name, "{cell} is not a whole number; correct it")
-    table.frame[name] = values.astype(np.int64)
-    return values.astype(np.int64)
+def line_numbers(lines: Array) -> tuple[Indices, Array | None]:
+    """A layout's `lines` and `line_names`. Named lines are numbered as the paper's are, for its clustering."""
+    return (lines, None) if are_numbers(lines) and (np.diff(lines) > 0).all() else (2 * np.arange(len(lines)), lines)
 
 
-def _even(table: Table, sensor: Indices, lines: Indices, spacing: float) -> Layout:
-    if np.ptp(sensor) >= MOST_SENSORS:
-        apart = np.abs(sensor - np.median(sensor))
-        remedy = "correct it, or list the positions in a `sensors` table"
-        table.refuse(apart == apart.max(), "sensor", f"{{cell}} is too far from the other sensors; {remedy}")
-    numbers = np.arange(sensor.min(), sensor.max() + 1)
-    if 2 * len(np.unique(sensor)) < len(numbers):
-        progress.warn(
-            f"{table.path.name}: most sensors from {numbers[0]} to {numbers[-1]} never report; if their numbers do not "
-            "count along the road one by one, list the positions in a `sensors` table"
-        )
-    return Layout(numbers, spacing * numbers, lines)
+def flows_of(directions: Directions | None, lines: Array, path: Path | None = None) -> Flows:
+    flows = np.zeros((len(lines), 2), dtype=bool)
+    stated: Mapping[int | str, Direction] = (
+        dict.fromkeys(lines.tolist(), directions) if isinstance(directions, str) else directions or {}
+    )
+    for name, direction in stated.items():
+        if (line := places_among(lines, np.array([name]))[0]) < 0:
+            raise InputError(f"`directions`: there is no lane '{name}'; {suggest(str(name), lines.astype(str))}", path)
+        flows[line] = _FLOWS[direction]
+    return flows
 
 
-def _listed(detections: Table, source: TableSource | None, lines: Indices) -> Layout:
-    assert source is not None
-    table = read_table(source, [Column("sensor"), Column("position", "m")])
-    whole_numbers(table, "sensor")
-    table.refuse(table.frame["sensor"].duplicated().to_numpy(), "sensor", "{cell} is listed twice; keep one")
-    table = replace(table, frame=table.frame.sort_values("sensor"))
-    numbers, positions = table.frame["sensor"].to_numpy(), table.array("position")
-    rising = "{cell} is not beyond the sensor before; numbers and positions must rise in the direction of travel"
-    table.refuse(np.diff(positions, prepend=-np.inf) <= 0, "position", rising)
-    unknown = ~np.isin(detections.array("sensor"), numbers)
-    detections.refuse(unknown, "sensor", f"{{cell}} has no position; add it to {table.path.name}")
-    return Layout(numbers, positions, lines)
+def _read_named(source: TableSource, columns: Sequence[Column]) -> Table:
+    """Sensors and lanes are read as text, unless they are numbers in some locale's notation."""
+    table = read_table(source, columns)
+    numeric = [one for one in columns if one.text and table.has(one.name) and has_formatted_numbers(table, one.name)]
+    if numeric:
+        return read_table(source, [replace(one, text=False) if one in numeric else one for one in columns])
+    return table
+
+
+def _lanes(table: Table, stated: Sequence[int | str] | None) -> tuple[Array, Indices]:
+    """The lane lines in their order across the road, and each report's place among them."""
+    if stated and len(set(map(str, stated))) < len(stated):
+        raise InputError("`lanes` names a lane twice; keep one", table.path)
+    if not table.has("lane"):
+        if stated and len(stated) > 1:
+            remedy = "name it with `columns: {lane: ...}`, or remove `lanes`"
+            raise InputError(f"column 'lane' is missing, though `lanes` names several; {remedy}", table.path)
+        return as_identifiers(stated or [0]), np.zeros(len(table), np.intp)
+    lane = identifiers(table, "lane")
+    lines = as_identifiers(stated) if stated else in_natural_order(lane)
+    if len(lines) > MOST_LANES:
+        raise InputError(f"column 'lane' has {len(lines)} different values; it must hold the lane line", table.path)
+    if not stated and len(lines) > 2 and not are_numbers(lines):
+        remedy = "if they do not, list them in `lanes`"
+        progress.warn(f"{table.path.name}: the lanes are taken to lie in the order {', '.join(lines)}; {remedy}")
+    table.refuse((places := places_among(lines, lane)) < 0, "lane", "{cell} is not in `lanes`; add it there")
+    return lines, places
+
+
+def _is_mixed(table: Table, reports: Reports) -> bool:
+    """Whether a site's only line has the reports of several lanes: some then follow too closely for one."""
+    gaps = reports[np.unique(reports.originals()) if table.has("peak") else slice(None)].gaps()
+    gaps = gaps if table.has("peak") or resolution_of(reports.t) else gaps[gaps > 0]
+    mixed = np.count_nonzero(gaps < _ABREAST) > max(_MIXED * len(gaps), 2)
+    if mixed:
+        cause = "some reports follow too closely for one lane, so several are tracked and counted as one"
+        progress.warn(f"{table.path.name}: {cause}; give each report its `lane`, or state a single one in `lanes`")
+    elif not table.has("lane"):
+        progress.warn(f"{table.path.name}: there is no column 'lane', and the reports are taken to be of one lane")
+    return bool(mixed)
+
+
+def _resolution(table: Table, reports: Reports, stated: float | None) -> float:
+    resolution = resolution_of(reports.t) if stated is None else stated
+    if resolution > _COARSEST:
+        cause = f"the time stamps have a resolution of {resolution:g} s, which cannot tell vehicles apart"
+        raise InputError(f"{cause}; export them with their seconds and fractions", table.path)
+    if resolution and stated is None:
+        cause = f"the time stamps have a coarse resolution of {resolution:g} s"
+        progress.warn(f"{table.path.name}: {cause}, and are trusted less for it; finer ones would give better tracks")
+    return resolution
+
+
+def _counting_sensor(table: Table, layout: Layout, name: int | str | None) -> int:
+    if name is None:
+        return len(layout.numbers) // 2
+    if (sensor := int(layout.sensors_named(np.array([str(name)]))[0])) < 0:
+        remedy = f"choose one from {layout.sensor_labels[0]} to {layout.sensor_labels[-1]}"
+        raise InputError(f"`count_at`: there is no sensor {name}; {remedy}", table.path)
+    return sensor
+
+
+def _has_peaks(table: Table) -> bool:
+    if table.has("peak") and (len(table) < 20 or np.ptp(table.array("peak")) > 0):
+        _check_peaks(table)
+        return True
+    cause = "all peaks are equal" if table.has("peak") else "there is no column 'peak'"
+    progress.warn(f"{table.path.name}: {cause}, so only times tell vehicles apart, and the families on peaks are idle")
+    return False
 
 
 def _check_peaks(table: Table) -> None:
@@ -122,8 +209,7 @@ def _check_times(table: Table, reports: Reports, interval: float) -> None:
     if (end - start) / interval > _MOST_INTERVALS:
         remedy = "if `time` is not in milliseconds, give its unit, as in `units: {time: us}`"
         raise InputError(f"the reports span {(end - start) / 86400:.3g} days; {remedy}", table.path)
-    order = np.lexsort((reports.t, reports.lane, reports.sensor))
-    gaps = np.diff(reports.t[order])[(np.diff(reports.sensor[order]) == 0) & (np.diff(reports.lane[order]) == 0)]
+    gaps = reports.gaps()
     if np.sum(gaps > 0) > 20 and (gap := np.median(gaps[gaps > 0])) < 0.2:
         remedy = "if it is not in milliseconds, give its unit, as in `units: {time: s}`"
         raise InputError(f"column 'time': vehicles would pass a stud every {gap:.2g} s; {remedy}", table.path)

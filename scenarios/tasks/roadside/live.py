@@ -16,19 +16,42 @@ from factors.settings import Settings
 from factors.units import Quantity
 from scenarios.errors import InputError
 from scenarios.tasks.base import LiveTracker
-from scenarios.tasks.roadside.inputs import MOST_LANES, MOST_SENSORS
+from scenarios.tasks.roadside.inputs import MOST_LANES, Directions, flows_of, line_numbers
+from scenarios.tasks.roadside.site import MOST_SENSORS
 from scenarios.tasks.roadside.tables import track_table
 
 
 class RoadSetup(Settings):
-    positions: dict[int, Annotated[float, Quantity("m", "", -math.inf)]] = Field(min_length=2, max_length=MOST_SENSORS)
-    lanes: set[int] = Field(default={0, 2}, min_length=1, max_length=MOST_LANES)
+    """The keys are those of the task's inputs. With `lanes=None`, reports have no lane, and may be of several."""
+
+    positions: dict[int | str, Annotated[float, Quantity("m", "", -math.inf)]] = Field(
+        min_length=2, max_length=MOST_SENSORS
+    )
+    lanes: Annotated[list[int | str], Field(min_length=1, max_length=MOST_LANES)] | None = [0, 2]
+    directions: Directions | None = None
+    resolution: Annotated[float, Quantity("s", "", 0)] = 0.0
+    peaks: bool = True
 
     @model_validator(mode="after")
-    def _rising(self) -> "RoadSetup":
-        if np.any(np.diff([self.positions[sensor] for sensor in sorted(self.positions)]) <= 0):
-            raise ValueError("`positions` must rise with the sensors' numbers, in the direction of travel")
+    def _apart(self) -> "RoadSetup":
+        if len(set(self.positions.values())) < len(self.positions):
+            raise ValueError("two sensors have the same position in `positions`; correct one")
         return self
+
+    def layout(self) -> Layout:
+        """Numbered lanes lie in the order of their numbers, and named ones as they are listed."""
+        names, lines = sorted(self.positions, key=self.positions.__getitem__), list(dict.fromkeys(self.lanes or [0]))
+        named = np.array(sorted(lines) if all(isinstance(line, int) for line in lines) else lines)
+        return Layout(
+            np.arange(len(names)),
+            np.array([self.positions[name] for name in names]),
+            *line_numbers(named),
+            names=np.array(names)[:, None],
+            flows=flows_of(self.directions, named),
+            resolution=self.resolution,
+            peaks=self.peaks,
+            mixed=self.lanes is None,
+        )
 
 
 @dataclass(frozen=True)
@@ -49,20 +72,26 @@ class RoadsideTracker(LiveTracker):
     """Takes reports in order of arrival. Times are in milliseconds, as in the `detections` table."""
 
     def __init__(self, recipe: Recipe[Any], given: RoadSetup) -> None:
-        numbers, lines = sorted(given.positions), sorted(given.lanes)
-        self._layout = Layout(np.array(numbers), np.array([given.positions[one] for one in numbers]), np.array(lines))
-        self._sensors, self._lanes = ({name: index for index, name in enumerate(x)} for x in (numbers, lines))
-        self._tracker = online.Tracker(self._layout, recipe)
+        self._layout = layout = given.layout()
+        self._sensors = {name: int(np.searchsorted(layout.positions, at)) for name, at in given.positions.items()}
+        lines = layout.lane_labels.astype(str).tolist()
+        self._lanes: dict[int | str | None, int] = (
+            {name: lines.index(str(name)) for name in given.lanes} if given.lanes else {None: 0}
+        )
+        self._tracker = online.Tracker(layout, recipe)
 
-    def add(self, time: float, sensor: int, peak: float, lane: int) -> Update:
+    def add(self, time: float, sensor: int | str, peak: float | None = None, lane: int | str | None = None) -> Update:
         """Take one report. A bad one raises `InputError`, gets no row and changes nothing."""
         if sensor not in self._sensors:
             raise InputError(f"sensor {sensor!r} has no position; add it to `positions`")
         if lane not in self._lanes:
-            raise InputError(f"lane {lane!r} is not one of {list(self._lanes)}; add it to `lanes`")
-        if _number(peak, "peak") <= 0:
+            remedy = "if the reports have none, set `lanes=None`" if lane is None else "add it to `lanes`"
+            raise InputError(f"lane {lane!r} is not one of {list(self._lanes)}; {remedy}")
+        if (peak is None) == self._layout.peaks:
+            raise InputError(f"peak {peak!r} does not suit `peaks={self._layout.peaks}`; change one of them")
+        if (size := 1.0 if peak is None else _number(peak, "peak")) <= 0:
             raise InputError(f"peak {peak!r} is not above zero; give the size of the disturbance")
-        report = _number(time, "time") / 1000, self._sensors[sensor], self._lanes[lane], float(peak)
+        report = _number(time, "time") / 1000, self._sensors[sensor], self._lanes[lane], size
         return self._shown(self._tracker.add(report))
 
     def advance(self, time: float) -> Update:

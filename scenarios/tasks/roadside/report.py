@@ -59,10 +59,10 @@ def _draw(axes: Any, log: RoadLog, labels: Indices, shown: Any, window: Window) 
 
 
 def _per_lane(log: RoadLog, height: float) -> tuple[Any, Any]:
-    lines = log.layout.lines
+    lines = log.layout.lane_labels
     figure, axes = style.figure(0.5 + height * len(lines), len(lines), sharex=True)
     for panel, line in zip(axes, lines, strict=True):
-        panel.set(title=f"lane {line}", ylabel=_POSITION)
+        panel.set(title=style.literal(f"lane {line}"), ylabel=_POSITION)
     axes[-1].set_xlabel(style.ELAPSED)
     return figure, axes
 
@@ -87,7 +87,9 @@ def _side_by_side(log: RoadLog, estimates: Mapping[str, RoadsideEstimate], truth
     for panel, (name, labels, listed) in zip(axes, panels, strict=True):
         _draw(panel, log, labels, listed & (log.reports.lane == lane), window)
         panel.set_title(style.literal(name))
-    caption = f"The busiest {window[1] - window[0]:.0f} s of lane {log.layout.lines[lane]}, as each method groups it."
+    caption = (
+        f"The busiest {window[1] - window[0]:.0f} s of lane {log.layout.lane_labels[lane]}, as each method groups it."
+    )
     return Plot("side-by-side", figure, caption)
 
 
@@ -97,12 +99,14 @@ def _speed_map(log: RoadLog, name: str, tracks: Tracks) -> Plot:
     passed, (figure, axes) = passages(tracks, log.layout, (start, end)), _per_lane(log, 1.9)
     edges = np.linspace(0, end - start + 1e-3, int(np.clip((end - start) / _SHORTEST_CELL, 1, _MAP_COLUMNS)) + 1)
     legs = np.flatnonzero((np.diff(tracks.track[passed.point]) == 0) & (np.diff(passed.t) > 0))
-    dt, length = np.diff(passed.t)[legs], np.diff(places[passed.sensor])[legs]
+    dt, length = np.diff(passed.t)[legs], np.abs(np.diff(places[passed.sensor]))[legs]
     parts = np.ceil(dt / edges[1]).astype(int)  # a slow leg is spread over the cells that it lasts
     leg = np.repeat(np.arange(len(legs)), parts)
     share = (np.arange(len(leg)) - np.repeat(parts.cumsum() - parts, parts) + 0.5) / parts[leg]
     at = passed[legs[leg]]
-    cells = np.column_stack([at.lane, at.sensor, at.t + share * dt[leg] - start])
+    cells = np.column_stack(
+        [at.lane, np.minimum(at.sensor, passed.sensor[legs[leg] + 1]), at.t + share * dt[leg] - start]
+    )
     bins = [np.arange(len(axes) + 1), np.arange(len(places)), edges]
     driven, spent = (np.histogramdd(cells, bins, weights=(amount / parts)[leg])[0] for amount in (length, dt))
     speed = driven / np.where(spent > 0, spent, np.nan)
@@ -116,28 +120,33 @@ def _speed_map(log: RoadLog, name: str, tracks: Tracks) -> Plot:
 
 def _traffic(log: RoadLog, name: str, tracks: Tracks) -> Plot:
     table, (figure, (flow, speed)) = traffic_table(log, tracks), style.figure(3.6, 2, sharex=True)
-    for line, colour in style.colours(map(str, log.layout.lines)).items():
-        own = table[table["lane"] == int(line)]
+    towards = np.where(table["direction"] < 0, ", falling", ", rising" * bool((table["direction"] < 0).any()))
+    streams = "lane " + table["lane"].astype(str) + towards
+    for stream, colour in style.colours(streams.unique()).items():
+        own = table[streams == stream]
         edges = np.append(own["start"], own["end"].iloc[-1]) - table["start"].iloc[0]
-        flow.stairs(own["flow_per_hour"], edges, baseline=None, color=colour, label=f"lane {line}", linewidth=1.2)
+        flow.stairs(
+            own["flow_per_hour"], edges, baseline=None, color=colour, label=style.literal(stream), linewidth=1.2
+        )
         speed.stairs(own["mean_speed"], edges, baseline=None, color=colour, linewidth=1.2)
     flow.set(ylabel="flow (vehicles/h)", ylim=(0, None))
     speed.set(ylabel="mean speed (m/s)", xlabel=style.ELAPSED, ylim=(0, None))
     figure.legend(loc="outside upper center", ncols=8)
-    return Plot("traffic", figure, f"Traffic at sensor {log.layout.numbers[log.count_at]}, by the tracks of {name}.")
+    sensor = log.layout.sensor_labels[log.count_at]
+    return Plot("traffic", figure, f"Traffic at sensor {sensor}, by the tracks of {name}.")
 
 
 def _health(log: RoadLog, name: str, estimate: RoadsideEstimate) -> list[Plot | Listing | str]:
-    table = health_table(log, estimate)
+    table, along = health_table(log, estimate), "sensor" if log.layout.names is None else "position"
     labels = {"report_rate": "report rate", "false_reports": "false reports", "clock_offset": "clock offset (s)"}
     labels = {column: label for column, label in (labels | {"gain": "gain"}).items() if table[column].notna().any()}
     figure, axes = style.figure(0.7 + 1.2 * len(labels), len(labels), sharex=True)
     for panel, (column, label) in zip(axes, labels.items(), strict=True):
-        for line, colour in style.colours(map(str, log.layout.lines)).items():
-            own = table[table["lane"] == int(line)]
-            panel.plot(own["sensor"], own[column], ".", color=colour, label=f"lane {line}")
+        for line, colour in style.colours(map(str, log.layout.lane_labels)).items():
+            own = table[table["lane"].astype(str) == line]
+            panel.plot(own[along], own[column], ".", color=colour, label=style.literal(f"lane {line}"))
         panel.set_ylabel(label)
-    axes[-1].set_xlabel("sensor")
+    axes[-1].set_xlabel(_POSITION if along == "position" else along)
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=8)
     faulty = table[table["status"] != "ok"]
     listing = Listing(faulty, "Studs that need attention.") if len(faulty) else "No stud needs attention."

@@ -9,7 +9,8 @@ from estimation.roadside.records import FEWEST_REPORTS
 from factors.geometry import Indices
 from scenarios.readers.table import Column, TableSource, read_table
 from scenarios.tasks.base import Metric
-from scenarios.tasks.roadside.inputs import RoadLog, whole_numbers
+from scenarios.tasks.roadside.inputs import RoadLog
+from scenarios.tasks.roadside.names import whole_numbers
 
 _WHOLE = 0.9
 _NEGATIVE = r"[-−][\d.,]+|\([\d.,]+\)|[\d.,]+-"  # as spreadsheets write them, too

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from estimation.roadside.passages import passages
-from estimation.roadside.records import Layout, RoadsideEstimate, Tracks
+from estimation.roadside.records import DIRECTIONS, Layout, RoadsideEstimate, Tracks
 from scenarios.tasks.roadside.inputs import RoadLog
 
 _FEWEST_PASSAGES = 10  # to call a stud dead or weak
@@ -19,30 +19,38 @@ def track_table(tracks: Tracks, layout: Layout) -> pd.DataFrame:
             "t": tracks.t,
             "position": tracks.position,
             "speed": tracks.speed,
-            "lane": layout.lines[tracks.lane],
+            "lane": layout.lane_labels[tracks.lane],
+            "direction": tracks.direction,
         }
     )
 
 
 def traffic_table(log: RoadLog, tracks: Tracks) -> pd.DataFrame:
-    """The tracks that pass one sensor, reported there or not. Intervals start at multiples of their length."""
+    """The tracks that pass one sensor, reported there or not, by lane and direction.
+
+    Intervals start at multiples of their length.
+    """
     start, end = log.reports.period()
     inner = np.arange(start // log.interval + 1, np.ceil(end / log.interval)) * log.interval
-    edges, lanes = np.concatenate([[start], inner, [end]]), len(log.layout.lines)
+    edges, lines = np.concatenate([[start], inner, [end]]), np.arange(len(log.layout.lines))
     passed = passages(tracks, log.layout, (start, end))
     passed = passed[passed.sensor == log.count_at]
-    cell = np.searchsorted(inner, passed.t, "right") * lanes + passed.lane
+    # A stream is a lane and a direction, as 2 · lane + (1 if falling). A lane without traffic has the rising one.
+    stream = 2 * passed.lane + (tracks.direction[passed.point] < 0)
+    streams = np.union1d(stream, 2 * np.setdiff1d(lines, passed.lane))
+    cell = np.searchsorted(inner, passed.t, "right") * len(streams) + np.searchsorted(streams, stream)
     table = pd.DataFrame(
         {
-            "start": np.repeat(edges[:-1], lanes),
-            "end": np.repeat(edges[1:], lanes),
-            "lane": np.tile(log.layout.lines, len(edges) - 1),
-            "count": np.bincount(cell, minlength=lanes * (len(edges) - 1)),
+            "start": np.repeat(edges[:-1], len(streams)),
+            "end": np.repeat(edges[1:], len(streams)),
+            "lane": np.tile(log.layout.lane_labels[streams // 2], len(edges) - 1),
+            "count": np.bincount(cell, minlength=len(streams) * (len(edges) - 1)),
         }
     )
     return table.assign(
         flow_per_hour=3600 * table["count"] / (table["end"] - table["start"]),
         mean_speed=pd.Series(passed.speed).groupby(cell).mean(),
+        direction=np.tile(DIRECTIONS[streams % 2], len(edges) - 1),
     )
 
 
@@ -56,8 +64,8 @@ def health_table(log: RoadLog, estimate: RoadsideEstimate) -> pd.DataFrame:
     )
     table = pd.DataFrame(
         {
-            "sensor": np.repeat(layout.numbers, len(layout.lines)),
-            "lane": np.tile(layout.lines, len(layout.numbers)),
+            "sensor": layout.stud_labels,
+            "lane": np.tile(layout.lane_labels, len(layout.numbers)),
             "position": np.repeat(layout.positions, len(layout.lines)),
             "reports": reports,
             "false_reports": false,
@@ -75,4 +83,5 @@ def health_table(log: RoadLog, estimate: RoadsideEstimate) -> pd.DataFrame:
         "noisy": (false >= _FEWEST_FALSE) & (false > _NOISY * lane["false_reports"].transform("median")),
         "clock": (table["clock_offset"] - neighbours).abs() > _CLOCK_ERROR,
     }
-    return table.assign(status=np.select(list(faults.values()), list(faults), "ok"))
+    table = table.assign(status=np.select(list(faults.values()), list(faults), "ok"))
+    return table[layout.stud_labels.astype(str) != ""].reset_index(drop=True)

@@ -9,6 +9,7 @@ import pandas as pd
 
 from estimation import progress
 from estimation.method import Recipe
+from estimation.roadside.checks import PLAUSIBLE_SPEEDS, TOLERANCES
 from estimation.roadside.methods import METHODS
 from estimation.roadside.records import RoadsideEstimate
 from scenarios.report.parts import Section
@@ -26,9 +27,10 @@ _METRICS = scoring.METRICS | {
     "report_rate": Metric("", "Share of the tracks' passages that were reported.", needs_reference=False),
     "mean_speed": Metric("m/s", "Mean speed at the counting sensor.", needs_reference=False),
     "faulty_studs": Metric("", "Studs whose status is not ok.", needs_reference=False),
+    "speed_sigma": Metric("", "Share by which the clocks may put all speeds of a lane off.", needs_reference=False),
+    "overruled": Metric("", "Changes that the declared families made to the search's tracks.", needs_reference=False),
 }
 _LONG_TRACK, _MOSTLY_LOOSE = 8, 0.7
-_PLAUSIBLE_SPEEDS = 0.5, 60.0  # m/s
 
 
 class RoadsideTask(Task):
@@ -40,6 +42,7 @@ class RoadsideTask(Task):
     methods = METHODS
     metrics = _METRICS
     live_setup = RoadSetup
+    tolerances = TOLERANCES
 
     def read(self, inputs: RoadInputs) -> RoadLog:
         return read_road(inputs)
@@ -64,8 +67,11 @@ class RoadsideTask(Task):
             metrics["report_rate"] = len(estimate.tracks) / passed
         if counted := traffic["count"][traffic["mean_speed"].notna()].sum():
             metrics["mean_speed"] = (traffic["mean_speed"] * traffic["count"]).sum() / counted
-        _doubt(data, estimate, metrics)
-        return Output(tables, metrics=metrics, solution=estimate.solution)
+        stated = {"speed_sigma": estimate.speed_sigma, "overruled": estimate.overruled}
+        metrics |= {name: value for name, value in stated.items() if value is not None}
+        if not estimate.checks:
+            _doubt(data, estimate, metrics)
+        return Output(tables, metrics=metrics, solution=estimate.solution, checks=estimate.checks)
 
     def score(self, data: RoadLog, estimate: RoadsideEstimate, reference: Truth) -> Mapping[str, float]:
         return scoring.figures(reference.vehicles, estimate.labels[reference.rows])
@@ -87,10 +93,11 @@ class RoadsideTask(Task):
 
 
 def _doubt(log: RoadLog, estimate: RoadsideEstimate, metrics: Mapping[str, Any]) -> None:
-    remedy = "check the spacing, the unit of time, and that sensor numbers rise in the direction of travel"
+    """For a method that does not check itself."""
+    remedy = "check the spacing, the unit of time and the direction of travel"
     sizes = np.bincount(estimate.labels[estimate.labels >= 0])
     loose = 1 - sizes[sizes >= min(_LONG_TRACK, len(log.layout.numbers) / 3)].sum() / len(estimate.labels)
     if loose > _MOSTLY_LOOSE:
         progress.warn(f"{loose:.0%} of the reports are in short tracks or none; {remedy}")
-    elif "mean_speed" in metrics and not _PLAUSIBLE_SPEEDS[0] < metrics["mean_speed"] < _PLAUSIBLE_SPEEDS[1]:
+    elif "mean_speed" in metrics and not PLAUSIBLE_SPEEDS[0] < metrics["mean_speed"] < PLAUSIBLE_SPEEDS[1]:
         progress.warn(f"the mean speed is {metrics['mean_speed']:.3g} m/s; {remedy}")

@@ -1,0 +1,120 @@
+"""The roadside tracker's checks of itself. The search explains away what does not fit, so these count how much."""
+
+import numpy as np
+
+from estimation.roadside.model import parameter, variance
+from estimation.roadside.passages import passages
+from estimation.roadside.records import Reports, Tracks
+from estimation.roadside.studs import Studs
+from estimation.self_check import OTHER_FAMILIES, Check, Span, Tolerance, Tolerances, spans_of
+from factors import road_track, stray_reports, stud
+from factors.geometry import Array, Mask
+
+PLAUSIBLE_SPEEDS = 0.5, 60.0  # m/s
+
+_SITE = "the sensors' positions or order, the unit of `time`, or a stated direction of travel"
+TOLERANCES: Tolerances = {
+    stud.stud_passage.name: Tolerance("time stamps that are noisier than `jitter`, or a clock that jumps", rms=2.0),
+    road_track.track_motion.name: Tolerance("wrong positions, or motion that is rougher than `noise`", rms=2.0),
+    stud.stud_peak.name: Tolerance("peaks that are noisier than its `sigma`", rms=2.0),
+    **dict.fromkeys(one.name for one in (road_track.track_start, stud.stud_clock, stud.stud_gain)),
+    **dict.fromkeys(one.name for one in (stud.vehicle_strength, stud.peak_wander)),
+    OTHER_FAMILIES: Tolerance(),
+}
+
+_STRETCH = 60.0  # s
+_UNEXPLAINED, _UNEXPLAINED_IN_STRETCH, _FEWEST_UNEXPLAINED = 0.25, 0.4, 12  # shares, and reports
+_ALARM_ALLOWANCE = 2.0  # times the false alarms that `false_alarm` expects
+_BROKEN, _BROKEN_IN_STRETCH, _FEWEST_BROKEN = 0.4, 0.6, 8  # shares, and tracks
+_NEAR_END, _NEAR_END_SHARE, _NEAR_IN_TIME = 8, 0.25, 10.0  # sensors, share of the road, and s
+_ABREAST, _ABREAST_SHARE, _DOUBLED = 0.12, 0.7, 0.2  # s; share of a track's passages; share of the tracks
+_BAD_CLOCK, _BAD_CLOCKS = 3.0, 0.2  # sigmas, and share of the studs
+_SAME_STAMP = 0.15  # share of a stud's successive reports
+
+
+def check_tracks(reports: Reports, unexplained: Mask, tracks: Tracks, studs: Studs) -> list[Check]:
+    """`unexplained` marks the reports that neither are in a track nor come from one, as a ghost does."""
+    checks = [_unexplained(reports, unexplained, studs)]
+    if len(tracks):
+        checks += [_continuity(tracks, studs, reports.period()), _speed(tracks), _clocks(studs)]
+    if len(tracks) and (len(studs.layout.lines) > 1 or studs.layout.mixed):
+        checks.append(_double_counts(tracks, studs, reports.period()))
+    if studs.layout.resolution:
+        checks.append(_resolution(reports, studs.layout.resolution))
+    return checks
+
+
+def _check(name: str, failed: bool | np.bool_, finding: str, cause: str, spans: list[Span] | None = None) -> Check:
+    return Check(name, False, finding, spans or (), cause) if failed or spans else Check(name, True, finding)
+
+
+def _stretches(t: Array, marked: Mask, share: float, fewest: float, allowed: float = 0.0) -> list[Span]:
+    """The times at which over this `share` of the events are marked, beyond those `allowed` in a stretch."""
+    order = np.argsort(t, kind="stable")
+    t, total = t[order], np.append(0, np.cumsum(marked[order]))
+    first, stop = np.searchsorted(t, t - _STRETCH / 2), np.searchsorted(t, t + _STRETCH / 2, "right")
+    excess = total[stop] - total[first] - allowed
+    return spans_of(t, (excess > share * (stop - first)) & (excess >= fewest))
+
+
+def _unexplained(reports: Reports, unexplained: Mask, studs: Studs) -> Check:
+    start, end = reports.period()
+    live = len(np.unique(studs.layout.stud(reports.sensor, reports.lane)))
+    rate = _ALARM_ALLOWANCE * live / parameter(studs.terms, stray_reports.false_alarm, "every")
+    failed = unexplained.sum() - rate * (end - start) > _UNEXPLAINED * len(reports) or unexplained.all()
+    spans = _stretches(reports.t, unexplained, _UNEXPLAINED_IN_STRETCH, _FEWEST_UNEXPLAINED, rate * _STRETCH)
+    finding = f"no vehicle explains {unexplained.mean():.0%} of the reports"
+    cause = f"{_SITE}; or studs that miss so many vehicles that these leave no track, and go uncounted"
+    return _check("unexplained reports", failed, finding, cause, spans)
+
+
+def _continuity(tracks: Tracks, studs: Studs, period: Span) -> Check:
+    """Tracks should run to the end of the road, or of the recording."""
+    last, layout = tracks[np.diff(tracks.track, append=-1) != 0], studs.layout
+    ahead = np.where(last.direction > 0, len(layout.numbers) - 1 - last.sensor, last.sensor)
+    near = np.clip(_NEAR_END_SHARE * len(layout.numbers), _NEAR_END / 2, _NEAR_END)
+    ends = last.t < period[1] - _NEAR_IN_TIME - near * layout.spacing / np.maximum(last.speed, 1)
+    broken = (ahead > near) & ends
+    failed = broken.sum() >= max(_FEWEST_BROKEN, _BROKEN * ends.sum())
+    finding = f"{broken.sum()} of {len(last)} tracks end midway"
+    if broken.any():
+        finding += f", most often at sensor {layout.sensor_labels[np.bincount(last.sensor[broken]).argmax()]}"
+    cause = f"{_SITE}; a clock that jumps; or a junction"
+    spans = _stretches(last.t[ends], broken[ends], _BROKEN_IN_STRETCH, _FEWEST_BROKEN)
+    return _check("continuity", failed, finding, cause, spans)
+
+
+def _speed(tracks: Tracks) -> Check:
+    median, (slowest, fastest) = float(np.median(tracks.speed)), PLAUSIBLE_SPEEDS
+    finding, cause = f"the median speed is {median:.3g} m/s", "the unit of the positions, or of `time`"
+    return _check("speed", not slowest < median < fastest, finding, cause)
+
+
+def _clocks(studs: Studs) -> Check:
+    offsets = np.abs(studs.offset[studs.evidence > 0])
+    bad = np.count_nonzero(offsets > _BAD_CLOCK * np.sqrt(variance(studs.terms, stud.stud_clock)))
+    finding = f"{bad} of {len(offsets)} clocks are over {_BAD_CLOCK:g} sigmas off"
+    cause = "wrong positions, which pass for clock errors; or clocks that are worse than `stud_clock` says"
+    return _check("clocks", bad > _BAD_CLOCKS * len(offsets), finding, cause)
+
+
+def _double_counts(tracks: Tracks, studs: Studs, period: Span) -> Check:
+    """Two tracks that pass nearly every sensor together are one vehicle."""
+    passed = passages(tracks, studs.layout, period)
+    passed = passed[np.lexsort((passed.t, passed.sensor, tracks.direction[passed.point]))]
+    names, track, length = np.unique(tracks.track[passed.point], return_inverse=True, return_counts=True)
+    close = np.abs(np.diff(passed.t)) < _ABREAST + studs.layout.resolution / 4
+    together = np.flatnonzero(close & (np.diff(passed.sensor) == 0) & (np.diff(tracks.direction[passed.point]) == 0))
+    pairs, count = np.unique(np.sort([track[together], track[together + 1]], axis=0), axis=1, return_counts=True)
+    doubled = np.unique(pairs[:, count >= np.maximum(_ABREAST_SHARE * length[pairs].min(axis=0), 2)])
+    failed = len(doubled) >= max(_FEWEST_BROKEN, _DOUBLED * len(names))
+    finding = f"{len(doubled)} of {len(names)} tracks keep abreast of another"
+    return _check("double counts", failed, finding, "studs that see two lanes alike; raise `ghost.ratio`")
+
+
+def _resolution(reports: Reports, resolution: float) -> Check:
+    same = np.mean(reports.gaps() < resolution / 2) if len(reports.gaps()) else 0.0
+    finding = f"{same:.0%} of a stud's reports have the stamp of the one before"
+    return _check(
+        "resolution", same > _SAME_STAMP, finding, f"stamps of {resolution:g} s are too coarse for the traffic"
+    )
