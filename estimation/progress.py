@@ -1,7 +1,7 @@
 """Work says which step it is on and what a user should know; whoever runs it decides where that goes."""
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
@@ -9,12 +9,16 @@ from dataclasses import dataclass, field
 
 @dataclass
 class Watcher:
-    """Receives a line of status whenever it changes, and keeps the warnings and each outermost step's seconds."""
+    """Receives a line of status whenever it changes, and keeps the warnings and each outermost step's seconds.
+
+    `unused` holds, for each table's path, the columns that no reading of it took.
+    """
 
     show: Callable[[str], None] = lambda status: None
     seconds: dict[str, float] = field(default_factory=dict)
     steps: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    unused: dict[str, list[str]] = field(default_factory=dict)
 
 
 _watcher: ContextVar[Watcher | None] = ContextVar("watcher", default=None)
@@ -52,6 +56,13 @@ def note(detail: str) -> None:
     """Say how far the current step has come."""
     if watcher := _watcher.get():
         watcher.show(": ".join([*watcher.steps, detail]))
+
+
+def left_unused(path: str, columns: Sequence[str]) -> None:
+    """Say which columns one reading of a table left. Another may take them."""
+    if watcher := _watcher.get():
+        left = {*columns}
+        watcher.unused[path] = [column for column in watcher.unused.get(path, columns) if column in left]
 
 
 def warn(message: str) -> None:

@@ -34,7 +34,7 @@ def status() -> Iterator[Callable[[str], None]]:
 
 
 def print_run(run: Run) -> None:
-    print_warnings(run.warnings)
+    print_warnings(run.warnings, run.metrics["notes"])
     print_table(headline(run))
     for _, text in verdicts(run.metrics["methods"]):
         _print(text)
@@ -67,7 +67,9 @@ def print_table(frame: pd.DataFrame) -> None:
     Console(width=None if sys.stdout.isatty() else 1000).print(table)
 
 
-def print_warnings(warnings: Iterable[str]) -> None:
+def print_warnings(warnings: Iterable[str], notes: Iterable[str] = ()) -> None:
+    for note in notes:
+        _print(f"note: {note}", stderr=True)
     for warning in warnings:
         _print(f"warning: {warning}", stderr=True)
 

@@ -24,6 +24,7 @@ from scenarios.config.scenario import Scenario, Source, load
 from scenarios.errors import InputError
 from scenarios.fingerprints import file_hash, versions
 from scenarios.readers.open_table import OpenTable
+from scenarios.readers.table import unused_notes
 from scenarios.results import MethodResult, Run
 from scenarios.run_writer import write_run
 from scenarios.writers import plain
@@ -37,17 +38,33 @@ class Prepared:
     data: Any
     reference: Any | None
     recipes: dict[str, Recipe[Any]]
-    warnings: list[str]
+    watcher: progress.Watcher
+    tables: list[OpenTable]
+
+    @property
+    def warnings(self) -> list[str]:
+        return self.watcher.warnings
+
+    def notes(self, *, solved: bool) -> list[str]:
+        """The columns that nothing used. Those of a user's own tables are known once the methods have run."""
+        with progress.watching(self.watcher):
+            for table in self.tables if solved else ():
+                table.note_unused()
+        return unused_notes(self.watcher.unused)
 
 
 def check(scenario: Source, overrides: Overrides = ()) -> list[str]:
     """Read a scenario and its inputs without solving. Returns the warnings; raises `InputError` at a fault."""
+    return checked(scenario, overrides).warnings
+
+
+def checked(scenario: Source, overrides: Overrides) -> Prepared:
     with TemporaryDirectory() as scratch, progress.watching(watcher := progress.Watcher()):
         prepared = prepare(scenario, overrides, Path(scratch), watcher)
         for name, recipe in prepared.recipes.items():
             with _as_input_error(prepared.scenario, name, UnusableDataError):
                 prepared.scenario.task.check(prepared.data, recipe)
-        return watcher.warnings
+        return prepared
 
 
 def run(
@@ -120,7 +137,7 @@ def prepare(
             raise InputError(str(error), scenario.file) from None
         except FamilyError as error:
             raise InputError(str(error), error.file or scenario.file, error.line) from None
-    return Prepared(scenario, data, reference, recipes, watcher.warnings)
+    return Prepared(scenario, data, reference, recipes, watcher, list(tables.values()))
 
 
 def _run_methods(prepared: Prepared, show: Callable[[str], None]) -> tuple[dict[str, MethodResult], dict[str, str]]:
@@ -202,6 +219,7 @@ def _metrics(prepared: Prepared, results: dict[str, MethodResult], failed: dict[
         "failed": failed,
         "expect": [wanted.judge(methods.get(wanted.method, {}).get(wanted.metric)) for wanted in scenario.expectations],
         "warnings": prepared.warnings,
+        "notes": prepared.notes(solved=True),
         "versions": versions(),
         "input_sha256": {spelled: file_hash(path) for path, spelled in scenario.paths.named.items()},
     }

@@ -9,5 +9,6 @@ def command(scenario: Source, settings: Settings = None) -> None:
     """Validate a scenario and read its inputs, without solving."""
     from scenarios import console, runner
 
-    console.print_warnings(runner.check(scenario, settings or ()))
+    prepared = runner.checked(scenario, settings or ())
+    console.print_warnings(prepared.warnings, prepared.notes(solved=False))
     typer.echo(f"{scenario}: ready to run")

@@ -19,7 +19,7 @@ WEEK = 7 * DAY
 EARLIEST_UNIX = 946_684_800  # s, the year 2000: a smaller time is on a clock of its own
 LATEST = 4.5e9  # s, the year 2112: the difference of any two times up to here fits 64 bits
 GPS_EPOCH = 315_964_800 * SECOND  # 6 January 1980, in Unix time
-ISO_DATE = r"^\d{4}[-/]\d\d[-/]\d\d[T ]\d\d?:\d\d"
+ISO_DATE = r"^\d{4}[-/]\d\d[-/]\d\d[T ]\d\d?:\d\d[-+\d:.,Z ]*(?:UTC)?$"
 ISO_ZONE = r"(?:Z|UTC|:\d\d(?:[.,]\d+)? ?[-+]\d\d(?::?\d\d)?)$"
 
 # The months at whose start UTC fell one more second behind GPS time.

@@ -1,14 +1,14 @@
 """What a task asks of a table, what it gets, and how the columns it asks for are found."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Annotated
 
 import numpy as np
 import pandas as pd
-from pydantic import Field, WithJsonSchema
+from pydantic import Field, WithJsonSchema, field_validator
 
 from estimation import progress
 from factors.geometry import Array, Mask
@@ -33,6 +33,17 @@ class TableSource(ShortSettings):
     time_offset: Annotated[float, Quantity("s", "Added to `t`, to bring it to the scenario's clock.", -math.inf)] = 0.0
     gps_time: bool = False
     """`t` counts from the GPS epoch, or is a date in GPS time; it is then turned into Unix time."""
+    date_format: str | None = None
+    """`day-first`, `month-first`, `year-first` or a pattern like `%d.%m.%Y %H:%M`, if the dates leave it open."""
+    ignore_case: bool = False
+    """Names in a column that differ only in case are one name."""
+
+    @field_validator("date_format")
+    @classmethod
+    def _order_or_pattern(cls, given: str | None) -> str | None:
+        if given not in (None, "day-first", "month-first", "year-first") and "%" not in str(given):
+            raise ValueError("write day-first, month-first, year-first, or a pattern like '%d.%m.%Y %H:%M'")
+        return given
 
 
 @dataclass(frozen=True)
@@ -56,20 +67,33 @@ class Column:
     aliases: tuple[str, ...] = ()
     clock: bool = False
 
+    @property
+    def is_time(self) -> bool:
+        """Whether it holds the moment of each row, which may be written as a date."""
+        return self.name in ("t", "time") and self.unit in ("s", "ms")
 
+
+DATE = Column("date", required=False, blanks=True, text=True, aliases=("datum", "fecha", "日期", "utc_date"))
+CALENDAR = (
+    *(("year", "yr", "yyyy"), ("month", "mon", "mo"), ("day",)),
+    *(("hour", "hr"), ("minute", "min"), ("second", "sec"), ("millisecond", "msec", "ms")),
+)
+TIME_NAMES = ("t", "time", "timestamp", "date_time", "time_of_day", "uhrzeit", "zeit", "heure", "hora", "时间")
 GPS_WEEK = Column("week", required=False, aliases=("gps_week", "gnss_week", "week_number", "gps_week_number", "wn"))
 
 
-def with_week(columns: Sequence[Column]) -> list[Column]:
-    """A clock may have the number of its week beside it."""
-    return list(dict.fromkeys([*columns, *(GPS_WEEK for column in columns if column.clock)]))
+def with_companions(columns: Sequence[Column]) -> list[Column]:
+    """A time may have its date beside it, and a clock the number of its week."""
+    dates, weeks = (DATE for one in columns if one.is_time), (GPS_WEEK for one in columns if one.clock)
+    return list(dict.fromkeys([*columns, *dates, *weeks]))
 
 
 @dataclass(frozen=True)
 class Table:
     """`frame` has the columns that were found. Its index is the line of each row; in Parquet, the row from 1.
 
-    With `bare_time`, nothing stated the unit of `t`. With `geoid`, `alt` is above sea level.
+    With `bare_time`, nothing stated the unit of `t`. With `geoid`, `alt` is above sea level. `used` holds the
+    places of the file's columns that were read.
     """
 
     path: Path
@@ -77,6 +101,7 @@ class Table:
     binary: bool = False
     bare_time: bool = False
     geoid: bool = False
+    used: frozenset[int] = frozenset()
 
     def __len__(self) -> int:
         return len(self.frame)
@@ -138,15 +163,18 @@ def locate(raw: Table, source: TableSource, columns: Sequence[Column]) -> dict[C
         whole.setdefault(squeezed(header), []).append(place)
         bare.setdefault(squeezed(name_and_unit(header)[0]), []).append(place)
     headers = [name_and_unit(header)[0] for header in raw.frame.columns]
-    columns = [one for column in with_week(columns) for one in _expand(column, [*headers, *source.columns])]
+    columns = [one for column in with_companions(columns) for one in _expand(column, [*headers, *source.columns])]
     check_keys(source, columns)
     found = {}
     for column in columns:
         given = source.columns.get(column.name)
-        names = [squeezed(name) for name in ((column.name, *column.aliases) if given is None else (given,))]
+        usual = (column.name, *column.aliases, *(TIME_NAMES if column.is_time and column.required else ()))
+        names = [squeezed(name) for name in (usual if given is None else (given,))]
         places = next((known[name] for name in names for known in (whole, bare) if name in known), [])
         if isinstance(given, int):
             places = [given - 1] if 0 < given <= raw.frame.shape[1] else []
+        if not places and given is None and column.is_time and column.required:  # `date` may hold the times too
+            places = places_of(raw, (DATE.name, *DATE.aliases))
         if any(not raw.frame.iloc[:, places[0]].equals(raw.frame.iloc[:, other]) for other in places[1:]):
             remedy = f"choose one by its place, as in `columns: {{{column.name}: {places[0] + 1}}}`"
             raise InputError(f"{len(places)} different columns are named '{names[0]}'; {remedy}", raw.path)
@@ -155,6 +183,12 @@ def locate(raw: Table, source: TableSource, columns: Sequence[Column]) -> dict[C
         elif column.required or given is not None:
             raise _missing(raw, column, given)
     return found
+
+
+def places_of(raw: Table, names: Collection[str]) -> list[int]:
+    """Those of the columns that have any of these names."""
+    wanted = {squeezed(name) for name in names}
+    return [place for place, header in enumerate(raw.frame.columns) if squeezed(name_and_unit(header)[0]) in wanted]
 
 
 def _missing(raw: Table, column: Column, given: str | int | None) -> InputError:
@@ -175,7 +209,7 @@ def _expand(column: Column, names: list[str]) -> list[Column]:
 
 
 def check_keys(source: TableSource, columns: Sequence[Column]) -> None:
-    names = [column.name for column in with_week(columns)]
+    names = [column.name for column in with_companions(columns)]
     with_units = [name for column in columns if column.unit is not None for name in (column.group, column.name) if name]
     for section, given, known in (("columns", source.columns, names), ("units", source.units, with_units)):
         if odd := [key for key in given if key not in known]:

@@ -3,7 +3,7 @@
 import csv
 import re
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +15,7 @@ import pyarrow.compute as pc
 from estimation import progress
 from factors.geometry import Indices, Mask
 from scenarios.errors import InputError
-from scenarios.readers.headers import SPACES, Layout, find_layout, names_found
+from scenarios.readers.headers import SPACES, Layout, find_layout, names_found, split
 
 HEAD_LINES = 100  # the header must stand among them
 MAX_COLUMNS = 20_000
@@ -60,7 +60,15 @@ def read_delimited(text: str, path: Path, wanted: Collection[str] = ()) -> pd.Da
     body = lines[layout.start :]
     if layout.names:  # files that were joined repeat their header
         body = body[~pc.is_in(body.text, lines.text[: layout.start][-2:]).to_numpy(zero_copy_only=False)]
+    if layout.separator == "\t" and _is_aligned(head[layout.start :], len(layout.names)):
+        body = replace(body, text=pc.replace_substring_regex(pc.utf8_trim_whitespace(body.text), "\t[ \t]+", "\t"))
     return cut(body, layout.separator, layout.names, path)
+
+
+def _is_aligned(lines: Sequence[str], width: int) -> bool:
+    """Whether tabs were doubled to line the columns up: rows are too long, and their filled cells just fit."""
+    rows = [split(line, "\t") for line in lines]
+    return any(len(row) > width for row in rows) and all(sum(map(bool, row)) == width for row in rows)
 
 
 def require_width(columns: int, path: Path) -> None:

@@ -27,7 +27,12 @@ _UNIT_WORDS = {
     "m/s": "mps",
     "km/h": "kmh kph",
     "kn": "knots",
-    "lb": "lbs",
+    "lb": "lbs pound pounds",
+    "kip": "kips klb klbs",
+    "kg": "kgs kilogram kilograms",
+    "tonne": "tonnes",
+    "ft": "foot feet",
+    "in": "inch inches",
     "uT": "microtesla μt ?t",
     "nT": "nanotesla",
     "hPa": "hectopascal hectopascals",
@@ -58,7 +63,7 @@ def name_and_unit(header: object) -> tuple[str, str | None]:
         return key(header), None
     unit = re.sub(r"(?<=\w) +(?=[A-Za-z])", "*", match[2].strip())  # m s^-2
     unit = unit.casefold() if unit.isupper() and len(unit) > 1 and _is_known(unit.casefold()) else unit
-    return key(match[1]), None if unit in ("", "-") else _UNITS.get(unit.casefold(), unit)
+    return key(match[1]), None if unit in ("", "-") else unit if unit == "kN" else _UNITS.get(unit.casefold(), unit)
 
 
 def is_unit(text: str) -> bool:
@@ -144,7 +149,10 @@ def names_found(line: str, wanted: Collection[str]) -> int:
 
 def _usual_separator(lines: Sequence[str]) -> str:
     filled = [re.sub(r'"[^"]*"', "", line) for line in lines if line.strip()]
-    return next((mark for mark in _SEPARATORS if sum(mark in line for line in filled) > len(filled) / 2), ",")
+    common = [mark for mark in _SEPARATORS if sum(mark in line for line in filled) > len(filled) / 2]
+    # A cell may hold a list joined by one mark, in a table that another cuts evenly from its first line on.
+    even = [mark for mark in common if mark != SPACES and len({line.count(mark) for line in filled}) == 1]
+    return (even if even and common[0] not in filled[0] else common or [","])[0]
 
 
 def _first_data(rows: Sequence[list[str]]) -> int:

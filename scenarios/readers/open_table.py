@@ -20,11 +20,12 @@ from factors.settings import Settings
 from factors.units import size_in_si
 from scenarios.config.paths import InputPath
 from scenarios.errors import InputError, suggest
-from scenarios.readers import matlab
-from scenarios.readers.columns import Column, Table, TableSource, locate
+from scenarios.readers import dates, matlab
+from scenarios.readers.columns import DATE, Column, Table, TableSource, locate
 from scenarios.readers.headers import name_and_unit, squeezed
+from scenarios.readers.labels import read_labels
 from scenarios.readers.positions import POSITION_COLUMNS, require_degrees
-from scenarios.readers.table import raw_table
+from scenarios.readers.table import note_unused, raw_table
 from scenarios.readers.text import decode, read_bytes
 from scenarios.readers.units import factor_and_unit
 from scenarios.readers.values import convert, numbers_of
@@ -90,7 +91,9 @@ class OpenTable(DataTable):
         self.name, self.source, self.origin = name, source, origin
         self._raw = _raw(source, name)
         self._read: dict[tuple[str, str | None], Array] = {}
+        self._used: set[int] = set()
         self._check_keys()
+        self._join_date()
         if source.where:
             self._keep(self._selected(source.where))
         if self.has("t") and not self._part(self._required("t")).frame.iloc[:, 0].is_unique:
@@ -111,8 +114,18 @@ class OpenTable(DataTable):
                 raise InputError(f"`units` has the unknown key '{key}'; {suggest(key, self.names())}", path)
         if (source.time_offset or source.gps_time) and not self.has("t"):
             raise InputError("this table has no `t` for `time_offset` or `gps_time` to move; remove that key", path)
+        if source.date_format and not self.has("t"):
+            raise InputError("this table has no `t` for `date_format` to read; remove that key", path)
         if source.frame and not all(map(self._has, "xyz")):
             raise InputError("`frame: ecef` needs the columns x, y and z; name them with `columns`", path)
+
+    def _join_date(self) -> None:
+        if not (self._has("t") and self._has(DATE.name)):
+            return
+        if dates.needs_date(times := self._part(place := self._required("t")), self.source):
+            frame = self._raw.frame.copy()
+            frame.isetitem(place, dates.with_date(times, self._part(self._required(DATE.name))).frame.iloc[:, 0].array)
+            self._raw = replace(self._raw, frame=frame)
 
     def _keep(self, rows: Mask) -> None:
         if not rows.any():
@@ -175,7 +188,12 @@ class OpenTable(DataTable):
     def _required(self, name: str) -> int:
         if (place := self._place(name)) is None:
             raise InputError(missing_column(self, name), self._raw.path)
+        self._used.add(place)
         return place
+
+    def note_unused(self) -> None:
+        """Once the methods have asked for what they need."""
+        note_unused(self._raw, self._used)
 
     def _part(self, place: int) -> Table:
         return replace(self._raw, frame=self._raw.frame.iloc[:, [place]])
@@ -202,6 +220,7 @@ class OpenTable(DataTable):
                 source = source.model_copy(update={"units": {"t": stated} if stated else {}})
             part = self._part(place)
             parsed = self._parsed[place] if place in self._parsed else numbers_of({column: part}).get(column)
+            parsed = None if name == "t" and "%" in (source.date_format or "") else parsed
             values = np.asarray(convert(part, column, parsed, source), dtype=float)
             self._read[name, unit] = values * (self._into_si(name, part, quiet) if unit is None else 1)
         return self._read[name, unit]
@@ -231,7 +250,7 @@ class OpenTable(DataTable):
             and not (np.abs(values) > 2**52).any()
         ):
             return as_labels(values)
-        text = self._part(place).frame.iloc[:, 0].astype("string").str.strip().str.normalize("NFC")
+        text = read_labels(self._part(place), ignore_case=self.source.ignore_case).str.normalize("NFC")
         return text.fillna("").to_numpy(dtype=str)
 
     def places(self) -> Array:

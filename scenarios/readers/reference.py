@@ -70,7 +70,7 @@ def _headed(source: TrajectorySource, kind: Format) -> Table:
         names = {axis: f"p_RS_R_{axis}" for axis in "xyz"}
         source = source.model_copy(update={"columns": names | source.columns, "units": {"t": "ns"} | source.units})
     raw = raw_table(read_bytes(source.path), source.path, names_of(source, _COLUMNS))
-    return select(raw, with_named_clock(source, raw), _COLUMNS)
+    return select(raw, with_named_clock(source, raw), _COLUMNS, note=True)
 
 
 def _recognise(path: Path) -> Format:

@@ -56,7 +56,7 @@ class Station:
 
 
 def read_station(name: str, source: StationSource) -> Station:
-    table = select(_raw(name, source), source, _COLUMNS)
+    table = select(_raw(name, source), source, _COLUMNS, note=True)
     for column, wanted in (("site", source.site), ("direction", source.direction)):
         table = _only(table, column, wanted)
     totals = table.frame["id"].str.casefold().isin(["total", "sum"]).to_numpy()

@@ -6,10 +6,11 @@ import numpy as np
 
 from estimation import progress
 from factors.geometry import Array, Mask
-from scenarios.readers import clocks
+from scenarios.readers import clocks, dates
 from scenarios.readers.clocks import DAY, SECOND, WEEK, Nanoseconds
 from scenarios.readers.columns import GPS_WEEK, Column, Table, TableSource
 from scenarios.readers.headers import name_and_unit, squeezed
+from scenarios.readers.units import conversion
 from scenarios.readers.values import TimeUnitError, convert, moved, numbers_of
 
 OF_WEEK = (
@@ -27,16 +28,34 @@ _ROLLOVERS = (
 )
 _FULL_WEEKS = (1024, 6000)  # a smaller number has lost its high bits, or is a placeholder
 _STRAY = 365 * DAY
-_TIME_OF_DAY = r"\s*(\d\d?):([0-5]\d):([0-6]\d)(?:[.,:](\d+))?\s*"
+_SHEET_DAYS = (36_526, 73_050)  # the years 2000 to 2099, in days since 1900
 
 
 def is_bare(part: Table, numbers: Array | None, source: TableSource) -> bool:
     """Whether the times are numbers whose unit nothing states."""
-    stated = "t" in source.units or name_and_unit(part.frame.columns[0])[1]
+    stated = {"t", "time"} & {*source.units} or name_and_unit(part.frame.columns[0])[1]
     return numbers is not None and not stated and bool(np.isfinite(numbers).all())
 
 
-def read_clock(part: Table, column: Column, numbers: Array | None, weeks: Table | None, source: TableSource) -> Array:
+def read_time(part: Table, column: Column, numbers: Array | None, weeks: Table | None, source: TableSource) -> Array:
+    """The moment of each row. Only a log's clock is searched for weeks and rollovers; any time may be one of day."""
+    if column.clock or (numbers is not None and np.isinf(numbers).any() and dates.is_time_of_day(part)):
+        t = _read_clock(part, replace(column, unit="s") if not column.clock else column, numbers, weeks, source)
+        return t if column.clock or column.exact else t * conversion("s", column.unit or "s")
+    if numbers is not None and is_bare(part, numbers, source) and _counts_days(numbers, column):
+        found = f"{part.path.name}: column '{part.frame.columns[0]}' looks like a spreadsheet's count of days"
+        progress.warn(f"{found}, but was read in {column.unit}; if it is one, set `units: {{{column.name}: day}}`")
+    return convert(part, column, numbers, source)
+
+
+def _counts_days(numbers: Array, column: Column) -> bool:
+    if not _SHEET_DAYS[0] < numbers.min() <= numbers.max() < _SHEET_DAYS[1]:
+        return False
+    steps = np.diff(np.unique(numbers)) * conversion(column.unit or "s", "s")
+    return bool(len(steps) > 10 and np.median(steps) < 9e-4 and np.std(steps) > np.median(steps) / 4)
+
+
+def _read_clock(part: Table, column: Column, numbers: Array | None, weeks: Table | None, source: TableSource) -> Array:
     """The times in `part`, counting on through any rollover. With the number of their GPS week, in Unix time."""
     exact, header = replace(column, exact=True), part.frame.columns[0]
     if numbers is None:
@@ -88,13 +107,10 @@ def _time_of_day(part: Table, numbers: Array, source: TableSource) -> Nanosecond
     """Since midnight, if the cells are like 12:38:25.3, or like 123825.3 by their unit or by the turn of a minute."""
     header, unit = part.frame.columns[0], source.units.get("t", "").casefold()
     if np.isinf(numbers).any():
-        fields = part.frame[header].astype("string").str.extract(f"^{_TIME_OF_DAY}$")
-        if fields[0].isna().mean() > 0.5:
+        if not dates.is_time_of_day(part):
             return None
-        part.refuse(fields[0].isna().to_numpy(), header, "'{cell}' is no time of day, as the others are; correct it")
-        clock = fields[[0, 1, 2]].astype(float) @ [3600, 60, 1] + ("0." + fields[3].fillna("0")).astype(float)
         progress.warn(f"{part.path.name}: column '{header}' has no date, so times count from midnight")
-        return clocks.nanoseconds(clock.to_numpy())
+        return clocks.nanoseconds(dates.as_seconds(part))
     if unit in PACKED:
         since, valid = _unpacked(numbers, PACKED[unit])
         part.refuse(~valid, header, f"{{cell}} is no time of day like {unit.upper()}; correct it, or `units`")

@@ -1,13 +1,16 @@
-"""The units of a table's columns: those of the scenarios and those of pressure, each with any sign and factor."""
+"""The units of a table's columns: those of the scenarios, of pressure and of loads, each with any sign and factor."""
 
 import math
 import re
 from collections.abc import Iterable
 
 from factors import units
+from factors.geometry import STANDARD_GRAVITY
 
 _HECTOPASCALS = {"hPa": 1.0, "mbar": 1.0, "Pa": 0.01, "kPa": 10.0, "bar": 1000.0, "atm": 1013.25}
 PRESSURE_UNITS = _HECTOPASCALS | {"inHg": 33.86389, "mmHg": 1.333224, "psi": 68.94757}  # in hPa
+
+_NEWTONS = {"n": 1.0, "dan": 10.0, "kn": 1e3, "lbf": 4.4482216152605}  # weighing stations give loads as forces too
 
 _NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 _SCALED = re.compile(
@@ -18,6 +21,10 @@ _SCALED = re.compile(
 
 def conversion(source: str, target: str) -> float:
     """The number that turns values in `source` into values in `target`."""
+    if target == "kg" and (newtons := _NEWTONS.get(source.casefold())):
+        return newtons / STANDARD_GRAVITY
+    if target == "kg" and source.casefold() in ("kips", "lbs", "tonnes"):
+        source = source[:-1].casefold()
     if target not in PRESSURE_UNITS:
         return units.conversion(source, target)
     if source not in PRESSURE_UNITS:

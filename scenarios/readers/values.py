@@ -10,12 +10,14 @@ import pyarrow.compute as pc
 from estimation import progress
 from factors.geometry import Array, Mask
 from scenarios.errors import InputError
-from scenarios.readers import cells, clocks
+from scenarios.readers import cells, clocks, dates
 from scenarios.readers.columns import Column, Table, TableSource
 from scenarios.readers.headers import name_and_unit
+from scenarios.readers.labels import read_labels
 from scenarios.readers.units import conversion, factor_and_unit
 
 _TIME_UNITS = ("s", "ms")
+_MANY_DATES = 10
 _LARGEST = 1e30  # so that squares stay finite
 
 
@@ -50,11 +52,12 @@ def _is_dated(column: Column, values: Any) -> bool:
     if pa.types.is_timestamp(values.type):
         return True
     timed = column.unit in _TIME_UNITS and pa.types.is_large_string(values.type)
-    return timed and bool(cells.matches(values[:20], clocks.ISO_DATE).any())
+    return timed and bool(cells.matches(values[:20], dates.WRITTEN_DATE).any())
 
 
-def numbers_of(parts: dict[Column, Table]) -> dict[Column, Array]:
-    """The values of the columns that are not dates."""
+def numbers_of(parts: dict[Column, Table], *, patterned: bool = False) -> dict[Column, Array]:
+    """The values of the columns that are not dates. If the user gave their pattern, the times are dates."""
+    parts = {column: part for column, part in parts.items() if not (patterned and column.is_time)}
     arrays = {column: array for column, part in parts.items() if not _is_dated(column, array := _arrow(part))}
     try:
         return dict(zip(arrays, cells.numbers(list(arrays.values())), strict=True))
@@ -76,12 +79,12 @@ def convert(part: Table, column: Column, numbers: Array | None, source: TableSou
     if not column.blanks:
         part.refuse(blank, header, "the cell is blank; fill it, or remove the row")
     if column.text:
-        return part.frame[header].astype("string").str.strip()
+        return read_labels(part, ignore_case=source.ignore_case)
     if numbers is None:
-        return _time(_dates(part, blank, source.gps_time), blank, column, source)
+        return _time(_dates(part, blank, source), blank, column, source)
     if np.isinf(numbers).any():
-        dated = cells.matches(pc.cast(_arrow(part), pa.large_string()), r"^\d\d?[-/.]\d\d?[-/.]\d\d")
-        part.refuse(dated, header, "'{cell}' could have its day or its month first; write dates as 2024-01-31T12:00:00")
+        dated = cells.matches(pc.cast(_arrow(part), pa.large_string()), dates.WRITTEN_DATE) & np.isinf(numbers)
+        part.refuse(dated, header, "'{cell}' is a date among numbers, as a spreadsheet makes of some; correct it")
         part.refuse(np.isinf(numbers), header, "'{cell}' is not a number; correct it, or remove the row")
     scale = _scale(part, column, source)
     if column.exact or (column.name == "t" and source.gps_time):
@@ -132,12 +135,18 @@ def _scale(part: Table, column: Column, source: TableSource) -> float:
         raise InputError(f"{cause}; state it, as in `units: {{{column.name}: {column.unit}}}`", part.path) from None
 
 
-def _dates(part: Table, blank: Mask, gps_time: bool) -> clocks.Nanoseconds:
+def _dates(part: Table, blank: Mask, source: TableSource) -> clocks.Nanoseconds:
     """Time since the epoch of the table's clock."""
-    header, values = part.frame.columns[0], _arrow(part)
+    header, values, gps_time = part.frame.columns[0], _arrow(part), source.gps_time
+    written = not pa.types.is_timestamp(values.type)
+    if written and (source.date_format or not (cells.matches(values, clocks.ISO_DATE) | blank).all()):
+        values = pa.array(dates.in_iso(part, source), pa.large_string(), from_pandas=True)
     t, good = clocks.from_dates(values)
     part.refuse(~good & ~blank, header, "'{cell}' is not a date; write it as 2024-01-31T12:00:00Z")
-    if pa.types.is_large_string(values.type) and not gps_time:
+    if good.sum() > _MANY_DATES and not (t % (60 * clocks.SECOND)).any() and len(np.unique(t)) < len(t):
+        remedy = "if a spreadsheet dropped the seconds, export the table again with them"
+        progress.warn(f"{part.path.name}: the times in column '{header}' are whole minutes, and repeat; {remedy}")
+    if written and not gps_time:
         zoned = cells.matches(values, clocks.ISO_ZONE)
         if zoned.any():
             part.refuse(~zoned & ~blank, header, "'{cell}' has no time zone, as other rows do; add it")

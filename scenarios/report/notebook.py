@@ -28,6 +28,7 @@ def run_html(run: Run) -> str:
     notes += [f"{'ok' if one['holds'] else 'FAILED'}: {one['text']}" for one in run.metrics["expect"]]
     notes += [f"error: {text}" for text in run.metrics["failed"].values()]
     notes += [f"warning: {text}" for text in run.warnings]
+    notes += [f"note: {text}" for text in run.metrics["notes"]]
     parts = [f"<h4>{escape(run.metrics['title'])}</h4>", _table(headline(run)), _list(notes)]
     estimates = {name: result._estimate for name, result in run.methods.items()}
     with matplotlib.rc_context(style.RC):

@@ -56,6 +56,7 @@ def write_report(folder: Path, run: Run, resolved: str) -> None:
         ]
         notices += [("ok" if passed else "failed", text) for passed, text in verdict.verdicts(metrics["methods"])]
         notices += [("", f"Warning: {warning}") for warning in run.warnings]
+        notices += [("", f"Note: {note}") for note in metrics["notes"]]
         hashes = "".join(f"{digest}  {name}\n" for name, digest in metrics["input_sha256"].items())
         folded = {"The scenario, with every default filled in": resolved, "SHA-256 of the inputs": hashes}
         about = f"Task {metrics['task']}{', on simulated data' if metrics['simulated'] else ''}."

@@ -12,6 +12,7 @@ from scenarios.readers.values import TimeUnitError
 
 _TYPES = ("fixtype", "gpsfixtype", "gnssfixtype", "gpsfix")  # u-blox's and MAVLink's: below 2 there is no fix
 _QUALITIES = ("fixquality", "gpsquality", "gpsqual", "ggaquality", "gnssquality", "quality")  # GGA's
+STATUS_COLUMNS = (*_TYPES, *_QUALITIES)
 _WORDS = r"(?i)dr|dead[ _-]?reckon\w*|estimated|no[ _-]?fix|none|invalid"
 _METRES_PER_DEGREE = 111e3
 _SPARSE, _CRAWL, _AWAY = 40.0, 0.1, 15.0  # s between fixes, m/s and m: together, no drive
@@ -20,7 +21,7 @@ _SPARSE, _CRAWL, _AWAY = 40.0, 0.1, 15.0  # s between fixes, m/s and m: together
 def without_reckoned(fixes: Table, raw: Table) -> Table:
     """Less the rows that a column of the receiver's status marks as its own dead reckoning, or as no fix."""
     for place, header in enumerate(raw.frame.columns):
-        if (name := squeezed(name_and_unit(header)[0])) not in (*_TYPES, *_QUALITIES):
+        if (name := squeezed(name_and_unit(header)[0])) not in STATUS_COLUMNS:
             continue
         cells = raw.frame.iloc[:, place][fixes.frame.index].astype("string").str.strip()
         code = pd.to_numeric(cells, errors="coerce").astype(float).to_numpy()

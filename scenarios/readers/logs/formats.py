@@ -38,6 +38,7 @@ Reader = Callable[[], Recording]
 _HEAD = 20_000  # characters that must show the format
 _LOOKED_AT = 20  # files of a folder
 _MARKUP = r"\s*(<[?!a-zA-Z]|\{|\[\s*[{\[])"
+_TABLE_KEYS = ("gps_time", "date_format", "ignore_case")
 _ZIP = b"PK\x03\x04"
 _KNOWN = "Sensor Logger, SensorLog, phyphox, GnssLogger, AndroSensor, GPX, NMEA, UBX, RTKLIB, KF-GINS, EuRoC, "
 _KNOWN += "ROS bag or table"
@@ -177,7 +178,7 @@ def _adjusted(recording: Recording, source: TableSource, only: Purpose) -> Recor
     """An export names its own columns and clock, but its sensors may still have the wrong unit or sign."""
     sensors = [column for column in IMU_COLUMNS if column.group] + ([PRESSURE] if only != "fixes" else [])
     odd = [f"units.{key}" for key in source.units if not any(key in (one.group, one.name) for one in sensors)]
-    if odd := odd + ["columns"] * bool(source.columns) + ["gps_time"] * source.gps_time:
+    if odd := odd + ["columns"] * bool(source.columns) + [key for key in _TABLE_KEYS if getattr(source, key)]:
         raise InputError(f"this is a {recording.format} log, which needs no `{odd[0]}`; remove that key", source.path)
     try:
         scales = {

@@ -6,7 +6,7 @@ from dataclasses import replace
 from estimation import progress
 from scenarios.errors import InputError
 from scenarios.readers.aiding import optional
-from scenarios.readers.columns import check_keys, locate, with_week
+from scenarios.readers.columns import check_keys, locate, with_companions
 from scenarios.readers.table import Column, Table, TableSource, select
 from scenarios.readers.units import stated_scale
 
@@ -41,7 +41,7 @@ def select_parts(raw: Table, source: TableSource, needed: Sequence[Column], part
 
 def narrowed(source: TableSource, columns: Sequence[Column]) -> TableSource:
     """Without the keys for a part that is not read."""
-    known = {name for column in with_week(columns) for name in (column.name, column.group)}
+    known = {name for column in with_companions(columns) for name in (column.name, column.group)}
     units = {name: unit for name, unit in source.units.items() if name in known}
     mapped = {name: header for name, header in source.columns.items() if name in known}
     return source.model_copy(update={"units": units, "columns": mapped})

@@ -7,15 +7,15 @@ import numpy as np
 from scenarios.readers import increments, timing
 from scenarios.readers.aiding import PRESSURE, SPEED, WHEEL_SPEED, optional
 from scenarios.readers.clocks import EARLIEST_UNIX, SECOND
-from scenarios.readers.columns import locate
+from scenarios.readers.columns import DATE, locate, places_of
 from scenarios.readers.gnss import GNSS_COLUMNS
 from scenarios.readers.headers import key, name_and_unit
 from scenarios.readers.imu import ACCEL, GYRO, IMU_COLUMNS, QUATERNION, TIME
-from scenarios.readers.logs.fix_checks import require_seconds, without_reckoned
+from scenarios.readers.logs.fix_checks import STATUS_COLUMNS, require_seconds, without_reckoned
 from scenarios.readers.logs.indoor_table import narrowed, select_parts
 from scenarios.readers.logs.recording import UNIX, Purpose, Recording, fix_columns, phone_fixes, time_column
 from scenarios.readers.positions import has_position
-from scenarios.readers.table import Column, Table, TableSource, names_of, raw_table, select
+from scenarios.readers.table import Column, Table, TableSource, names_of, note_unused, raw_table, select
 
 _INERTIAL = (*IMU_COLUMNS[1:], *(Column(name, required=False, blanks=True) for name in QUATERNION))
 _GEODETIC = [column for column in GNSS_COLUMNS[1:] if column.name not in ("x", "y", "z", "speed")]
@@ -73,7 +73,9 @@ def read(content: bytes, source: TableSource, only: Purpose) -> Recording:
         with optional("pressure", source.path):
             own = with_named_clock(narrowed(source, [ANY_TIME, PRESSURE]), raw)
             streams["pressure"] = select(raw, own, [ANY_TIME, PRESSURE], damaged=android)
-    unused = [str(header) for header in raw.frame if str(header) not in present.values()]
+    # The columns of the part that was not asked for are known ones, and the same file may be named for it.
+    known = {place for column, place in found.items() if column != DATE}
+    unused = note_unused(raw, {*known, *table.used, *places_of(raw, STATUS_COLUMNS)})
     return Recording(source.path, name, _clock(table), streams, unused)
 
 
@@ -96,6 +98,7 @@ def _indoor(raw: Table, source: TableSource, name: str, summed: list[str]) -> Re
         streams["pressure"] = _part(table, [PRESSURE])
     if SPEED.name in table.frame and not android:
         streams["speed"] = replace(table, frame=_part(table, [SPEED]).frame.rename(columns={SPEED.name: WHEEL_SPEED}))
+    note_unused(raw, {*table.used, *places_of(raw, STATUS_COLUMNS)})
     return Recording(source.path, name, _clock(table), streams)
 
 

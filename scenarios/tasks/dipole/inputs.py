@@ -1,5 +1,7 @@
 """The inputs of the `dipole` task: their keys, and reading them."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
@@ -8,7 +10,9 @@ from estimation.dipole.network import Network, Recording
 from factors.settings import Settings
 from scenarios.earth_field import EarthField
 from scenarios.errors import InputError
+from scenarios.readers.labels import places_among
 from scenarios.readers.table import Column, Table, TableSource, read_table
+from scenarios.readers.wide import read_long_or_wide
 
 _SENSOR_COLUMNS = (
     Column("sensor", text=True),
@@ -33,7 +37,10 @@ class DipoleSite(Settings):
 
 class DipoleInputs(DipoleSite):
     readings: TableSource
-    """t, sensor, then b (the total field) or bx, by, bz (world axes), in nT with the background. Unit group: field."""
+    """t, sensor, then b (the total field) or bx, by, bz (world axes), in nT with the background. Unit group: field.
+
+    Or t, then a column for each sensor, such as `b3`, or three, such as `S3_x`.
+    """
 
 
 def read_network(site: DipoleSite, axes: int) -> Network:
@@ -49,15 +56,16 @@ def read_network(site: DipoleSite, axes: int) -> Network:
 
 
 def read_recording(inputs: DipoleInputs) -> Recording:
-    table = read_table(inputs.readings, _READING_COLUMNS)
+    network = read_network(inputs, 1)
+    table = read_long_or_wide(inputs.readings, _READING_COLUMNS, "sensor", network.names)
     columns = ("bx", "by", "bz") if table.has("bx", "by", "bz") else ("b",)
     if not table.has(*columns):
         raise InputError(
             "the field is missing; it needs b, or bx, by, bz; name it with `columns: {b: ...}`", table.path
         )
-    network = read_network(inputs, len(columns))
+    network = replace(network, axes=len(columns))
     table = table.where(table.filled(*columns), "without a reading").in_time_order()
-    sensor = pd.Index(network.names).get_indexer(pd.Index(_names(table)))
+    sensor = places_among(network.names, _names(table), table)
     table.refuse(sensor < 0, "sensor", "'{cell}' is not among the sensors; add it to their table, or remove its rows")
     twice = table.frame.assign(sensor=sensor).duplicated(["t", "sensor"]).to_numpy()
     table.refuse(twice, "sensor", "'{cell}' has two different readings at this time; keep one, or give `t` more digits")

@@ -75,6 +75,8 @@ def read_fleet(inputs: MapInputs | LocateInputs) -> ReadFleet:
     with progress.watching(progress.Watcher()) as reading:
         read = {name: _read(inputs, path) for name, path in zip(names, inputs.drives, strict=True)}
     _warn_once(reading.warnings)
+    for path, columns in reading.unused.items():
+        progress.left_unused(path, columns)
     logs = {name: log for name, log in read.items() if isinstance(log, Log)}
     if not logs:
         raise next(error for error in read.values() if isinstance(error, InputError))

@@ -65,7 +65,7 @@ FORMS = {
 }
 
 
-def read(folder, content, columns=COLUMNS, **keys):
+def read(folder, content, columns=COLUMNS, /, **keys):
     path = folder / "table.csv"
     path.write_bytes(content if isinstance(content, bytes) else content.encode())
     with progress.watching(progress.Watcher()) as watcher:
