@@ -8,7 +8,7 @@ from typing import Annotated
 
 import numpy as np
 import pandas as pd
-from pydantic import Field, WithJsonSchema, field_validator
+from pydantic import AfterValidator, Field, WithJsonSchema
 
 from estimation import progress
 from factors.geometry import Array, Mask
@@ -18,6 +18,14 @@ from scenarios.config.paths import InputPath
 from scenarios.errors import InputError, suggest
 from scenarios.readers.headers import name_and_unit, squeezed
 
+
+def _order_or_pattern(given: str | None) -> str | None:
+    if given not in (None, "day-first", "month-first", "year-first") and "%" not in str(given):
+        raise ValueError("write day-first, month-first, year-first, or a pattern like '%d.%m.%Y %H:%M'")
+    return given
+
+
+DateFormat = Annotated[str | None, AfterValidator(_order_or_pattern)]
 Unit = Annotated[str, Field(coerce_numbers_to_str=True), WithJsonSchema({"type": ["string", "number"]})]
 
 
@@ -33,17 +41,10 @@ class TableSource(ShortSettings):
     time_offset: Annotated[float, Quantity("s", "Added to `t`, to bring it to the scenario's clock.", -math.inf)] = 0.0
     gps_time: bool = False
     """`t` counts from the GPS epoch, or is a date in GPS time; it is then turned into Unix time."""
-    date_format: str | None = None
+    date_format: DateFormat = None
     """`day-first`, `month-first`, `year-first` or a pattern like `%d.%m.%Y %H:%M`, if the dates leave it open."""
     ignore_case: bool = False
     """Names in a column that differ only in case are one name."""
-
-    @field_validator("date_format")
-    @classmethod
-    def _order_or_pattern(cls, given: str | None) -> str | None:
-        if given not in (None, "day-first", "month-first", "year-first") and "%" not in str(given):
-            raise ValueError("write day-first, month-first, year-first, or a pattern like '%d.%m.%Y %H:%M'")
-        return given
 
 
 @dataclass(frozen=True)

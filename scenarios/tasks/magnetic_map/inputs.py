@@ -19,7 +19,7 @@ from scenarios.config.paths import InputPath, InputPaths
 from scenarios.earth_field import EarthField
 from scenarios.errors import InputError
 from scenarios.maps import read_site
-from scenarios.readers.columns import Unit
+from scenarios.readers.columns import DateFormat, Unit
 from scenarios.readers.logs import Log, read_indoor_log
 from scenarios.readers.table import TableSource
 from scenarios.tasks.magnetic_map.known import KnownSource, read_known
@@ -47,6 +47,8 @@ class DrivesInputs(Settings):
     """The files' names for the columns that they name differently, or their places from 1."""
     units: dict[str, Unit] = Field(default_factory=dict)
     """The files' units, for a column or for the groups accel, gyro and mag."""
+    date_format: DateFormat = None
+    """`day-first`, `month-first`, `year-first` or a pattern like `%d.%m.%Y %H:%M`, if the dates leave it open."""
     place: Place | None = None
     """Where the logs that hold no fix were recorded. It gives them the Earth's field, and so true north."""
 
@@ -125,7 +127,9 @@ def _names(paths: Sequence[Path]) -> list[str]:
 
 
 def _read(inputs: DrivesInputs, path: Path) -> Log | InputError:
-    source = TableSource.model_validate({"path": path, "columns": inputs.columns, "units": inputs.units})
+    source = TableSource.model_validate(
+        {"path": path, **inputs.model_dump(include={"columns", "units", "date_format"})}
+    )
     try:
         log = read_indoor_log(source)
     except InputError as error:
