@@ -35,6 +35,8 @@ class Columns:
 
 def row_keys(cells: Array) -> Array:
     """One number per row of whole numbers, in the rows' order. `np.unique` sorts these ten times faster than rows."""
+    if not len(cells):
+        return np.zeros(0)
     low, span = cells.min(axis=0), np.ptp(cells, axis=0) + 1
     if not np.prod(span, dtype=float) < 2**53:
         return np.unique(cells, axis=0, return_inverse=True)[1].ravel()

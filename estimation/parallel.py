@@ -108,15 +108,22 @@ def each(
     keys = [joblib.hash(identity(item), "sha1") for item in items] if memory and identity else []
     outcomes = {row: known for row, key in enumerate(keys) if memory and (known := memory.get(key)) is not None}
     missing = [row for row in range(len(items)) if row not in outcomes]
-    for row, outcome in zip(missing, in_order(function, [items[row] for row in missing], heavy=heavy), strict=True):
-        outcomes[row] = (instead(items[row], outcome.reason), []) if isinstance(outcome, Lost) else outcome
+    fresh = in_order(partial(_with_families, function), [items[row] for row in missing], heavy=heavy)
+    for row, outcome in zip(missing, fresh, strict=True):
+        outcomes[row] = ((instead(items[row], outcome.reason), set()), []) if isinstance(outcome, Lost) else outcome
         progress.note(f"{len(outcomes)} of {len(items)}")
         if memory and not isinstance(outcome, Lost):
             memory.put(keys[row], outcome)
     for row, label in enumerate(labels):
         for warning in outcomes[row][1]:
             progress.warn(f"{label}: {warning}")
-    return [outcomes[row][0] for row in range(len(items))]
+    progress.used_families(*(name for (_, families), _ in outcomes.values() for name in families))
+    return [outcomes[row][0][0] for row in range(len(items))]
+
+
+def _with_families(function: Callable[[Item], Result], item: Item) -> tuple[Result, set[str]]:
+    with progress.recording_families() as families:
+        return function(item), families
 
 
 @cache

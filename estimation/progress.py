@@ -22,6 +22,7 @@ class Watcher:
 
 
 _watcher: ContextVar[Watcher | None] = ContextVar("watcher", default=None)
+_families: ContextVar[set[str] | None] = ContextVar("families", default=None)
 
 
 @contextmanager
@@ -63,6 +64,21 @@ def left_unused(path: str, columns: Sequence[str]) -> None:
     if watcher := _watcher.get():
         left = {*columns}
         watcher.unused[path] = [column for column in watcher.unused.get(path, columns) if column in left]
+
+
+@contextmanager
+def recording_families() -> Iterator[set[str]]:
+    """The names of the families that get a factor inside."""
+    token = _families.set(names := set[str]())
+    try:
+        yield names
+    finally:
+        _families.reset(token)
+
+
+def used_families(*names: str) -> None:
+    if (recorded := _families.get()) is not None:
+        recorded.update(names)
 
 
 def warn(message: str) -> None:

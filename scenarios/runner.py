@@ -186,9 +186,15 @@ def _run_method(prepared: Prepared, name: str, show: Callable[[str], None]) -> M
     task, configured = prepared.scenario.task, prepared.scenario.methods[name]
     started = time.perf_counter()
     with progress.watching(progress.Watcher(lambda status: show(f"{name}: {status}"))) as watcher:
-        with _as_input_error(prepared.scenario, name), estimates.collecting() as per_drive:
+        with (
+            _as_input_error(prepared.scenario, name),
+            estimates.collecting() as per_drive,
+            progress.recording_families() as used,
+        ):
             estimate = configured.estimate(prepared.data, prepared.recipes[name])
         seconds = time.perf_counter() - started
+        for family in configured.idle_settings(used) if used else ():
+            progress.warn(f"`factors.{family}` is set, but these inputs give the graph no factor of that family")
         output = own_outputs.added(task.output(prepared.data, estimate), prepared.recipes[name], per_drive)
         scores = {} if prepared.reference is None else task.score(prepared.data, estimate, prepared.reference)
         if output.solution and output.solution.status != "converged":

@@ -7,6 +7,7 @@ import gtsam
 import numpy as np
 from numpy.typing import ArrayLike
 
+from estimation import progress
 from estimation.graph.batch import Batch, Term
 from estimation.graph.stated import Stated
 from estimation.graph.variables import Block, State, Variables, split_key
@@ -84,6 +85,7 @@ class Problem:
             variables = {name: arguments[name][np.arange(count) % len(arguments[name])] for name in family.variables}
             data = {name: np.broadcast_to(rows, (count, *rows.shape[1:])) for name, rows in data.items()}
             timed = (slot.block.times[slot.indices] for slot in variables.values() if slot.block.times is not None)
+            progress.used_families(term.name)
             self.batches.append(Batch(term, variables, data, next(timed, None) if times is None else times, stated))
 
     def restarted(self, state: State, without: Collection[Family] = ()) -> "Problem":

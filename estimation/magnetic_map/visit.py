@@ -81,6 +81,8 @@ def _solved(ride: Ride, guess: Guess, recipe: Recipe[Any]) -> Solution:
     problem = graph_of(ride, guess, ride.quiet, recipe)
     if "street_placement" in problem.blocks:  # the fixes then hold the frame, and the covariances are absolute
         problem.hold(problem["street_placement"])
+    elif not problem.uses(site.origin):
+        raise UnusableDataError("nothing holds the frame of a drive without fixes; switch the factor `origin` on")
     else:
         problem.add(site.origin, pose=problem["pose"][0], rotation=rotation_of(guess.pose[0]), position=np.zeros(3))
     return solve(problem, _SOLVER, _ANNEAL_FROM)

@@ -1,7 +1,7 @@
 """The `methods` section: each entry becomes a built-in method with all of its settings."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
@@ -73,6 +73,12 @@ class ConfiguredMethod:
     def estimate(self, data: Any, recipe: Recipe[Any]) -> Any:
         online = self.method.online if self.mode == "online" else None
         return (online or self.method.estimate)(data, recipe)
+
+    def idle_settings(self, used: Collection[str]) -> list[str]:
+        """The built-in families that the scenario has changed or switched on, though they got no factor."""
+        usual = {term.name: term for term in self.method.terms}
+        continuous = (term for name, term in self.terms.items() if term.family.variables and name not in self.own)
+        return [term.name for term in continuous if term.enabled and term.name not in used and term != usual[term.name]]
 
     def resolved(self, paths: Paths) -> dict[str, Any]:
         """The entry with every default filled in."""

@@ -17,6 +17,8 @@ def read_labels(part: Table, *, ignore_case: bool) -> pd.Series:
     """
     header = part.frame.columns[0]
     text = part.frame[header].astype("string").str.strip()
+    if text.str.endswith(".0").any() and text.str.fullmatch(r"-?\d+(?:\.0)?").all():  # saved as floats, beside a blank
+        text = text.str.removesuffix(".0")
     spellings = pd.Series(text.value_counts(sort=False).sort_values(ascending=False, kind="stable").index)
     if not (folded := _folded(spellings)).duplicated().any():
         return text
