@@ -19,7 +19,7 @@ _CAUTION = 2.2  # turns the median offset into a sigma, and half as much again f
 _AROUND = np.arange(-6, 6)  # the passages that a report with a wrong clock may belong to
 _LARGEST_ERROR, _AGREEMENT = 5.0, 0.25  # s
 _FEWEST_AGREEING, _AGREEING_SHARE = 5, 0.4
-_USUAL_PACES, _FASTEST = 6.0, 200.0  # median deviations; m/s
+_USUAL_PACES, _FINE, _FASTEST = 6.0, 2.0, 100.0  # median deviations; ticks of the clock; m/s
 
 
 def count_passages(studs: Studs, strays: Strays, chosen: Mask) -> None:
@@ -39,20 +39,20 @@ def count_alarms(search: Search, strays: Strays, chosen: Mask) -> None:
 def learn_speeds(search: Search, first: Indices) -> None:
     """Add the tracks that start at these rows to the usual speed of their lane.
 
-    Time per metre is averaged, since rounded stamps leave that unbiased. Outliers and standstills are left out.
+    Outliers and standstills are left out. Where stamps are coarse, only the mean time per metre is unbiased.
     """
     rows, studs = search.rows, search.studs
     start, second = rows[first], rows[rows["after"][first]]
     distance = second["place"] - start["place"]
-    pace = (second["t"] - start["t"]) / distance
+    paces, ticks = (second["t"] - start["t"]) / distance, studs.layout.resolution / distance  # s/m
     for group, own in groups(start["lane"] * len(DIRECTIONS) + search.falling[first]):
-        lane = divmod(group, len(DIRECTIONS))
-        apart = np.abs(pace[own] - np.median(pace[own]))
-        usual = apart <= _USUAL_PACES * np.median(apart) + 1.5 * studs.layout.resolution / distance[own]
-        usual &= pace[own] < 1 / CRAWL
-        total = studs.vehicles[lane] / studs.usual_speed[lane] + pace[own][usual].sum()
-        studs.vehicles[lane] += usual.sum()
-        studs.usual_speed[lane] = studs.vehicles[lane] / max(total, studs.vehicles[lane] / _FASTEST)
+        lane, apart = divmod(group, len(DIRECTIONS)), np.abs(paces[own] - np.median(paces[own]))
+        pace = paces[own][(apart <= _USUAL_PACES * np.median(apart) + 1.5 * ticks[own]) & (paces[own] < 1 / CRAWL)]
+        if len(pace):
+            is_fine = pace.min() > _FINE * ticks[own].max()
+            speed = np.mean(1 / np.maximum(pace if is_fine else pace.mean(), 1 / _FASTEST))
+            studs.vehicles[lane] += len(pace)
+            studs.usual_speed[lane] += (speed - studs.usual_speed[lane]) * len(pace) / studs.vehicles[lane]
 
 
 def recount(search: Search, strays: Strays) -> None:

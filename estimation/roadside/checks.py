@@ -24,6 +24,7 @@ TOLERANCES: Tolerances = {
 
 _STRETCH = 60.0  # s
 _UNEXPLAINED, _UNEXPLAINED_IN_STRETCH, _FEWEST_UNEXPLAINED = 0.25, 0.4, 12  # shares, and reports
+_FEW_SENSORS, _UNEXPLAINED_AT_FEW = 4, 0.1  # among so few, a report in no track is likely a vehicle that is not counted
 _ALARM_ALLOWANCE = 2.0  # times the false alarms that `false_alarm` expects
 _BROKEN, _BROKEN_IN_STRETCH, _FEWEST_BROKEN = 0.4, 0.6, 8  # shares, and tracks
 _NEAR_END, _NEAR_END_SHARE, _NEAR_IN_TIME = 8, 0.25, 10.0  # sensors, share of the road, and s
@@ -61,7 +62,8 @@ def _unexplained(reports: Reports, unexplained: Mask, studs: Studs) -> Check:
     start, end = reports.period()
     live = len(np.unique(studs.layout.stud(reports.sensor, reports.lane)))
     rate = _ALARM_ALLOWANCE * live / parameter(studs.terms, stray_reports.false_alarm, "every")
-    failed = unexplained.sum() - rate * (end - start) > _UNEXPLAINED * len(reports) or unexplained.all()
+    most = _UNEXPLAINED if len(studs.layout.numbers) > _FEW_SENSORS else _UNEXPLAINED_AT_FEW
+    failed = unexplained.sum() - rate * (end - start) > most * len(reports) or unexplained.all()
     spans = _stretches(reports.t, unexplained, _UNEXPLAINED_IN_STRETCH, _FEWEST_UNEXPLAINED, rate * _STRETCH)
     finding = f"no vehicle explains {unexplained.mean():.0%} of the reports"
     cause = f"{_SITE}; or studs that miss so many vehicles that these leave no track, and go uncounted"

@@ -26,7 +26,7 @@ def speed_sigma(studs: Studs, tracks: Tracks) -> float | None:
     if (share := _prior_share(studs, tracks)) > _LEANING:
         progress.warn(
             f"the time stamps are too coarse or too noisy for so short a track: {share:.0%} of a vehicle's speed "
-            "comes from its lane's mean, so speeds spread less than they should; if the stamps are better than "
+            "comes from its lane's mean, so speeds spread too little and their mean may be low; if the stamps are better than "
             "`stud_passage.jitter` says, lower it"
         )
     return sigma

@@ -6,61 +6,70 @@ import numpy as np
 
 from estimation import progress
 from estimation.columns import Columns, groups
+from estimation.roadside import chains
 from estimation.roadside.records import DIRECTIONS, Flows, Layout, Road
 from estimation.roadside.search import Search
 from factors.geometry import Array, Indices
 
 _SPEEDS = np.geomspace(2.0, 70.0, 21)  # m/s: the edges of the bins in which pairs of reports are counted
 _FARTHEST_PAIR = 3  # sensors
-_LONG_TRACK, _DENSE_TRACK = 8, 0.25  # reports on one line, and per sensor passed, that chance does not line up
+_SOUND, _WHOLE = 0.75, 0.5  # of the main direction's median gain per report, and of its median length
+_CONVINCING = 60.0  # nats: reports that chance lines up make no track that gains this
 _FEWEST_TRACKS, _LEAST_SHARE = 4, 0.04
 _ALIKE, _ALIKE_SHARE = 0.25, 0.6  # of log speed about the median, and the share of tracks within that
 
 
 @dataclass(frozen=True)
 class Census(Columns):
-    """A row for each track and lane line that it used: its `reports` there, over so many `sensors`, and its speed."""
+    """A row for each track and lane line that it used: its `reports` there, and its speed.
+
+    `gain` is the track's log likelihood over that of its reports being strays, per report.
+    """
 
     lane: Indices
     direction: Indices
     reports: Indices
-    sensors: Indices
+    gain: Array
     speed: Array
 
     @classmethod
     def none(cls) -> "Census":
-        return cls(*np.empty((4, 0), np.intp), np.empty(0))
+        return cls(*np.empty((3, 0), np.intp), *np.empty((2, 0)))
 
     @classmethod
     def of(cls, search: Search, points: Indices) -> "Census":
         """Of these rows, which are tracks in order. One that lasts less than a tick of the clock shows no direction."""
         rows, layout = search.rows, search.studs.layout
         keys = rows["owner"][points] * len(layout.lines) + rows["lane"][points]
-        first, last, reports = (
-            np.array([(own[0], own[-1], len(own)) for _, own in groups(keys)], np.intp).reshape(-1, 3).T
-        )
-        start, end = rows[points[first]], rows[points[last]]
-        dt = end["t"] - start["t"]
+        parts = np.array([(own[0], own[-1], len(own)) for _, own in groups(keys)], np.intp).reshape(-1, 3)
+        start, end, reports = rows[points[parts[:, 0]]], rows[points[parts[:, 1]]], parts[:, 2]
+        dt, owners = end["t"] - start["t"], start["owner"].tolist()
+        gain = -np.array([chains.track_cost(rows, search.beliefs, search.model, owner) for owner in owners])
         speed = (end["place"] - start["place"]) / np.maximum(dt, 1e-3)
-        found = cls(start["lane"], search.direction[points[first]], reports, end["stage"] - start["stage"] + 1, speed)
+        direction = search.direction[start["index"]]
+        found = cls(start["lane"], direction, reports, gain / np.bincount(rows["owner"])[start["owner"]], speed)
         return found[dt > layout.resolution / 2]
 
     def flows(self, lines: int) -> Flows:
-        """A line's busier direction; and the other too if its tracks are no accident."""
+        """A line's main direction; and the other too if its tracks are no accident."""
         flows = np.zeros((lines, len(DIRECTIONS)), dtype=bool)
         for lane in range(lines):
             own = [self[(self.lane == lane) & (self.direction == direction)] for direction in DIRECTIONS]
-            flows[lane] = [one._is_traffic(np.count_nonzero(self.lane == lane)) for one in own]
-            flows[lane, np.argmax([one.reports.sum() for one in own])] = True
+            main = int(np.argmax([np.maximum(one.gain, 0) @ one.reports for one in own]))
+            flows[lane, main], flows[lane, 1 - main] = True, own[1 - main]._is_traffic(own[main])
         return flows
 
-    def _is_traffic(self, on_line: int) -> bool:
-        """Reports that are joined by chance make short tracks of any speed."""
-        if np.any((self.reports >= _LONG_TRACK) & (self.reports >= _DENSE_TRACK * self.sensors)):
-            return True
-        if len(self) < max(_FEWEST_TRACKS, _LEAST_SHARE * on_line):
+    def _is_traffic(self, main: "Census") -> bool:
+        """Reports that are joined by chance make short tracks, of little gain and of any speed."""
+        if len(self) == 0 or len(main) == 0:
             return False
-        return bool(np.mean(np.abs(np.log(self.speed / np.median(self.speed))) < _ALIKE) >= _ALIKE_SHARE)
+        sound = self[self.gain >= _SOUND * np.median(main.gain)]
+        if np.any(sound.gain * sound.reports >= _CONVINCING):
+            return True
+        speed = sound.speed[sound.reports >= _WHOLE * np.median(main.reports)]
+        if len(speed) < max(_FEWEST_TRACKS, _LEAST_SHARE * len(main)):
+            return False
+        return bool(np.mean(np.abs(np.log(speed / np.median(speed))) < _ALIKE) >= _ALIKE_SHARE)
 
 
 def with_known(layout: Layout, found: Flows) -> Flows:

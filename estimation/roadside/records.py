@@ -153,8 +153,8 @@ class Tracks(Columns):
 class RoadsideEstimate:
     """`labels` holds each report's track, or -1. `clock_offset` (s) and `gain` are per stud, where estimated.
 
-    `speed_sigma` is the share by which all speeds of a lane may be off, since the clocks are uncertain. `overruled` counts the changes
-    that the declared families made to the search's tracks.
+    `speed_sigma` is the share by which all speeds of a lane may be off, since the clocks are uncertain. `overruled`
+    counts the changes that the declared families made to the search's tracks.
     """
 
     labels: Indices

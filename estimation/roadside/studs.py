@@ -11,7 +11,7 @@ _PRIOR_PASSAGES = 6.0
 _RATE_LIMITS = 0.02, 0.9
 _PRIOR_ALARMS = 1.5
 _UNSHARED = 3.0  # a report tells of its stud as if it had this many times its variance: the track is unknown too
-_MIXED_SHARE = 0.5  # of the variance between studs, which remains where a mixed line has two studs for one
+_MIXED_SHARE = 0.3  # of the variance between studs, which remains where a mixed line has two studs for one
 _SHORT_LINE = 6  # studs: a longer line shows its own spread of clocks, and its speeds hardly depend on them
 
 

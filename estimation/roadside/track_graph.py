@@ -137,9 +137,13 @@ def dequantised(search: Search, points: Points, solution: Solution) -> Points:
 
 
 def smoothed(search: Search, points: Points, solution: Solution) -> Tracks:
+    """A point with a standstill or an end on both sides has only a prior on its speed, and gets its links' mean."""
     reports, (position, speed, _) = search.reports[points.row], solution["motion"].T
-    direction = search.direction[points.row]
-    return Tracks(points.track, reports.sensor, reports.lane, points.t, position, np.maximum(speed, 0), direction)
+    index, stopped = np.arange(len(points)), points.way == STOPPED
+    alone, behind, ahead = stopped & np.append(stopped[1:], True), index - ~points.first, index + ~points.last
+    mean = np.abs(position[ahead] - position[behind]) / np.maximum(points.t[ahead] - points.t[behind], SHORTEST_LINK)
+    speed = np.where(alone, mean, np.maximum(speed, 0))
+    return Tracks(points.track, reports.sensor, reports.lane, points.t, position, speed, search.direction[points.row])
 
 
 def latest(search: Search, rows: Indices, numbers: Indices) -> Tracks:

@@ -27,7 +27,7 @@ class RoadSetup(Settings):
     positions: dict[int | str, Annotated[float, Quantity("m", "", -math.inf)]] = Field(
         min_length=2, max_length=MOST_SENSORS
     )
-    lanes: Annotated[list[int | str], Field(min_length=1, max_length=MOST_LANES)] | None = [0, 2]
+    lanes: Annotated[list[int | str], Field(min_length=1, max_length=MOST_LANES)] | None = Field(default=[0, 2])
     directions: Directions | None = None
     resolution: Annotated[float, Quantity("s", "", 0)] = 0.0
     peaks: bool = True
