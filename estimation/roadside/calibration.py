@@ -7,6 +7,7 @@ from estimation.columns import groups
 from estimation.graph import Solution
 from estimation.roadside.model import variance
 from estimation.roadside.motion_filter import CRAWL
+from estimation.roadside.points import Points
 from estimation.roadside.records import DIRECTIONS
 from estimation.roadside.search import Search
 from estimation.roadside.strays import Strays, nearby
@@ -19,6 +20,7 @@ _CAUTION = 2.2  # turns the median offset into a sigma, and half as much again f
 _AROUND = np.arange(-6, 6)  # the passages that a report with a wrong clock may belong to
 _LARGEST_ERROR, _AGREEMENT = 5.0, 0.25  # s
 _FEWEST_AGREEING, _AGREEING_SHARE = 5, 0.4
+_UNFITTED, _PRIOR_RESIDUALS = 0.7, 3.0  # the share of an error's variance that stays in its residual; reports
 _USUAL_PACES, _FINE, _FASTEST = 6.0, 2.0, 100.0  # median deviations; ticks of the clock; m/s
 
 
@@ -79,6 +81,20 @@ def adopt(studs: Studs, solution: Solution) -> None:
             error[own] -= _trend(studs.layout.positions[own // len(studs.layout.lines)], error[own])
     if spread := _CAUTION * np.median(np.abs(studs.offset[seen])):
         studs.clock_trust = min(variance(studs.terms, stud.stud_clock) / spread**2, 1.0)
+
+
+def learn_spreads(search: Search, solved: Points, solution: Solution) -> None:
+    """On a mixed line, find from its residuals how far the studs that each one stands for differ."""
+    studs, model, own = search.studs, search.model, search.stud[solved.row]
+    jitter = model["jitter_variance"] + model["rounding_variance"]
+    for family, spread, noise, doubt in (
+        (stud.stud_passage, studs.clock_spread, jitter, solved.doubt),
+        (stud.stud_peak, studs.gain_spread, model["peak_variance"], 1.0),
+    ):
+        if family.name in studs.terms:
+            squares = doubt * solution.residuals(family.name).norms ** 2 / _UNFITTED
+            sums, counts = (np.bincount(own, weights, len(spread)) + _PRIOR_RESIDUALS for weights in (squares, None))
+            spread[:] = np.maximum((spread + noise) * sums / counts - noise, 0)
 
 
 def _trend(place: Array, error: Array) -> Array:

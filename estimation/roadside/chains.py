@@ -22,9 +22,9 @@ def refilter(rows: Rows, beliefs: Beliefs, missed: Array, m: Model, since: int, 
     if rows[since].before < 0:
         begin(beliefs[since], rows[since], m)
         rows[since].owner = since
-    first, last = np.int64(rows[since].owner), since
+    first, last = int(rows[since].owner), since
     while rows[last].after >= 0:
-        row = np.int64(rows[last].after)
+        row = int(rows[last].after)
         advance(beliefs[last], beliefs[row], rows, rows[row], missed, m)
         if beliefs[row].paid >= NEVER:  # a new calibration can put two rows out of order
             rows[last].after = rows[row].before = -1
@@ -118,7 +118,7 @@ def spelled_out(rows: Rows, splices: Indices) -> tuple[Indices, Indices]:
         rest = first if first >= 0 else tail
         row = np.int64(rows[head].owner) if head >= 0 else rest
         while row >= 0:
-            found.append(row)
+            found.append(int(row))
             counts[index] += 1
             row = rest if row == head else tail if row == last else np.int64(rows[row].after)
     return np.array(found), counts

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from estimation.roadside.determinacy import prior_share
 from estimation.roadside.model import parameter, variance
 from estimation.roadside.passages import passages
 from estimation.roadside.records import Reports, Tracks
@@ -30,6 +31,7 @@ _BROKEN, _BROKEN_IN_STRETCH, _FEWEST_BROKEN = 0.4, 0.6, 8  # shares, and tracks
 _NEAR_END, _NEAR_END_SHARE, _NEAR_IN_TIME = 8, 0.25, 10.0  # sensors, share of the road, and s
 _ABREAST, _ABREAST_SHARE, _DOUBLED = 0.12, 0.7, 0.2  # s; share of a track's passages; share of the tracks
 _BAD_CLOCK, _BAD_CLOCKS = 3.0, 0.2  # sigmas, and share of the studs
+_MOSTLY_PRIOR = 0.5
 _SAME_STAMP = 0.15  # share of a stud's successive reports
 
 
@@ -37,7 +39,7 @@ def check_tracks(reports: Reports, unexplained: Mask, tracks: Tracks, studs: Stu
     """`unexplained` marks the reports that neither are in a track nor come from one, as a ghost does."""
     checks = [_unexplained(reports, unexplained, studs)]
     if len(tracks):
-        checks += [_continuity(tracks, studs, reports.period()), _speed(tracks), _clocks(studs)]
+        checks += [_continuity(tracks, studs, reports.period()), _speed(tracks, studs), _clocks(studs)]
     if len(tracks) and (len(studs.layout.lines) > 1 or studs.layout.mixed):
         checks.append(_double_counts(tracks, studs, reports.period()))
     if studs.layout.resolution:
@@ -86,7 +88,10 @@ def _continuity(tracks: Tracks, studs: Studs, period: Span) -> Check:
     return _check("continuity", failed, finding, cause, spans)
 
 
-def _speed(tracks: Tracks) -> Check:
+def _speed(tracks: Tracks, studs: Studs) -> Check:
+    if (share := prior_share(studs, tracks)) > _MOSTLY_PRIOR:
+        finding = f"{share:.0%} of a vehicle's speed comes from its prior"
+        return _check("speed", True, finding, "time stamps too coarse or too noisy for sensors so few and so close")
     median, (slowest, fastest) = float(np.median(tracks.speed)), PLAUSIBLE_SPEEDS
     finding, cause = f"the median speed is {median:.3g} m/s", "the unit of the positions, or of `time`"
     return _check("speed", not slowest < median < fastest, finding, cause)

@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from estimation import progress
-from estimation.roadside.directions import main_directions
-from estimation.roadside.records import FEWEST_REPORTS, Road, RoadsideEstimate, Tracks
+from estimation.roadside.lags import Lags
+from estimation.roadside.records import DIRECTIONS, FEWEST_REPORTS, Road, RoadsideEstimate, Tracks
 from factors.geometry import Indices
 
 _SPAN = 2  # points on either side over which a speed is taken
@@ -16,9 +16,11 @@ _SPAN = 2  # points on either side over which a speed is taken
 def by_direction(road: Road, grouping: Callable[[Road], Indices], fewest: int | None = None) -> RoadsideEstimate:
     """`grouping` knows only traffic that goes with the numbering, so lines that go against it are shown mirrored."""
     layout, reports = road.layout, road.reports
-    if layout.known_flows.all(axis=1).any():
+    lags, known = Lags.of(road), layout.known_flows
+    if known.all(axis=1).any():
         progress.warn("this method follows only the busier direction of a two-way lane line")
-    direction, groups = main_directions(road)[reports.lane], np.empty(len(reports), np.intp)
+    main = np.where(known.sum(axis=1, keepdims=True) == 1, known, lags.main)
+    direction, groups = (main @ DIRECTIONS)[reports.lane], np.empty(len(reports), np.intp)
     mirror = replace(layout, numbers=-layout.numbers[::-1], positions=-layout.positions[::-1])
     mirrored = replace(reports, sensor=len(layout.numbers) - 1 - reports.sensor)
     for own, seen_layout, seen in ((direction > 0, layout, reports), (direction < 0, mirror, mirrored)):

@@ -12,7 +12,8 @@ from estimation.roadside.state import NEVER, SHORTEST_LINK, Belief, Model, Row, 
 from factors.geometry import Array
 from factors.road_track import LANE_CHANGE, QUEUE_SLACK
 
-_BLOCKED = 18.0  # a link whose overtakers cost this much is not tried
+BLOCKED = 18.0  # a link whose overtakers cost this much is not tried
+SHORT_LINK = 65.0  # m
 _LOG_2PI = log(2 * pi)
 
 
@@ -33,7 +34,7 @@ def advance(a: Belief, b: Belief, rows: Rows, row: Row, missed: Array, m: Model)
     if not (-m.slack < row.t - a.t < m.longest_stop and 0 < row.stage - a.stage <= m.reach):
         return
     moved = _blocking_cost(rows, rows[a.row], row, m)
-    if moved >= _BLOCKED:
+    if moved >= BLOCKED:
         return
     dt = max(row.t - a.t, SHORTEST_LINK)
     moved += move(a, b, row, dt, m)
@@ -56,10 +57,23 @@ def advance(a: Belief, b: Belief, rows: Rows, row: Row, missed: Array, m: Model)
 @kernel
 def _blocking_cost(rows: Rows, start: Row, end: Row, m: Model) -> float:
     """The part of `lane_order` that is a link's own."""
-    room = QUEUE_SLACK + (end.place - start.place) / m.queue_spacing
+    room = queue_room(end.place - start.place, m)
     if m.swap_cost == 0:
         return 0.0
-    return m.swap_cost * max(overtakers(rows, start, end, room + _BLOCKED / m.swap_cost) - room, 0.0)
+    return m.swap_cost * max(overtakers(rows, start, end, room + BLOCKED / m.swap_cost) - room, 0.0)
+
+
+@kernel
+def queue_room(distance: float, m: Model) -> float:
+    """The vehicles that may pass a link's studs while it lasts."""
+    return QUEUE_SLACK + distance / m.queue_spacing
+
+
+@kernel
+def is_jammed(start: Row, end: Row) -> bool:
+    """Whether a short link is `BLOCKED`, without counting its overtakers. Most links that are tried are."""
+    behind, ahead = end.t > start.jam_until, start.t < end.jam_since
+    return end.place - start.place <= SHORT_LINK and (behind or ahead if start.lane == end.lane else behind and ahead)
 
 
 @kernel

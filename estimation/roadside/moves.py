@@ -7,7 +7,7 @@ A host is a row pair (head, tail): a track without its rows at some sensors. A p
 import numpy as np
 
 from estimation.roadside.chains import order_swaps, refilter, spliced_cost
-from estimation.roadside.likelihood import advance, gap_cost
+from estimation.roadside.likelihood import advance, gap_cost, is_jammed
 from estimation.roadside.state import NEVER, Beliefs, Model, Rows, compiled, kernel
 from factors.geometry import Array, Indices, Mask
 
@@ -40,6 +40,8 @@ def extensions(
         skipped = gap_cost(missed[end.lane, stage + 1] - missed[end.lane, end.stage + 1], 0.0, beliefs[head], m)
         bias = min(max(beliefs[head].cost + doubt, 0.0), doubt) - _STILL_THERE * skipped * (end.before >= 0)
         for piece in range(np.searchsorted(times, end.t - m.slack), np.searchsorted(times, end.t + m.longest_stop)):
+            if is_jammed(end, rows[pieces[piece, 0]]):
+                continue
             advance(beliefs[head], beliefs[spare], rows, rows[pieces[piece, 0]], missed, m)
             cost = beliefs[spare].paid + bias
             if cost < 0:
@@ -75,6 +77,8 @@ def exchanges(
                 first, last = pieces[piece, 0], pieces[piece, 1]
                 if rivals and (first == present or head < 0):
                     own[host] = piece if first == present else own[host]
+                    continue
+                if rivals and is_jammed(rows[head], rows[first]):
                     continue
                 unwanted = not rivals and margin == 0 and np.isnan(bare[host]) and np.isnan(alone[piece])
                 if unwanted and beliefs[first].paid < _SOUND and (tail < 0 or beliefs[tail].paid < _SOUND):

@@ -8,6 +8,7 @@ from estimation.method import Recipe
 from estimation.roadside import calibration, directions, points, track_graph
 from estimation.roadside.checks import check_tracks
 from estimation.roadside.determinacy import speed_sigma
+from estimation.roadside.lags import Lags
 from estimation.roadside.model import build_model, describe_peaks
 from estimation.roadside.options import TrackerOptions
 from estimation.roadside.records import Flows, Road, RoadsideEstimate, Tracks
@@ -24,6 +25,7 @@ _SETTLED = 0.1  # s: calibration ends when at most one clock in thirty moves by 
 _ENOUGH_REPORTS = 80  # per stud: a longer recording is calibrated on an even sample of its tracks
 _LENIENT = 0.3  # share of the cost of `lane_order` in the first round
 _SURVEY_GAP, _SURVEY_SPEED = 10.0, 2.0  # s and m/s: longer links are left out of the survey of directions
+_WEAK = 10.0  # nats
 _TWO_STEPS = SolverSettings(max_iterations=2)
 
 
@@ -58,7 +60,9 @@ def associate(road: Road, recipe: Recipe[TrackerOptions]) -> Search:
     model = build_model(studs.terms, road.layout, recipe.options.longest_stop)
     model["start"], model["end"] = start, end
     describe_peaks(model, road.reports.peak)
-    search = Search(road.reports, studs, model, _survey(road, studs, model))
+    lags = Lags.of(road)
+    studs.usual_speed = lags.speeds_or(studs.usual_speed)
+    search = Search(road.reports, studs, model, _survey(road, studs, model, lags))
     reprice(search)
     for done in range(_MOST_CALIBRATIONS):
         before = search.studs.offset.copy()
@@ -77,7 +81,7 @@ def associate(road: Road, recipe: Recipe[TrackerOptions]) -> Search:
 
 
 @progress.step("finding the directions")
-def _survey(road: Road, studs: Studs, model: Model) -> Flows:
+def _survey(road: Road, studs: Studs, model: Model, lags: Lags) -> Flows:
     """Sweep the lines of unknown direction both ways, and see which tracks keep their reports."""
     layout = road.layout
     if layout.known_flows.any(axis=1).all():
@@ -91,7 +95,10 @@ def _survey(road: Road, studs: Studs, model: Model) -> Flows:
     search.sweep()
     reprice(search)
     search.refilter(prune=True)
-    flows = directions.with_known(layout, directions.Census.of(search, search.along_tracks()).flows(len(layout.lines)))
+    census = directions.Census.of(search, search.along_tracks())
+    lines = len(layout.lines)
+    found = lags.flows | census.flows(lines, lags.main) if directions.is_short(layout) else census.flows(lines)
+    flows = directions.with_known(layout, found)
     directions.announce(layout, flows)
     return flows
 
@@ -111,8 +118,10 @@ def _calibrate(search: Search) -> None:
         calibration.recount(search, strays)
         every = 1 + len(strays.points) // (_ENOUGH_REPORTS * np.count_nonzero(search.studs.evidence))
         sample = strays.points[np.cumsum(search.rows["before"][strays.points] < 0) % every == 0]
-        problem = track_graph.build(search, points.found(search, sample), "free")
-        calibration.adopt(search.studs, solve(problem, _TWO_STEPS))
+        found = points.found(search, sample)
+        calibration.adopt(search.studs, solution := solve(track_graph.build(search, found, "free"), _TWO_STEPS))
+        if search.studs.layout.mixed:
+            calibration.learn_spreads(search, found, solution)
         search.calibrate()
         calibration.find_lost_clocks(search, explain(search))
         search.calibrate()
@@ -127,6 +136,10 @@ def _refine(search: Search, rounds: int) -> None:
         search.model["swap_cost"] = strict * (_LENIENT if done == 0 else 1)
         calibration.recount(search, explain(search))
         reprice(search)
+        if done:
+            # No single exchange can share a weak track out among others. The sweep restores it if that was right.
+            search.dissolve_weak(_WEAK)
+            search.exchange((1,))
         search.sweep(doubt=0.0 if done else 2.0)
         changes = search.exchange(_THOROUGH)
         search.model["swap_cost"] = strict

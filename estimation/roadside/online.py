@@ -17,6 +17,7 @@ from estimation.method import Recipe
 from estimation.roadside import calibration, decision, directions, points, track_graph
 from estimation.roadside.checks import check_tracks
 from estimation.roadside.determinacy import speed_sigma
+from estimation.roadside.lags import Lags
 from estimation.roadside.model import build_model, describe_clock, describe_peaks
 from estimation.roadside.motion_filter import CRAWL
 from estimation.roadside.options import TrackerOptions
@@ -33,9 +34,10 @@ _STEPS_PER_DELAY = 3
 _STRETCHES = (None, 1, 3)
 _SMOOTH_EVERY = 30.0  # s
 _MEMORY, _MOST_EVIDENCE = 1800.0, 30  # s and reports: old knowledge of a stud fades, so that it may drift or die
-_RECENT_PEAKS, _RECENT_STAMPS, _RECENT_TRACKS = 2000, 100, 200
+_RECENT_PEAKS, _RECENT_REPORTS, _RECENT_TRACKS = 2000, 200, 200
 _SURVEYED = 10  # tracks, after which a line is searched only in the directions that they show
 _FEWEST_LOOSE, _LOOSE_SHARE = 5, 0.3  # of a line's open reports, from which it is searched both ways again
+_ASTRAY = 0.3  # of log speed: a usual speed this far from what the lags show has come from wrong tracks
 _DECISIONS = 2  # rounds
 _HARDEST_BRAKING = 4.0  # m/s²
 _OPEN = -2  # the label of a report that is not yet fixed
@@ -65,9 +67,9 @@ class Tracker:
         self.now = -inf
         self.solution: Solution | None = None
         self.on_road = Tracks.none()  # each fixed track's latest point, as filtered
-        self.overruled = 0
+        self.overruled, self.flows = 0, layout.known_flows  # the directions of the recent traffic
         self._model = build_model(self.studs.terms, layout, recipe.options.longest_stop)
-        self._resolution, self._stamps = layout.resolution, deque[float](maxlen=_RECENT_STAMPS)
+        self._resolution, self._recent = layout.resolution, deque[Report](maxlen=_RECENT_REPORTS)
         self._census, self._loose = directions.Census.none(), np.zeros(len(layout.lines), dtype=bool)
         self._step = recipe.options.delay / _STEPS_PER_DELAY
         self._searched = self._smoothed = -inf
@@ -113,7 +115,7 @@ class Tracker:
         if first == row:
             self._new.append((report[0], report[3], self.now, report[1], report[2], row, _OPEN, -1, 0))
             self._peaks.append(report[3])
-            self._stamps.append(report[0])
+            self._recent.append(report)
         elif first in self._labels:
             update.labels[row] = self._labels[first]
         else:
@@ -167,14 +169,12 @@ class Tracker:
 
     def _associate(self, window: NDArray[np.void]) -> Search:
         studs = self.studs
-        studs.layout = replace(studs.layout, resolution=self._resolution or resolution_of(np.array(self._stamps)))
+        studs.layout = replace(studs.layout, resolution=self._resolution or resolution_of(np.array(self._recent)[:, 0]))
         describe_clock(self._model, studs.terms, studs.layout.resolution)
         describe_peaks(self._model, self._peaks)
         reports = Reports(window["t"], window["sensor"], window["lane"], window["peak"])
         links = Links(window["after"], window["direction"], window["label"] != _OPEN)
-        tracks = np.bincount(self._census.lane, minlength=len(self._loose))
-        flows = directions.with_known(studs.layout, self.flows() | (self._loose | (tracks < _SURVEYED))[:, None])
-        search = Search(reports, studs, self._model, flows, links)
+        search = Search(reports, studs, self._model, self._expect_traffic(), links)
         search.price(np.zeros(len(search.rows)))  # which filters the tracks, so that they can explain strays
         reprice(search)
         search.sweep()
@@ -184,9 +184,19 @@ class Tracker:
             search.price(search.stray_cost)
         return search
 
-    def flows(self) -> Flows:
-        """The directions of the recent tracks."""
-        return self._census.flows(len(self._loose))
+    def _expect_traffic(self) -> Flows:
+        """The directions to search. Until tracks show them and the usual speeds, the lags between reports do."""
+        studs, is_short = self.studs, directions.is_short(self.studs.layout)
+        young = is_short | (np.bincount(self._census.lane, minlength=len(self._loose)) < _SURVEYED)
+        self.flows = self._census.flows(len(young))
+        if young.any():
+            t, sensor, lane, peak = np.array(self._recent).T
+            lags = Lags.of(Road(studs.layout, Reports(t, sensor.astype(np.intp), lane.astype(np.intp), peak)))
+            guess = lags.speeds_or(studs.usual_speed)
+            astray = young[:, None] & (np.abs(np.log(guess / studs.usual_speed)) > _ASTRAY)
+            studs.usual_speed[astray], studs.vehicles[astray] = guess[astray], 1
+            self.flows = lags.flows if is_short else self.flows
+        return directions.with_known(studs.layout, self.flows | ((young | self._loose) & (not is_short))[:, None])
 
     def _fade(self, now: float) -> None:
         studs, kept = self.studs, exp((self._searched - now) / _MEMORY)
@@ -250,7 +260,7 @@ def replay(road: Road, recipe: Recipe[TrackerOptions]) -> RoadsideEstimate:
     for report in zip(*(x.tolist() for x in (reports.t, reports.sensor, reports.lane, reports.peak)), strict=True):
         keep(tracker.add(report))
     keep(tracker.finish())
-    directions.announce(road.layout, tracker.flows())
+    directions.announce(road.layout, tracker.flows)
     found, studs = Tracks.joined(tracks).in_order(), tracker.studs
     sigma, checks = speed_sigma(studs, found), check_tracks(reports, unexplained, found, studs)
     return RoadsideEstimate(labels, found, *studs.calibration(), tracker.solution, sigma, tracker.overruled, checks)

@@ -143,7 +143,8 @@ class Tracks(Columns):
 
     @classmethod
     def none(cls) -> "Tracks":
-        return cls(*np.empty((3, 0), np.intp), *np.empty((3, 0)), np.empty(0, np.intp))
+        none = np.empty(0, np.intp)
+        return cls(none, none, none, np.empty(0), np.empty(0), np.empty(0), none)
 
     def in_order(self) -> "Tracks":
         return self[np.lexsort((self.direction * self.sensor, self.track))]

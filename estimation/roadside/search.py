@@ -8,6 +8,7 @@ from scipy.optimize import linear_sum_assignment
 
 from estimation.graph.association import Association
 from estimation.roadside import chains, moves
+from estimation.roadside.likelihood import BLOCKED, SHORT_LINK, queue_room
 from estimation.roadside.model import variance, weight
 from estimation.roadside.records import DIRECTIONS, Flows, Reports
 from estimation.roadside.state import BELIEF, ROW, Beliefs, Model, Rows
@@ -49,6 +50,7 @@ class Search:
         self.direction, self.stud = DIRECTIONS[self.falling], layout.stud(self.reports.sensor, self.reports.lane)
         self.starts = np.searchsorted(stage, np.arange(self._stages + 1))
         self.missed, self.stray_cost = np.zeros((len(layout.lines), len(self.starts))), np.zeros(len(stage))
+        self._by_stud = np.argsort(layout.stud(stage, self.reports.lane), kind="stable")
         self.rows, self.beliefs = self._unlinked_rows(stage), np.zeros(len(stage) + 2, BELIEF)
 
         row_of = np.full((len(reports) + 1, len(DIRECTIONS)), -1)  # by report and direction; the last is for none
@@ -69,9 +71,8 @@ class Search:
         rows["behind"] = rows["place"] - np.where(self.falling, -positions[-1], positions[0])
         rows["ahead"] = np.ptp(positions) - rows["behind"]
         rows["before"] = rows["after"] = rows["earlier"] = rows["later"] = -1
-        own = self.studs.layout.stud(stage, self.reports.lane)
-        by_stud = np.argsort(own, kind="stable")
-        same = np.diff(own[by_stud]) == 0
+        by_stud = self._by_stud
+        same = np.diff(self.studs.layout.stud(stage, self.reports.lane)[by_stud]) == 0
         rows["later"][by_stud[:-1][same]], rows["earlier"][by_stud[1:][same]] = by_stud[1:][same], by_stud[:-1][same]
         return rows
 
@@ -97,11 +98,12 @@ class Search:
 
     def calibrate(self) -> None:
         """Correct the rows by what is known of the studs."""
-        rows, studs, (clocks, gains) = self.rows, self.studs, self.studs.unresolved()
+        rows, studs = self.rows, self.studs
         rows["t"] = self.reports.t - studs.clock_error(self.reports)
         rows["peak"] = np.log(self.reports.peak) - studs.gain[self.stud]
-        rows["clock_variance"] = clocks + (variance(studs.terms, stud.stud_clock) / studs.clock_certainty())[self.stud]
-        rows["gain_variance"] = gains + (variance(studs.terms, stud.stud_gain) / studs.gain_certainty())[self.stud]
+        clocks = studs.clock_spread + variance(studs.terms, stud.stud_clock) / studs.clock_certainty()
+        gains = studs.gain_spread + variance(studs.terms, stud.stud_gain) / studs.gain_certainty()
+        rows["clock_variance"], rows["gain_variance"] = clocks[self.stud], gains[self.stud]
 
     def price(self, stray_cost: Array) -> None:
         """Set what each row costs as a stray and what each stud costs to miss, and filter the tracks afresh."""
@@ -115,8 +117,20 @@ class Search:
         entry, lane = self.falling * (self._stages - sensors), rows["lane"]
         rows["missed_behind"] = self.missed[lane, rows["stage"]] - self.missed[lane, entry]
         rows["missed_ahead"] = self.missed[lane, entry + sensors] - self.missed[lane, rows["stage"] + 1]
+        self._mark_jams()
         self.refilter()
         self._auction()
+
+    def _mark_jams(self) -> None:
+        """Note when so many others have passed each row's stud that no short link can wait for them."""
+        rows, model, order = self.rows, self.model, self._by_stud
+        rows["jam_since"], rows["jam_until"] = -np.inf, np.inf
+        if model["swap_cost"] > 0:
+            count = int(np.ceil(queue_room(SHORT_LINK, model) + BLOCKED / model["swap_cost"]))
+            earlier, later = order[:-count], order[count:]
+            same = (rows["stage"][earlier] == rows["stage"][later]) & (rows["lane"][earlier] == rows["lane"][later])
+            rows["jam_until"][earlier[same]] = rows["t"][later[same]]
+            rows["jam_since"][later[same]] = rows["t"][earlier[same]]
 
     def _auction(self) -> None:
         """A report goes to the direction whose track would lose more without it. The other must then outbid that."""
@@ -145,6 +159,18 @@ class Search:
         """Dissolve all tracks."""
         self.rows["before"] = self.rows["after"] = -1
         self.refilter()
+
+    def dissolve_weak(self, gain: float) -> None:
+        """Dissolve the tracks that gain less than this over their reports being strays."""
+        rows = self.rows
+        first = np.flatnonzero(self.tracked & (rows["before"] < 0))
+        weak = np.isin(rows["owner"], first[self.gains(first) < gain])
+        rows["before"][weak] = rows["after"][weak] = -1
+        self.refilter()
+
+    def gains(self, first: Indices) -> Array:
+        """Of the tracks that start at these rows: their log likelihood over that of their reports being strays."""
+        return -np.array([chains.track_cost(self.rows, self.beliefs, self.model, row) for row in first.tolist()])
 
     def sweep(self, doubt: float = 2.0) -> None:
         """Sensor by sensor, extend tracks with rows that have none, and start new ones. Keep those that pay.

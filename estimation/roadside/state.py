@@ -35,9 +35,11 @@ def record(floats: str, integers: str = "", flags: str = "", *arrays: tuple[str,
 # unknown. `credit` is the cost of the stud having reported, less that of the report being a stray. `speed` is the
 # usual one in its lane. `behind` and `ahead` are the distances to the ends of the road, with the costs of missing all
 # studs there. `before`, `after` and `owner` are rows: the neighbours in the track, or -1, and its first, whose `final`
-# is its last. `earlier` and `later` are the neighbours at the stud. A `fixed` row stays in its track.
+# is its last. `earlier` and `later` are the neighbours at the stud; many of those lie between it and
+# `jam_since` or `jam_until`. A `fixed` row stays in its track.
 ROW = record(
-    "t place peak clock_variance gain_variance credit speed behind ahead missed_behind missed_ahead",
+    "t place peak clock_variance gain_variance credit speed behind ahead missed_behind missed_ahead "
+    "jam_since jam_until",
     "index stage lane before after owner final earlier later",
     "fixed",
 )

@@ -11,7 +11,7 @@ _PRIOR_PASSAGES = 6.0
 _RATE_LIMITS = 0.02, 0.9
 _PRIOR_ALARMS = 1.5
 _UNSHARED = 3.0  # a report tells of its stud as if it had this many times its variance: the track is unknown too
-_MIXED_SHARE = 0.3  # of the variance between studs, which remains where a mixed line has two studs for one
+_MIXED_SHARE = 0.3  # of the variance between studs, that a mixed line is first taken to have within each
 _SHORT_LINE = 6  # studs: a longer line shows its own spread of clocks, and its speeds hardly depend on them
 
 
@@ -21,7 +21,8 @@ class Studs:
     `passages` counts the vehicles that passed, `reported` those of them that it reported, and `alarms` its false
     alarms in `seconds`. `evidence` counts the reports behind the calibration. `clock_trust` falls below one if the
     clocks turn out to be worse than `stud_clock` says. `usual_speed` is per lane line and direction, and is the mean
-    of so many `vehicles`.
+    of so many `vehicles`. On a mixed line a stud stands for several, whose clocks and gains have the variances
+    `clock_spread` and `gain_spread` about its own.
     """
 
     def __init__(self, layout: Layout, terms: Terms, epoch: float) -> None:
@@ -29,6 +30,9 @@ class Studs:
         self.clock_trust = 1.0
         self.offset, self.drift, self.gain, self.evidence = np.zeros((4, layout.studs))
         self.passages, self.reported, self.alarms = np.zeros((3, layout.studs))
+        unresolved = np.full(layout.studs, _MIXED_SHARE * layout.mixed)
+        self.clock_spread = unresolved * variance(self.terms, stud.stud_clock)
+        self.gain_spread = unresolved * variance(self.terms, stud.stud_gain)
         self.forget_speeds()
 
     def forget_speeds(self) -> None:
@@ -47,11 +51,6 @@ class Studs:
     def gain_certainty(self) -> Array:
         noise = _UNSHARED * variance(self.terms, stud.stud_peak, off=1.0)
         return 1 + self.evidence * variance(self.terms, stud.stud_gain) / noise
-
-    def unresolved(self) -> tuple[float, float]:
-        """The variances of clocks and of gains that no calibration can remove."""
-        share = _MIXED_SHARE * self.layout.mixed
-        return share * variance(self.terms, stud.stud_clock), share * variance(self.terms, stud.stud_gain)
 
     def report_rate(self) -> Array:
         prior = parameter(self.terms, stud.missed_report, "usual_rate") * _PRIOR_PASSAGES

@@ -28,23 +28,22 @@ def build(search: Search, points: Points, calibration: Calibration) -> Problem:
     """The problem of these tracks, under the choices that the search made. Their variables are labelled by track."""
     studs, held = search.studs, calibration == "held"
     problem = Problem(with_stand_ins(studs.terms) if held else studs.terms)
-    per_point = {"times": points.t, "labels": points.track, "label_column": "track"}
-    problem.variables("motion", VECTOR3, points.motion, **per_point)
-    problem.variables("wander", SCALAR, np.zeros(len(points)), **per_point)
+    problem.variables("motion", VECTOR3, points.motion, points.t, labels=points.track, label_column="track")
+    problem.variables("wander", SCALAR, np.zeros(len(points)), points.t, labels=points.track, label_column="track")
     last = points[points.last]
     problem.variables("strength", SCALAR, last.strength, labels=last.track, label_column="track")
     for name in _PRIORS:
         problem.variables(name, SCALAR, getattr(studs, name))
 
-    rows, (clock_variance, gain_variance) = search.rows[points.row], studs.unresolved()
-    _add_motion(problem, search, points, rows["clock_variance"] if held else clock_variance)
+    rows, own = search.rows[points.row], search.stud[points.row]
+    _add_motion(problem, search, points, rows["clock_variance"] if held else studs.clock_spread[own])
     if problem.uses(stud.stud_peak):
-        _add_peaks(problem, search, points, rows["gain_variance"] if held else gain_variance)
-    _add_calibration(problem, search, np.unique(search.stud[points.row]), calibration)
+        _add_peaks(problem, search, points, rows["gain_variance"] if held else studs.gain_spread[own])
+    _add_calibration(problem, search, np.unique(own), calibration)
     return problem
 
 
-def _add_motion(problem: Problem, search: Search, points: Points, clock_variance: Array | float) -> None:
+def _add_motion(problem: Problem, search: Search, points: Points, clock_variance: Array) -> None:
     rows, own, direction = search.rows[points.row], search.stud[points.row], search.direction[points.row]
     motion, stamped, model = problem["motion"], search.reports.t[points.row], search.model
     problem.add(
@@ -74,7 +73,7 @@ def _add_motion(problem: Problem, search: Search, points: Points, clock_variance
     )
 
 
-def _add_peaks(problem: Problem, search: Search, points: Points, gain_variance: Array | float) -> None:
+def _add_peaks(problem: Problem, search: Search, points: Points, gain_variance: Array) -> None:
     rows, later = search.rows[points.row], np.flatnonzero(~points.first)
     strength, wander = problem["strength"], problem["wander"]
     problem.add(

@@ -33,7 +33,7 @@ _MOST_INTERVALS = 1_000_000
 _COARSEST = 5.0  # s
 _ABREAST, _MIXED = 0.25, 0.01  # s between two reports that one lane cannot give, and the share of such that shows it
 _DETECTIONS = (
-    Column("time", "ms", aliases=("timestamp",)),
+    Column("time", "ms"),
     site.SENSOR,
     Column("peak", required=False),
     site.LANE,

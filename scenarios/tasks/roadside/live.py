@@ -21,13 +21,19 @@ from scenarios.tasks.roadside.site import MOST_SENSORS
 from scenarios.tasks.roadside.tables import track_table
 
 
+def _two_lanes() -> list[int | str]:
+    return [0, 2]
+
+
 class RoadSetup(Settings):
     """The keys are those of the task's inputs. With `lanes=None`, reports have no lane, and may be of several."""
 
     positions: dict[int | str, Annotated[float, Quantity("m", "", -math.inf)]] = Field(
         min_length=2, max_length=MOST_SENSORS
     )
-    lanes: Annotated[list[int | str], Field(min_length=1, max_length=MOST_LANES)] | None = Field(default=[0, 2])
+    lanes: Annotated[list[int | str], Field(min_length=1, max_length=MOST_LANES)] | None = Field(
+        default_factory=_two_lanes
+    )
     directions: Directions | None = None
     resolution: Annotated[float, Quantity("s", "", 0)] = 0.0
     peaks: bool = True

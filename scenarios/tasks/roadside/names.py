@@ -33,12 +33,13 @@ def identifiers(table: Table, name: str) -> Array:
     """A column's whole numbers, or else its names."""
     if pd.api.types.is_numeric_dtype(table.frame[name]):
         return whole_numbers(table, name)
-    return as_identifiers(table.frame[name].str.normalize("NFC"))
+    return as_identifiers(table.frame[name])
 
 
 def as_identifiers(cells: Iterable[int | str]) -> Array:
-    codes, distinct = pd.Series(cells).astype(str).factorize()
-    return (distinct.astype(np.int64) if distinct.str.fullmatch(_WHOLE).all() else distinct.to_numpy(str))[codes]
+    codes, names = pd.Series(cells).astype(str).factorize()
+    distinct = np.asarray(names, dtype=str)
+    return (distinct.astype(np.int64) if all(re.fullmatch(_WHOLE, name) for name in distinct) else distinct)[codes]
 
 
 def are_numbers(names: Array) -> bool:

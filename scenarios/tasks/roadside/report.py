@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.collections import LineCollection
 
 from estimation.roadside.passages import passages
@@ -121,7 +122,7 @@ def _speed_map(log: RoadLog, name: str, tracks: Tracks) -> Plot:
 def _traffic(log: RoadLog, name: str, tracks: Tracks) -> Plot:
     table, (figure, (flow, speed)) = traffic_table(log, tracks), style.figure(3.6, 2, sharex=True)
     towards = np.where(table["direction"] < 0, ", falling", ", rising" * bool((table["direction"] < 0).any()))
-    streams = "lane " + table["lane"].astype(str) + towards
+    streams = pd.Series([f"lane {lane}{way}" for lane, way in zip(table["lane"], towards, strict=True)])
     for stream, colour in style.colours(streams.unique()).items():
         own = table[streams == stream]
         edges = np.append(own["start"], own["end"].iloc[-1]) - table["start"].iloc[0]

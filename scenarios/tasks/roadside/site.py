@@ -60,7 +60,7 @@ def evenly_spaced(detections: Table, spacing: float) -> Site:
 
 def _numbers_in_names(detections: Table, given: Array) -> tuple[Indices, dict[int, str]]:
     """Names such as S01 and S02 that differ only in their last number are taken to count along the road."""
-    parts = pd.Series(given).str.extract(r"^(.*?)(\d{1,9})(\D*)$")
+    parts = pd.Series(given, dtype=str).str.extract(r"^(.*?)(\d{1,9})(\D*)$")
     pattern = (parts[0] + "#" + parts[2]).fillna("")
     odd = ((pattern == "") | (pattern != pattern.mode()[0])).to_numpy()
     remedy = "list each sensor's position in a `sensors` table, in place of `spacing`"
@@ -136,7 +136,9 @@ def _positions(listed: Table, names: Array, line: Indices) -> Array:
     places = listed.array(*columns)
     if geodetic:
         require_degrees(listed)
-        listed.refuse(~places.any(axis=1), "lat", "0, 0 is no place on a road; fill it in, or remove the row")
+        listed.refuse(
+            np.abs(places).sum(axis=1) == 0, "lat", "0, 0 is no place on a road; fill it in, or remove the row"
+        )
         places = np.pad(places, [(0, 0), (0, 1)])
         places = Origin.amid(places).to_world(places)[:, :2]
     own = np.flatnonzero(line == np.bincount(line[line >= 0]).argmax())
