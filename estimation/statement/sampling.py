@@ -14,7 +14,8 @@ _LONGEST_GAP = 3.0  # a table is not interpolated across more than this many of 
 def leading_variable(binder: Binder) -> Variables | None:
     """The first of the family's variables that is timed; failing that, the first of which there are several."""
     blocks = [block for name in binder.attachment.term.family.variables if (block := binder.target(name)[0])]
-    ranked = [block for block in blocks if block.times is not None] + [block for block in blocks if block.count > 1]
+    several = [block for block in blocks if block.count > 1 or block.labels is not None]
+    ranked = [block for block in blocks if block.times is not None] + several
     return binder.problem[ranked[0].name] if ranked else None
 
 
