@@ -24,6 +24,7 @@ _STAND_INS = (
     Term.of(stud.vehicle_strength, sigma=_VAGUE),
     Term.of(stud.peak_wander, sigma=_EXACT, swerve=_EXACT),
 )
+_LENIENCY = 100.0  # times a variance
 _FEWEST_SKIPPED, _LONGEST_SKIP = 20, 350.0  # a track may go unreported for this many sensors or metres
 
 MODEL = record(
@@ -85,6 +86,18 @@ def build_model(terms: Terms, layout: Layout, longest_stop: float) -> Model:
     model["reach"] = min(max(_FEWEST_SKIPPED, round(_LONGEST_SKIP / layout.spacing)), len(layout.numbers))
     describe_clock(model, terms, layout.resolution)
     return model
+
+
+def lenient(model: Model, terms: Terms) -> Model:
+    """A copy in which each family that has a loss is far wider, so that the search considers its outliers."""
+    widened = {name: one.changed(weight=one.settings.weight / _LENIENCY) for name, one in terms.items()}
+    terms = with_stand_ins(
+        {name: one if one.settings.loss.kind == "none" else widened[name] for name, one in terms.items()}
+    )
+    copy = model.copy()
+    for name, value in (_of_motion(terms) | _of_peaks(terms)).items():
+        copy[name] = value
+    return copy
 
 
 def describe_clock(model: Model, terms: Terms, resolution: float) -> None:

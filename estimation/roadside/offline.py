@@ -5,7 +5,7 @@ import numpy as np
 from estimation import progress
 from estimation.graph import SolverSettings, solve
 from estimation.method import Recipe
-from estimation.roadside import calibration, directions, points, track_graph
+from estimation.roadside import calibration, directions, points
 from estimation.roadside.checks import check_tracks
 from estimation.roadside.determinacy import speed_sigma
 from estimation.roadside.lags import Lags
@@ -13,7 +13,7 @@ from estimation.roadside.model import build_model, describe_peaks
 from estimation.roadside.options import TrackerOptions
 from estimation.roadside.records import Flows, Road, RoadsideEstimate, Tracks
 from estimation.roadside.search import Search
-from estimation.roadside.smoothing import Smoother
+from estimation.roadside.smoothing import Smoother, started
 from estimation.roadside.state import Model
 from estimation.roadside.strays import explain, reprice
 from estimation.roadside.studs import Studs
@@ -25,6 +25,7 @@ _SETTLED = 0.1  # s: calibration ends when at most one clock in thirty moves by 
 _ENOUGH_REPORTS = 80  # per stud: a longer recording is calibrated on an even sample of its tracks
 _LENIENT = 0.3  # share of the cost of `lane_order` in the first round
 _SURVEY_GAP, _SURVEY_SPEED = 10.0, 2.0  # s and m/s: longer links are left out of the survey of directions
+_FEW_LOST = 0.01
 _WEAK = 10.0  # nats
 _TWO_STEPS = SolverSettings(max_iterations=2)
 
@@ -34,8 +35,11 @@ def track(road: Road, recipe: Recipe[TrackerOptions]) -> RoadsideEstimate:
     search, overruled = associate(Road(road.layout, road.reports[distinct]), recipe), 0
     if search.tracked.any():
         with progress.step("deciding"):
-            smoother = Smoother.of(search, recipe, distinct, window=False)
+            smoother, before = Smoother.of(search, recipe, distinct, window=False), search.tracked.sum()
             overruled = smoother.decide(recipe.options.decisions)
+            if (lost := before - search.tracked.sum()) > _FEW_LOST * before and recipe.attachments:
+                remedy = "if that is not meant, widen their sigmas or give them a `loss`"
+                progress.warn(f"your families took {lost} of {before} reports out of their tracks; {remedy}")
     with progress.step("smoothing"):
         numbers, strays = _numbers(search), explain(search)
         principal = np.flatnonzero(search.principal)
@@ -119,7 +123,7 @@ def _calibrate(search: Search) -> None:
         every = 1 + len(strays.points) // (_ENOUGH_REPORTS * np.count_nonzero(search.studs.evidence))
         sample = strays.points[np.cumsum(search.rows["before"][strays.points] < 0) % every == 0]
         found = points.found(search, sample)
-        calibration.adopt(search.studs, solution := solve(track_graph.build(search, found, "free"), _TWO_STEPS))
+        calibration.adopt(search.studs, solution := solve(started(search, found, "free"), _TWO_STEPS))
         if search.studs.layout.mixed:
             calibration.learn_spreads(search, found, solution)
         search.calibrate()
@@ -144,6 +148,7 @@ def _refine(search: Search, rounds: int) -> None:
         changes = search.exchange(_THOROUGH)
         search.model["swap_cost"] = strict
         search.price(search.stray_cost)
+        search.trade()
         if changes == 0 and done:
             break
 

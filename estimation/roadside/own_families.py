@@ -49,7 +49,11 @@ class OwnFamilies:
             for one in self.on_tracks
         ]
         self.known: Solution | None = None  # gives the user's variables their values while tracks are priced
-        for one in self.on_tracks:
+        self.have_decided = False
+        for one, anchors in zip(self.on_tracks, self._anchors, strict=True):
+            if anchors and not window and not len(anchors.on(search, found)):
+                remedy = "check its clock (`time_offset`, `units`), its places, and `options.gate`"
+                raise one.entry.fault(f"no row of {anchors.table.name} is on a track; {remedy}", "data")
             if (
                 one.rows is not None
                 and one.mode == "interpolate"
@@ -65,7 +69,10 @@ class OwnFamilies:
 
     def attach(self, problem: Problem, points: Points) -> None:
         """Join all continuous families to the graph of these tracks."""
-        attach(problem, [*self._placed(points), *self._others], window=self._window)
+        placed = self._placed(points)
+        if self.have_decided:  # a family may have removed every track that it had a factor on
+            placed = [one for one in placed if _adds_factors(problem, one)]
+        attach(problem, [*placed, *self._others], window=self._window)
 
     def attach_to_proposals(self, problem: Problem, points: Points) -> None:
         """Join those on tracks, with the user's variables held."""
@@ -114,6 +121,12 @@ def _reaches_tracks(attachment: Attachment) -> bool:
     named = [name.removeprefix(prefix) for name in arguments for prefix in SHIFTS]
     joined = [name for join in attachment.joins.values() if join for name in (join.name, join.variable)]
     return bool({*named, *joined} & set(TRACK_VARIABLES))
+
+
+def _adds_factors(problem: Problem, attachment: Attachment) -> bool:
+    with progress.watching(progress.Watcher()):
+        add_family(trial := problem.restarted({}), attachment, window=True)
+    return any(batch.term.name == attachment.term.name for batch in trial.batches)
 
 
 def _checked(attachment: Attachment) -> Attachment:

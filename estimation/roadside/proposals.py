@@ -7,11 +7,14 @@ import numpy as np
 
 from estimation.columns import Columns
 from estimation.roadside import moves
+from estimation.roadside.declared_cost import has_losses
+from estimation.roadside.model import lenient
 from estimation.roadside.search import Search
 from factors.geometry import Array, Indices
 
 _STRAINED = 2.0  # nats that a point may cost beyond the search's price, before it is proposed to cut it out
 _NEARBY = 2  # points on either side of a cut whose strain it may relieve
+_LENIENT_MARGIN = 2.0  # nats
 _NO_PAIR = np.full((1, 2), -1)
 
 
@@ -40,19 +43,30 @@ def propose(search: Search, strain: Array, margin: float) -> Proposals:
 
     A change is proposed if the search finds it worse by less than the `margin` and the strain of its tracks.
     """
+    parts = _for_outliers(search) if has_losses(search) else []
     strain, points = np.maximum(strain, 0), search.along_tracks()
-    parts = [
-        one
-        for length in (None, 1)
-        for low, high in search.cuts(length)
-        for one in _exchanges(search, moves.exchanges(*search.state, search.starts, low, high, margin))
-    ]
-    found = Proposals.joined([*parts, *_excisions(search, points, strain)])
+    found = Proposals.joined([*parts, *_runners_up(search, margin), *_excisions(search, points, strain)])
     owner, near = search.rows["owner"], np.zeros(len(strain) + 1)
     of_track = np.append(np.bincount(owner, strain, len(owner))[owner], 0)
     near[points] = np.convolve(np.pad(strain[points], _NEARBY), np.ones(2 * _NEARBY + 1), "same")[_NEARBY:-_NEARBY]
     found = found[found.change < margin + of_track[found.old[:, :, 0]].sum(axis=1)]
     return found[np.argsort(found.change - near[found.cuts].max(axis=1, initial=0), kind="stable")]
+
+
+def _runners_up(search: Search, margin: float) -> Iterator[Proposals]:
+    for length in (None, 1):
+        for low, high in search.cuts(length):
+            yield from _exchanges(search, moves.exchanges(*search.state, search.starts, low, high, margin))
+
+
+def _for_outliers(search: Search) -> list[Proposals]:
+    """The changes that the search would make if the families that have a loss were far wider."""
+    strict, search.model = search.model, lenient(search.model, search.studs.terms)
+    search.refilter()
+    found = [one[one.change < _LENIENT_MARGIN] for one in _runners_up(search, _LENIENT_MARGIN)]
+    search.model = strict
+    search.refilter()
+    return found
 
 
 def _exchanges(search: Search, move: moves.Move) -> Iterator[Proposals]:

@@ -55,7 +55,7 @@ class Search:
 
         row_of = np.full((len(reports) + 1, len(DIRECTIONS)), -1)  # by report and direction; the last is for none
         row_of[self.source, self.falling] = np.arange(len(stage))
-        self.twin = row_of[self.source, 1 - self.falling]
+        self.twin, self._premium = row_of[self.source, 1 - self.falling], np.zeros(len(stage))
         if links:
             own = links.direction[self.source] == self.direction
             self.rows["after"] = np.where(own, row_of[links.after[self.source], self.falling], -1)
@@ -148,8 +148,18 @@ class Search:
             if after >= 0:
                 rows["before"][after] = before
         self.refilter(prune=len(contested) > 0)
-        rows["credit"] += self.taken * np.maximum(bids[self.twin], 0)
+        self._premium = self.taken * np.maximum(bids[self.twin], 0)
+        rows["credit"] += self._premium
         self.refilter()
+
+    def trade(self) -> None:
+        """Let opposing tracks swap the reports that they made as they met, which neither can outbid the other for."""
+        if self.taken.any():
+            self.rows["credit"] -= self._premium
+            self.refilter()
+            for _ in range(2):
+                self.exchange((1,))
+                self.price(self.stray_cost)
 
     def refilter(self, *, prune: bool = False) -> None:
         """Filter all tracks afresh. With `prune`, dissolve those whose rows are likelier to be strays."""

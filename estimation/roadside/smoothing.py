@@ -2,9 +2,11 @@
 
 from dataclasses import dataclass
 
-from estimation.graph import Solution, solve
+from estimation.graph import Problem, Solution, solve
 from estimation.method import Recipe
 from estimation.roadside import decision, points, track_graph
+from estimation.roadside.declared_cost import has_losses
+from estimation.roadside.evidence import TrackFit
 from estimation.roadside.options import TrackerOptions
 from estimation.roadside.own_families import OwnFamilies
 from estimation.roadside.records import Tracks
@@ -12,6 +14,15 @@ from estimation.roadside.search import Search
 from factors.geometry import Indices
 
 _DEQUANTISING_STEPS = 2
+
+
+def started(search: Search, found: points.Points, calibration: track_graph.Calibration) -> Problem:
+    """The tracks' graph. Under a loss it starts from least squares, since filtered states fit no factor well."""
+    problem = track_graph.build(search, found, calibration)
+    if not has_losses(search):
+        return problem
+    state, _, _ = TrackFit(track_graph.build(search, found, "held"), found).least_squares()
+    return problem.restarted({name: state[name] for name in track_graph.TRACK_VARIABLES})
 
 
 @dataclass(frozen=True)
@@ -31,7 +42,9 @@ class Smoother:
         """Returns the number of changes to the search's tracks."""
         if self.own.has_variables:
             self.own.known = self._solve(points.found(self.search, self.search.along_tracks()))
-        return decision.decide(self.search, self.own, self.recipe.options.margin, rounds)
+        changes = decision.decide(self.search, self.own, self.recipe.options.margin, rounds)
+        self.own.have_decided = changes > 0
+        return changes
 
     def smooth(self, found: points.Points) -> tuple[Tracks, Solution]:
         solution = self._solve(found)
@@ -41,6 +54,6 @@ class Smoother:
         return track_graph.smoothed(self.search, found, solution).in_order(), solution
 
     def _solve(self, found: points.Points) -> Solution:
-        problem = track_graph.build(self.search, found, "carried")
+        problem = started(self.search, found, "carried")
         self.own.attach(problem, found)
         return solve(problem, self.recipe.solver)

@@ -77,11 +77,12 @@ def health_table(log: RoadLog, estimate: RoadsideEstimate) -> pd.DataFrame:
     )
     lane = table.groupby("lane")
     neighbours = lane["clock_offset"].transform(lambda x: x.rolling(_NEIGHBOURS, center=True, min_periods=1).median())
+    rounding = layout.resolution / np.sqrt(12 * np.maximum(seen, 1))  # the sigma that it leaves in an offset
     faults = {
         "dead": (reports == 0) & (vehicles >= _FEWEST_PASSAGES),
         "weak": (vehicles >= _FEWEST_PASSAGES) & (table["report_rate"] < _WEAK * table["report_rate"].median()),
         "noisy": (false >= _FEWEST_FALSE) & (false > _NOISY * lane["false_reports"].transform("median")),
-        "clock": (table["clock_offset"] - neighbours).abs() > _CLOCK_ERROR,
+        "clock": (table["clock_offset"] - neighbours).abs() > _CLOCK_ERROR + 2 * rounding,
     }
     table = table.assign(status=np.select(list(faults.values()), list(faults), "ok"))
     return table[layout.stud_labels.astype(str) != ""].reset_index(drop=True)

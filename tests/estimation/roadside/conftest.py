@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from estimation.roadside.records import Layout, Reports, Road
+from estimation.roadside.records import Layout, Reports, Road, resolution_of
 from scenarios.simulators.roadside import RoadSimulation, simulate_road
 
 
@@ -13,7 +13,8 @@ def simulated():
         settings = RoadSimulation(**{"duration": 100, "sensors": 24, **settings})
         made = simulate_road(settings)
         time, sensor, lane, peak = made.reports[["time", "sensor", "lane", "peak"]].to_numpy().T
-        layout = Layout(np.arange(settings.sensors), made.positions, 2 * np.arange(settings.lanes))
+        lines, resolution = 2 * np.arange(settings.lanes), resolution_of(time / 1000)
+        layout = Layout(np.arange(settings.sensors), made.positions, lines, resolution=resolution)
         return Road(layout, Reports(time / 1000, sensor, lane // 2, peak.astype(float))), made
 
     return make

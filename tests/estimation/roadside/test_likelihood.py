@@ -1,4 +1,4 @@
-"""The compiled likelihood against GTSAM's elimination of the same factors."""
+"""The compiled likelihood against the declared families, and those against GTSAM's elimination of the same factors."""
 
 from dataclasses import replace
 
@@ -6,14 +6,16 @@ import numpy as np
 import pytest
 
 from estimation.graph import SolverSettings, solve
-from estimation.roadside import track_graph
-from estimation.roadside.likelihood import RETURN_COST, SWERVE_COST
+from estimation.roadside import chains, points, track_graph
+from estimation.roadside.declared_cost import declared_cost, swaps_cost
+from estimation.roadside.evidence import TrackFit
 from estimation.roadside.methods import GRAPH
-from estimation.roadside.motion_filter import OUTLIER_COST
 from estimation.roadside.offline import associate
-from estimation.roadside.state import DOUBT, STOPPED
+from estimation.roadside.own_families import OwnFamilies
+from estimation.roadside.proposals import propose
+from estimation.roadside.state import STOPPED
+from factors.losses import Loss
 
-KNOWN_STUDS = {"stud_clock": {"sigma": 1e-7, "drift_sigma": 1e-9}, "stud_gain": {"sigma": 1e-7}}
 CHANGED = {
     "track_motion": {"noise": 0.3, "acceleration": 0.1, "memory": 5.0, "weight": 1.5},
     "track_start": {"speed": 24.0, "sigma": 7.0, "acceleration": 0.8, "weight": 0.7},
@@ -24,18 +26,44 @@ CHANGED = {
     "stud_peak": {"sigma": 0.2, "weight": 2.0},
     "vehicle_strength": {"sigma": 0.7, "weight": 0.5},
     "peak_wander": {"sigma": 0.15, "length": 90.0, "swerve": 0.5, "weight": 0.8},
+    "stamp_outlier": {"cost": 2.0, "scale": 3.0, "weight": 0.9},
+    "swerve": {"cost": 2.5, "return_cost": 0.5, "weight": 1.1},
+    "track_ends": {"headway": 5.0, "probability": 1e-3, "weight": 1.2},
+    "lane_order": {"probability": 0.2, "spacing": 25.0, "weight": 0.6},
+    "missed_report": {
+        "outage": 0.1,
+        "outage_length": 8.0,
+        "outage_share": 0.4,
+        "clearly_seen": 0.9,
+        "faint_share": 0.3,
+        "unseen_change": 2.0,
+        "usual_rate": 0.5,
+        "weight": 1.4,
+    },
 }
+QUEUE = {"seed": 3, "blockage": 40, "headway": 5, "sensors": 40}
 
 
-def graph_cost(search, points):
-    """Minus the log of the marginal likelihood of all times and peaks."""
-    solution = solve(track_graph.build(search, points), SolverSettings(tolerance=1e-12))
-    cost, dimensions = -solution.log_evidence(), -solution.values.dim()
+def searched(road, changes=None, off=()):
+    terms = {term.name: term.changed(**(changes or {}).get(term.name, {})) for term in GRAPH.terms}
+    terms = {name: term for name, term in terms.items() if name not in off}
+    search = associate(road, replace(GRAPH.recipe(rounds=1), terms=terms))
+    found = points.found(search, search.along_tracks())
+    return search, found, OwnFamilies((), search, found, np.arange(len(road.reports)), 1.0)
+
+
+def per_track(search, found, own):
+    return np.bincount(found.chain, declared_cost(search, found, own)[0])
+
+
+def graph_cost(problem):
+    """Minus the log of the marginal likelihood of all positions and peaks, by GTSAM."""
+    solution = solve(problem, SolverSettings(tolerance=1e-12))
+    cost, dimensions = -solution.log_evidence(), sum(map(len, problem.held)) - solution.values.dim()
     for batch in solution.problem.batches:
         residual, jacobians = batch.evaluate(solution.state)
         square = {  # each family's whitening matrix, whose determinant normalises its density
             "stud_peak": jacobians[0],
-            "stud_clock": np.concatenate(jacobians[:2], axis=2),
             "stud_passage": jacobians[0][:, :, :1],
             "track_start": jacobians[0][:, :, 1:],
             "vehicle_strength": np.concatenate(jacobians[:2], axis=2),
@@ -46,29 +74,68 @@ def graph_cost(search, points):
 
 
 @pytest.mark.parametrize("changes", [{}, CHANGED], ids=["defaults", "changed"])
-def test_the_fast_likelihood_is_the_graphs(simulated, changes):
-    off, changes = ("missed_report", "lane_order"), changes | KNOWN_STUDS
-    terms = {term.name: term.changed(**changes.get(term.name, {})) for term in GRAPH.terms if term.name not in off}
-    road, _ = simulated(seed=3, blockage=40, headway=5, sensors=40, clock_sigma=0.02)
-    search = associate(road, replace(GRAPH.recipe(rounds=1), terms=terms))
-    search.price(np.zeros(len(search.rows)))
-    points = search.along_tracks()
-    rows, beliefs, way = search.rows[points], search.beliefs[points], track_graph.ways_taken(search, points)
+def test_the_search_prices_each_track_as_the_declared_families_and_gtsam_do(simulated, changes):
+    road, _ = simulated(**QUEUE)
+    road.reports.t[::40] += 0.35  # wild stamps
+    search, found, own = searched(road, changes)
+    rows, end = search.rows[found.row], np.flatnonzero(~found.first)
+    assert set(found.way[end]) == {0, 1, 2, STOPPED} and (np.diff(rows["lane"])[end - 1] != 0).any()
+    assert (np.diff(rows["stage"])[end - 1] > 6).any() and found.swerved.any()
+    if changes:
+        room = 1.5 + np.diff(rows["place"])[end - 1] / changes["lane_order"]["spacing"]
+        assert (chains.count_overtakers(search.rows, found.row[end - 1], found.row[end]) > room).any()
+        assert (found.doubt > 1).any()
+    np.testing.assert_allclose(per_track(search, found, own), -search.gains(found.row[found.first]), atol=1e-3)
 
-    link = np.flatnonzero(rows["before"] >= 0)
-    dt, distance = np.diff(rows["t"])[link - 1], np.diff(rows["place"])[link - 1]
-    stopped, crossed = way[link] == STOPPED, np.diff(rows["lane"])[link - 1] != 0
-    level, swerved = np.where(way == STOPPED, 1, way), beliefs["swerved"][link] & ~crossed
-    returned = beliefs["w"][link - 1] < -terms["peak_wander"].settings.swerve
-    choices = (
-        ~stopped * terms["manoeuvre"].cost(level=level[link - 1], next_level=level[link])
-        - ~stopped * np.log(beliefs["velocity"][link])
-        + terms["queue_stop"].cost(stopped=stopped, dt=dt, deceleration=beliefs["v"][link - 1] ** 2 / (2 * distance))
-        + terms["lane_change"].cost(lane=rows["lane"][link - 1], next_lane=rows["lane"][link], dt=dt)
-        + OUTLIER_COST * (beliefs["ways"][link, way[link], DOUBT] > 1)
-        + swerved * np.where(returned, RETURN_COST, SWERVE_COST)
-    )
-    entries = (len(points) - len(link)) * np.log(terms["track_ends"].settings.headway)
-    assert stopped.any() and crossed.any() and set(way) == {0, 1, 2, STOPPED}
-    fast = beliefs["cost"][rows["after"] < 0].sum()
-    assert fast == pytest.approx(graph_cost(search, points) + choices.sum() + entries, abs=1e-2)
+    problem = track_graph.build(search, found, "held")
+    _, misfit, normaliser = TrackFit(problem, found).least_squares()
+    assert (misfit + normaliser).sum() == pytest.approx(graph_cost(problem), abs=1e-2)
+
+
+@pytest.mark.parametrize(
+    ("site", "off"),
+    [
+        ({"opposing": 1, "resolution": 1}, ()),
+        ({}, ("missed_report", "lane_order", "stud_peak", "manoeuvre")),
+        ({}, ("track_start", "peak_wander", "vehicle_strength", "track_ends", "stud_clock")),
+    ],
+)
+def test_they_agree_on_other_sites_and_with_families_off(simulated, site, off):
+    search, found, own = searched(simulated(duration=40, **site)[0], off=off)
+    np.testing.assert_allclose(per_track(search, found, own), -search.gains(found.row[found.first]), atol=2e-2)
+
+
+def test_the_search_prices_its_proposals_nearly_as_the_declared_families_do(simulated):
+    """Its shortcut past a joint, and its swaps of order, are in these prices."""
+    search, _, own = searched(simulated(**QUEUE)[0])
+    proposals = propose(search, np.zeros(len(search.rows)), 8.0)
+    proposals = proposals[np.random.default_rng(0).permutation(len(proposals))[:150]]
+    rows, counts = chains.spelled_out(search.rows, np.concatenate([proposals.old, proposals.new], 1).reshape(-1, 4))
+    found, costs = points.proposed(search, rows, np.repeat(np.arange(len(counts)), counts)), np.zeros(len(counts))
+    costs[found.track[found.first]] = np.minimum(per_track(search, found, own), 0)
+    declared = costs.reshape(-1, 5) @ [-1, -1, 1, 1, 1] + swaps_cost(search, proposals.swaps)
+    assert np.count_nonzero(proposals.swaps) > 10
+    assert np.median(np.abs(declared - proposals.change)) < 0.1
+    assert np.quantile(np.abs(declared - proposals.change), 0.9) < 1
+
+
+def test_swaps_and_overtakers_are_counted_as_lane_order_says(road_of):
+    three = [(start + 0.6 * k, k, 0, peak) for start, peak in ((0, 300), (3, 600), (6, 1200)) for k in range(30)]
+    search, *_ = searched(road_of(three))
+    first, second, third = search.along_tracks().reshape(3, 30)
+    room = np.empty((48, 4), np.int64)
+    assert chains.order_swaps(search.rows, room, first[9], first[10], first[-1], -1) == 0
+    assert chains.order_swaps(search.rows, room, first[9], second[10], second[-1], -1) == 1
+    assert chains.order_swaps(search.rows, room, first[9], third[10], third[-1], -1) == 2
+    starts, ends = first[[9, 9, 9]], np.array([first[10], second[10], third[10]])
+    assert chains.count_overtakers(search.rows, starts, ends).tolist() == [0, 1, 2]
+    assert swaps_cost(search, np.array([2])) == pytest.approx(-2 * np.log(0.05))
+
+
+def test_a_loss_prices_a_track_as_gtsam_solves_it(simulated):
+    search, found, _ = searched(simulated(duration=30)[0], {"stud_passage": {"loss": Loss(kind="huber", scale=0.5)}})
+    problem = track_graph.build(search, found, "held")
+    state, plain, _ = (fit := TrackFit(problem, found)).least_squares()
+    robust = fit.robust(state).sum()
+    assert robust < plain.sum() - 3
+    assert robust == pytest.approx(solve(problem, SolverSettings(tolerance=1e-9)).cost, abs=0.3)

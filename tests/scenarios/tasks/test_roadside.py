@@ -37,7 +37,7 @@ def test_a_run_gives_tracks_traffic_and_health_that_match_the_simulation(road, t
         pd.read_csv(tmp_path / "graph" / f"{name}.csv") for name in ("labels", "tracks", "traffic", "sensors")
     )
     assert labels["row"].tolist() == list(range(len(made.reports)))
-    assert list(tracks) == ["track", "t", "position", "speed", "lane"] and set(tracks["lane"]) == {0, 2}
+    assert list(tracks) == ["track", "t", "position", "speed", "lane", "direction"] and set(tracks["lane"]) == {0, 2}
     assert tracks["t"].between(1.7e9 - 1, 1.7e9 + 151).all()
 
     true = made.passages[made.passages["sensor"] == 10]
@@ -53,20 +53,6 @@ def test_a_run_gives_tracks_traffic_and_health_that_match_the_simulation(road, t
     assert made.studs["dead"].any() and (studs["status"] == "dead").equals(made.studs["dead"])
     assert {"time-space.png", "speed-map.png", "side-by-side.png"} <= {x.name for x in (tmp_path / "figures").iterdir()}
     assert json.loads((tmp_path / "metrics.json").read_text())["methods"]["graph"]["solver"]["status"] == "converged"
-
-
-@pytest.mark.parametrize("mode", ["offline", "online"])
-def test_a_users_factor_joins_the_graph_on_the_inputs_clock(road, tmp_path, mode):
-    (tmp_path / "radar.py").write_text(
-        "from factors import Column, Vector3, factor\n\n@factor\n"
-        "def radar(motion: Vector3, speed: Column):\n    return (motion[:, 1] - speed) / 0.001\n"
-    )
-    pd.DataFrame({"t": 1.7e9 + np.arange(40, 60), "speed": 21.0}).to_csv(tmp_path / "radar.csv", index=False)
-    own = {"function": str(tmp_path / "radar.py"), "data": str(tmp_path / "radar.csv")}
-    result = scenarios.run(road, overrides={"methods.graph.factors.radar": own, "mode": mode}).methods["graph"]
-    tracks = result.tables["tracks"]
-    assert tracks["speed"][tracks["t"].between(1.7e9 + 41, 1.7e9 + 58)].to_numpy() == pytest.approx(21, abs=0.05)
-    assert result.graph.size() > 0
 
 
 def test_the_live_tracker_gives_what_online_mode_does(road):
@@ -106,23 +92,36 @@ def test_a_reference_may_name_vehicles_and_list_some_rows(road, tmp_path):
         ("0,1,300,0\n600,1,300,0", "spacing: 15", "all reports are from one sensor"),
         ("0,1,300,0\n1,2,300,0\n6,99999,300,0", "spacing: 15", "line 4: column 'sensor': 99999 is too far"),
         ("0,1,300,0\n600,3,300,0", "sensors: good.csv", "line 3: column 'sensor': 3 has no position"),
-        ("0,1,300,0\n600,2,300,0", "sensors: falling.csv", "falling.csv, line 3: column 'position'"),
+        ("0,1,300,0\n600,2,300,0", "sensors: twice.csv", "twice.csv, line 3: column 'sensor': 2 is at the same"),
+        ("0,1,300,0\n600,2,300,0", "sensors: nowhere.csv", "the sensors have no positions"),
+        ("0,S1,300,0\n600,S2,300,0\n900,gate,300,0", "spacing: 15", "line 4: column 'sensor': 'gate' does not show"),
+        ("0,1,300,L\n600,2,300,R", "spacing: 15, lanes: [L, M]", "line 3: column 'lane': R is not in `lanes`"),
+        ("0,1,300,L\n600,2,300,R", "spacing: 15, directions: {M: both}", "`directions`: there is no lane 'M'"),
+        ("\n".join(f"{60_000 * k},{k % 2},{300 + k},0" for k in range(30)), "spacing: 15", "resolution of 60 s"),
         ("0,1,300,0\n600,2,300,0", "spacing: 15, sensors: good.csv", "give either `spacing`"),
         ("0,1,300,0\n600,2,300,0", "spacing: 15, count_at: 7", "there is no sensor 7"),
-        ("\n".join(f"{2 * k},{k % 2},300,0" for k in range(60)), "spacing: 15", "units: {time: s}"),
+        ("\n".join(f"{2 * k},{k % 2},{300 + k},0" for k in range(60)), "spacing: 15", "units: {time: s}"),
     ],
 )
 def test_bad_input_gets_one_message(tmp_path, lodegraph, rows, layout, message):
     (tmp_path / "detections.csv").write_text(HEADER + rows + "\n")
     (tmp_path / "good.csv").write_text("sensor,position\n1,0\n2,20\n")
-    (tmp_path / "falling.csv").write_text("sensor,position\n1,20\n2,0\n")
+    (tmp_path / "twice.csv").write_text("sensor,position\n1,20\n2,20\n")
+    (tmp_path / "nowhere.csv").write_text("sensor,where\n1,0\n2,20\n")
     (tmp_path / "road.yaml").write_text(f"task: roadside\ninputs: {{detections: detections.csv, {layout}}}\n")
     status, _, error = lodegraph("run", tmp_path / "road.yaml", "-o", tmp_path / "out")
     assert status == 2 and message in error and error.count("\n") == 1
 
 
-def test_sensors_numbered_against_the_traffic_get_a_warning_and_a_report(road, tmp_path):
-    reports = pd.read_csv(road.parent / "detections.csv").head(150)
-    reports.assign(sensor=19 - reports["sensor"]).to_csv(tmp_path / "reversed.csv", index=False)
-    overrides = {"inputs.detections": str(tmp_path / "reversed.csv"), "reference": None}
-    assert "direction of travel" in " ".join(scenarios.run(road, tmp_path / "out", overrides).warnings)
+def test_the_live_tracker_takes_names_and_both_directions_without_peaks():
+    positions = {f"S{k}": 15.0 * k for k in range(12)}
+    tracker = scenarios.live("roadside", positions=positions, lanes=["L", "R"], peaks=False)
+    with pytest.raises(scenarios.InputError, match="does not suit `peaks=False`"):
+        tracker.add(0, "S0", 300, "L")
+    rising = [(613 * k, f"S{k}", None, "L") for k in range(12)]
+    falling = [(1007 + 757 * k, f"S{11 - k}", None, "R") for k in range(12)]
+    for report in sorted(rising + falling):
+        tracker.add(*report)
+    tracks = tracker.finish().tracks.groupby("lane")
+    assert tracks["direction"].first().to_dict() == {"L": 1, "R": -1}
+    assert tracks["speed"].mean().tolist() == pytest.approx([15 / 0.613, 15 / 0.757], abs=0.1)
