@@ -30,7 +30,7 @@ _SHOCK, _HEAVE = 0.09, 0.4  # m/s²/√Hz: along any axis, and vertically
 _FEWEST_STEPS, _STEP_FLOOR, _UNDERSTATED = 20, 0.1, 2.0  # fixes, m, and a ratio of scatters
 _WILD = 5.0  # usual distances
 _LEFT_IN_RESIDUALS = 0.85  # of the fixes' sigma; the path follows the rest
-_LASTING_HEIGHT = 0.7  # share of the heights' sigma that no averaging removes
+_LASTING = np.array([0.5, 0.7])  # shares of the fixes' sigma, horizontal and vertical, that no averaging removes
 _PRECISE, _CONSUMER = 0.3, 1.5  # m: the least error of fixes that state none, by how well they agree with the IMU
 _LASTING_PER_SCATTER, _HEIGHT_RATIO, _NOTABLY_MORE = 5.0, 1.5, 1.1
 
@@ -88,6 +88,10 @@ def with_measured_scatter(fit: Fit) -> Fit:
 def adapt(fit: Fit, vehicle: Vehicle) -> Fit:
     """The fit with as much noise on the constraint and on the IMU as the data demand."""
     fit = slacken_constraint(fit)
+    if times := fit.loosened.get("nhc"):
+        progress.warn(
+            f"the sensor moves sideways or up more than the vehicle should; `nhc` was given {times:.2g} times its sigma"
+        )
     if inertial.imu.name not in fit.solution.families:
         return fit
     return _allow_shocks(fit) if vehicle.rough else _loosen_imu(fit)
@@ -95,7 +99,7 @@ def adapt(fit: Fit, vehicle: Vehicle) -> Fit:
 
 def slacken_constraint(fit: Fit) -> Fit:
     """The non-holonomic constraint is nearly observed directly, so its own residuals measure its sigma."""
-    total = 1.0
+    total = fit.loosened.get("nhc", 1.0)
     for _ in range(_MOST_STEPS):
         norms = fit.solution.residuals(nhc.nhc.name).norms
         if len(norms) == 0 or (level := float(np.median(norms))) < _STRAINED_NHC:
@@ -104,10 +108,6 @@ def slacken_constraint(fit: Fit) -> Fit:
         fit, total = (
             fit.solved(_reweighted(fit.solution.restarted(), [nhc.nhc.name], times), fix_graph.ROUGH),
             total * times,
-        )
-    if total > 1:
-        progress.warn(
-            f"the sensor moves sideways or up more than the vehicle should; `nhc` was given {total:.2g} times its sigma"
         )
     return replace(fit, loosened={**fit.loosened, "nhc": total}) if total > 1 else fit
 
@@ -159,7 +159,7 @@ def widening(fit: Fit, sigma_given: bool) -> Widening:
             "times in height; the path's sigmas are widened to match"
         )
     # The best fixes pin the path, however poor the others.
-    lasting = np.array([0, _LASTING_HEIGHT * np.quantile(fixes.stated_sigmas(fit.sigma)[:, 2], 0.1)])
+    lasting = _LASTING * np.quantile(fixes.stated_sigmas(fit.sigma)[:, 1:], 0.1, axis=0)
     if not sigma_given and np.isnan(fixes.sigma_h).all():
         seen = fit.sigma * factor[0]
         verified = inertial.imu.name in fit.solution.families
