@@ -1,12 +1,14 @@
 """A method is a named estimator with its factor families and options; a recipe is one setting of all of them."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Generic, TypeVar
 
+from estimation import progress
 from estimation.graph import Problem, SolverSettings, Term
 from estimation.statement import Attachment
 from estimation.statement.records import Scope
+from factors.declaration import Family
 from factors.settings import Settings
 
 Options = TypeVar("Options", bound=Settings)
@@ -22,6 +24,12 @@ class Recipe(Generic[Options]):
     attachments: Sequence[Attachment] = ()
     scope: Scope = field(default_factory=Scope)
     switched_off: frozenset[str] = frozenset()
+
+    def warn_if_set(self, idle: Iterable[Family]) -> None:
+        """Tell of changed settings on these discrete families, which have nothing to act on in these inputs."""
+        for family in idle:
+            if family.name in self.terms and self.terms[family.name] != Term.of(family):
+                progress.warn(f"`factors.{family.name}` is set, but these inputs give it nothing to act on")
 
     def problem(self) -> Problem:
         """An empty problem that takes this recipe's families."""
