@@ -1,4 +1,4 @@
-"""One-to-one association, stated once as costs on binary variables and solved by either of two exact routes."""
+"""One-to-one association, stated once as costs on binary variables on a GTSAM graph, and solved by exact assignment."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -12,7 +12,6 @@ from scipy.sparse.csgraph import connected_components, min_weight_full_bipartite
 from estimation.columns import Columns, groups
 from factors.geometry import Array, Indices, Mask
 
-_SMALL = 8  # candidates: GTSAM's tables double with each one that they join
 _LARGEST_COST = 300.0  # beyond this, exp underflows
 
 
@@ -42,27 +41,8 @@ class Association(Columns):
         links = sparse.coo_array((np.ones(len(self)), (left, right + left.max() + 1)), shape=(size, size))
         return (rows for _, rows in groups(connected_components(links, directed=False)[1][left]))
 
-    def solve(self) -> Mask:
-        """The candidates of the cheapest matching: by elimination in small components, else by assignment."""
-        chosen, useful = np.zeros(len(self), dtype=bool), np.flatnonzero(self.cost < 0)
-        large = []
-        for part in self[useful].components() if len(useful) else ():
-            rows = useful[part]
-            if len(rows) == 1:
-                chosen[rows] = True
-            elif len(rows) <= _SMALL and self.cost[rows].sum() > -_LARGEST_COST:
-                chosen[rows] = self[rows].by_elimination()
-            else:
-                large.append(rows)
-        if large:
-            chosen[np.concatenate(large)] = self[np.concatenate(large)].by_assignment()
-        return chosen
-
-    def by_elimination(self) -> Mask:
-        best = self.graph().optimize()
-        return np.array([best[row] == 1 for row in range(len(self))], dtype=bool)
-
     def by_assignment(self) -> Mask:
+        """The candidates of the cheapest matching."""
         useful = np.flatnonzero(self.cost < 0)
         chosen = np.zeros(len(self), dtype=bool)
         if len(useful):
