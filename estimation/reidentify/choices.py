@@ -11,13 +11,13 @@ from estimation.graph.match_probabilities import by_propagation, marginals
 from estimation.method import Recipe
 from estimation.reidentify.records import Pairs, Survey
 from estimation.reidentify.road import Road
+from estimation.reidentify.search import local_rate
 from estimation.statement import Attachment
 from factors import same_vehicle
 from factors.declaration import FamilyError
 from factors.geometry import Array, Indices, Mask
 
 _PRIOR_VEHICLES = 0.5  # that take a link, and as many that do not
-_NEIGHBOURS = 50  # vehicles on either side, over which a station's rate is taken
 _SHARE_STEPS = 3  # the through share settles slowly, and costs little to refit
 _PROBABLE = 0.01
 _HOPELESS = 9.0  # the cost beyond which a candidate is not worth a message
@@ -32,7 +32,7 @@ def decide(
     cost = sum((_own_cost(survey, pairs, own) for own in recipe.attachments if own.term.family.choices), cost)
     settled, verdict = _settled(survey, pairs, recipe)
     for step in range(1, _SHARE_STEPS + 1):
-        total = cost + np.concatenate([_prior_cost(road, roads) for road in roads])
+        total = cost + np.concatenate([prior_cost(road, roads, road.candidates) for road in roads])
         total[settled] = verdict  # in place of what the looks say: a confirmed truck may have changed its trailer
         association = Association(pairs.upstream, pairs.downstream, total)
         probability = _probabilities(association, recipe, exact and step == _SHARE_STEPS)
@@ -43,31 +43,31 @@ def decide(
     return association, probability
 
 
-def _prior_cost(road: Road, roads: Sequence[Road]) -> Array:
+def prior_cost(road: Road, roads: Sequence[Road], pairs: Pairs) -> Array:
     """`through_share`, with the shares that the probable matches show."""
     term = road.terms.get(same_vehicle.through_share.name)
     if term is None:
-        return np.zeros(len(road.candidates))
-    window, link, pairs = road.window, road.link, road.candidates
+        return np.zeros(len(pairs))
+    window, link = road.window, road.link
     onward = [other for other in roads if other.link.upstream == link.upstream]
     inward = [other for other in roads if other.link.downstream == link.downstream]
     through = _share([road], window.upstream)
     leaving = 1 - _share(onward, window.upstream)
-    joining = (1 - _share(inward, window.downstream)) * _rate(window.t[window.downstream])
+    joining = (1 - _share(inward, window.downstream)) * local_rate(window.t[window.downstream])
     count = joining[pairs.downstream - window.downstream[0]] * (window.longest - window.shortest)
     return term.cost(match=1, through=through, leaving=leaving, joining=count)
+
+
+def unmatched_share(road: Road, roads: Sequence[Road]) -> float:
+    """Of a link's pairs, those in which neither vehicle has a true partner. Only they can be matched by chance."""
+    onward = [other for other in roads if other.link.upstream == road.link.upstream]
+    inward = [other for other in roads if other.link.downstream == road.link.downstream]
+    return (1 - _share(onward, road.window.upstream)) * (1 - _share(inward, road.window.downstream))
 
 
 def _share(roads: Sequence[Road], vehicles: Indices) -> float:
     matched = min(sum(road.matched for road in roads), len(vehicles))
     return (matched + _PRIOR_VEHICLES) / (len(vehicles) + 2 * _PRIOR_VEHICLES)
-
-
-def _rate(t: Array) -> Array:
-    """Vehicles per second around each one."""
-    index = np.arange(len(t))
-    first, last = np.maximum(index - _NEIGHBOURS, 0), np.minimum(index + _NEIGHBOURS, len(t) - 1)
-    return (last - first + 1) / (t[last] - t[first] + 1.0)
 
 
 def _own_cost(survey: Survey, pairs: Pairs, own: Attachment) -> Array:

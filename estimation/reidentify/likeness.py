@@ -7,17 +7,16 @@ import numpy as np
 
 from estimation.graph import Term
 from estimation.reidentify import fusion
+from estimation.reidentify.chance import Null
 from estimation.reidentify.records import CLASSES, Pairs, Survey
 from estimation.reidentify.search import Decoys
 from estimation.reidentify.traits import Trait
 from factors import same_vehicle
 from factors.geometry import Array, Indices
 
-_LOOKALIKES = same_vehicle.lookalikes.name
+_LOOKALIKES = Term.of(same_vehicle.lookalikes)
 _MOST_VEHICLES = 2500  # whose decoys fit the fusion weights
 _FEWEST_MATCHES = 10.0
-_PRIOR_PAIRS = 20.0
-_TEMPER = 0.6
 
 
 @dataclass(frozen=True)
@@ -32,8 +31,8 @@ class Likeness:
     matches: Pairs
     probability: Array
 
-    def cost(self, pairs: Pairs, decoys: Decoys) -> tuple[Array, fusion.Fusion]:
-        """Minus the log of each pair's likelihood ratio, against two different vehicles."""
+    def cost(self, pairs: Pairs, decoys: Decoys) -> tuple[Array, fusion.Fusion, Null]:
+        """Minus the log of each pair's likelihood ratio, against two different vehicles; and the same of decoys."""
         false = self._measured(decoys.pairs)
         crowd, others = self._crowding(false, decoys)
 
@@ -44,23 +43,23 @@ class Likeness:
             return measured | rarity | self._lanes(of) | self._bodies(of)
 
         candidates = costs(pairs, self._measured(pairs))
-        if self.probability.sum() < _FEWEST_MATCHES or not decoys.share.any():
+        vehicles = np.arange(len(decoys.downstream)) % (1 + len(decoys.downstream) // _MOST_VEHICLES) == 0
+        used = (vehicles[:, None] & (decoys.share > 0)).ravel()
+        sample, measured = decoys.pairs[used], {name: cost[used] for name, cost in false.items()}
+        false_sample = fusion.Sample(
+            costs(sample, measured, others[used]), self.classes[sample.downstream], decoys.share.ravel()[used]
+        )
+        true = costs(self.matches, self._measured(self.matches))
+        true_sample = fusion.Sample(true, self.classes[self.matches.downstream], self.probability)
+        if self.probability.sum() < _FEWEST_MATCHES or not used.any():
             even = dict.fromkeys(candidates, fusion.FIRST_WEIGHT)
             fused = fusion.Fusion(even, dict.fromkeys(candidates, 0.0), np.zeros(len(CLASSES)))
         else:
-            vehicles = np.arange(len(decoys.downstream)) % (1 + len(decoys.downstream) // _MOST_VEHICLES) == 0
-            used = (vehicles[:, None] & (decoys.share > 0)).ravel()
-            sample, measured = decoys.pairs[used], {name: cost[used] for name, cost in false.items()}
-            true = costs(self.matches, self._measured(self.matches))
-            fused = fusion.fit(
-                fusion.Sample(true, self.classes[self.matches.downstream], self.probability),
-                fusion.Sample(
-                    costs(sample, measured, others[used]), self.classes[sample.downstream], decoys.share.ravel()[used]
-                ),
-                len(CLASSES),
-            )
+            fused = fusion.fit(true_sample, false_sample, len(CLASSES))
         reweighted = {name: self.terms[name].settings.weight for name in candidates}
-        return fused.cost(candidates, self.classes[pairs.downstream], reweighted), fused
+        null = Null.of(fused.cost(false_sample.costs, false_sample.classes, reweighted), false_sample.weight)
+        cost = fused.cost(candidates, self.classes[pairs.downstream], reweighted)
+        return null.bounded(cost), fused, Null(null.bounded(null.cost), null.share)
 
     def _family(self, name: str, **columns: Array) -> dict[str, Array]:
         """A family's unweighted cost under its name; nothing if it is switched off."""
@@ -82,20 +81,21 @@ class Likeness:
         A power mean, since a plain one would be all the closest decoy's. A vehicle without decoys gets the usual value.
         """
         cost = sum(costs.values(), np.zeros(decoys.share.size)).reshape(decoys.share.shape)
-        likeness = decoys.share * np.exp(-_TEMPER * np.clip(cost, -300, 300))
+        power = self.terms.get(_LOOKALIKES.name, _LOOKALIKES).parameters["power"]
+        likeness = decoys.share * np.exp(-power * np.clip(cost, -300, 300))
         total = likeness.sum(axis=1, keepdims=True)
         usual = np.median(total[total > 0]) if total.any() else 1.0
         total = np.where(total > 0, total, usual)
         without = np.maximum(total - likeness, 1e-12 * total)
-        return np.log(total[:, 0]) / _TEMPER, np.log(without.ravel()) / _TEMPER
+        return np.log(total[:, 0]) / power, np.log(without.ravel()) / power
 
     def _lanes(self, pairs: Pairs) -> dict[str, Array]:
         lane, count = self.survey.sightings.lane, len(self.survey.lanes)
         seen = np.zeros((count, count))
         np.add.at(seen, (lane[self.matches.upstream], lane[self.matches.downstream]), self.probability)
-        apart = np.outer(seen.sum(axis=1), seen.sum(axis=0)) / max(seen.sum(), 1.0) + _PRIOR_PAIRS / 4
+        apart = np.outer(seen.sum(axis=1), seen.sum(axis=0)) / max(seen.sum(), 1.0)
         cell = lane[pairs.upstream], lane[pairs.downstream]
-        return self._family(same_vehicle.same_lane.name, together=seen[cell] + _PRIOR_PAIRS / 4, apart=apart[cell])
+        return self._family(same_vehicle.same_lane.name, together=seen[cell], apart=apart[cell])
 
     def _bodies(self, pairs: Pairs) -> dict[str, Array]:
         body, confusion = self.survey.sightings.body, self.survey.confusion

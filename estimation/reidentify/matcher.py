@@ -1,6 +1,7 @@
 """The default method: alternate between the matches' probabilities and all that they tell of the stations."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Annotated
 
 import numpy as np
@@ -8,20 +9,24 @@ from pydantic import Field
 
 from estimation import progress
 from estimation.errors import UnusableDataError
-from estimation.graph import Solution
+from estimation.graph import Solution, Term
+from estimation.graph.association import Association
 from estimation.method import Recipe
 from estimation.reidentify import choices, sizes
+from estimation.reidentify.checks import check_link
+from estimation.reidentify.covariates import covariates
 from estimation.reidentify.records import Difference, Link, Pairs, Reidentification, Survey
 from estimation.reidentify.road import Road
 from estimation.reidentify.search import WindowOptions
 from estimation.reidentify.station_graph import Evidence, lane_calibrations, solve_stations, timings
-from estimation.reidentify.timing import Timing, habits
+from estimation.reidentify.timing import Timing
 from estimation.reidentify.traits import Trait, describe
-from factors.geometry import Array
-from factors.stations import QUANTITIES
+from factors import same_vehicle
+from factors.declaration import Family
+from factors.geometry import Array, Indices
+from factors.stations import QUANTITIES, link_time
 from factors.units import Quantity
 
-_USUAL_SHARE = 0.3  # of the vehicles, that pass both stations: the first guess
 _FEW_MATCHES = 20
 _SEARCH_ROUNDS = (0, 2, 5)  # the search is the slowest step, and its result soon stops changing
 
@@ -36,13 +41,59 @@ class MatcherOptions(WindowOptions):
 
 
 def match(survey: Survey, recipe: Recipe[MatcherOptions]) -> Reidentification:
-    options, lane = recipe.options, survey.sightings.lane
+    _refuse_idle_weights(recipe)
     with progress.step("describing the vehicles"):
         occupied = sizes.occupied_length(survey)
         length = sizes.lengths(survey, occupied)
         classes, raw = sizes.classify(survey, length), describe(survey.sightings, occupied, recipe.terms)
-        personal = habits(survey, length)
-        roads = [_road(survey, link, raw, personal, recipe) for link in survey.links]
+        roads = [
+            _road(survey, link, raw, covariates(survey, link, occupied, length, classes), recipe)
+            for link in survey.links
+        ]
+        recipe.warn_if_set(_idle_families(survey, roads))
+    association, probability, evidence, solution = _alternate(survey, roads, raw, classes, recipe)
+
+    pairs, declared = Pairs(association.left, association.right), probability > recipe.options.threshold
+    confirmed = pairs.among(survey.known) & (same_vehicle.confirmed_pair.name in recipe.terms)
+    calibration = lane_calibrations(survey, solution)[survey.sightings.lane]
+    differences, profiles, chance, checks = list[Difference](), {}, {}, []
+    for road, found in zip(roads, evidence, strict=True):
+        test, on_link = road.chance_test(partial(choices.prior_cost, road, roads)), survey.on(road.link, pairs)
+        if test.is_significant:
+            chance[road.link] = test.expected * choices.unmatched_share(road, roads)
+        else:
+            declared &= ~on_link | confirmed
+            chance[road.link] = 0.0
+        learnt = _differences(found, calibration, solution) if (declared & on_link).any() else []
+        if (declared & on_link).any() and link_time.name in recipe.terms:
+            profiles[road.link] = road.timing.profile()
+        if test.is_significant and (count := np.sum(declared & on_link)) < _FEW_MATCHES:
+            progress.warn(
+                f"only {count} vehicles were matched from {survey.name(road.link)}, too few to learn from, and chance "
+                "likenesses may be among them; check the link's direction, distance and clocks"
+            )
+        differences += learnt
+        checks += check_link(road, pairs[declared & on_link], test, chance[road.link], learnt)
+    return Reidentification(
+        pairs[declared],
+        probability[declared],
+        pairs[pairs.first(np.lexsort([association.cost, -probability]))],
+        sizes.classify(survey, sizes.reconciled(survey, length, pairs[declared])),
+        differences,
+        profiles,
+        {survey.name(road.link): road.fusion_weights for road in roads},
+        solution,
+        association,
+        chance,
+        checks,
+    )
+
+
+def _alternate(
+    survey: Survey, roads: Sequence[Road], raw: Sequence[Trait], classes: Indices, recipe: Recipe[MatcherOptions]
+) -> tuple[Association, Array, list[Evidence], Solution | None]:
+    """Expectation-maximisation. Returns the last round's candidates, their probabilities, and what those gave."""
+    options, lane = recipe.options, survey.sightings.lane
     traits, calibration = raw, lane_calibrations(survey, None)
     for number in range(options.rounds):
         with progress.step("searching"):
@@ -60,39 +111,51 @@ def match(survey: Survey, recipe: Recipe[MatcherOptions]) -> Reidentification:
             traits = [trait.calibrated(calibration[lane]) for trait in raw]
             for road, timing in zip(roads, timings(evidence, solution), strict=True):
                 road.timing = timing
-    pairs, declared = Pairs(association.left, association.right), probability > options.threshold
-    for link in survey.links:
-        if (count := np.sum(declared & survey.on(link, pairs))) < _FEW_MATCHES:
-            progress.warn(
-                f"only {count} vehicles were matched from {survey.name(link)}, too few to learn from, and chance "
-                "likenesses may be among them; check the link's direction, distance and clocks"
-            )
-    return Reidentification(
-        pairs[declared],
-        probability[declared],
-        pairs[pairs.first(np.lexsort([association.cost, -probability]))],
-        classes,
-        [one for found in evidence for one in _differences(found, calibration[lane], solution)],
-        {road.link: road.timing.profile() for road in roads if len(road.matches) and "link_time" in recipe.terms},
-        {survey.name(road.link): road.fusion_weights for road in roads},
-        solution,
-        association,
-    )
+    return association, probability, evidence, solution
 
 
-def _road(survey: Survey, link: Link, traits: Sequence[Trait], personal: Array, recipe: Recipe[MatcherOptions]) -> Road:
-    window = recipe.options.window(survey, link)
-    shared = [trait for trait in traits if trait.measured(window.upstream) and trait.measured(window.downstream)]
+def _refuse_idle_weights(recipe: Recipe[MatcherOptions]) -> None:
+    weights = {name: term.settings.weight for name, term in recipe.terms.items()}
+    if weights.get(same_vehicle.one_partner.name, 1) != 1:
+        raise UnusableDataError("`one_partner` is a hard rule, which a weight cannot change; remove it, or use `off`")
+    if weights.get(same_vehicle.confirmed_pair.name, 1) > 1:
+        raise UnusableDataError("`confirmed_pair` is certain at a weight of one; remove its weight, or lower it")
+
+
+def _idle_families(survey: Survey, roads: Sequence[Road]) -> list[Family]:
+    """The families on a match that these stations give nothing to compare."""
+    compared = {trait.term.family for road in roads for trait in road.traits}
+    traits = (same_vehicle.same_signature, same_vehicle.same_weights, same_vehicle.same_spacings)
+    has = {family: family in compared for family in (*traits, same_vehicle.same_length, same_vehicle.same_duration)}
+    has[same_vehicle.same_axle_count] = bool(np.isfinite(survey.sightings.axles).any())
+    has[same_vehicle.same_lane] = len(survey.lanes) > len(survey.stations)
+    has[same_vehicle.same_body], has[same_vehicle.confirmed_pair] = bool(survey.bodies), len(survey.known) > 0
+    return [family for family, busy in has.items() if not busy]
+
+
+def _road(
+    survey: Survey, link: Link, traits: Sequence[Trait], regressors: Array, recipe: Recipe[MatcherOptions]
+) -> Road:
+    def parameters(family: Family) -> dict[str, float]:
+        return (recipe.terms.get(family.name) or Term.of(family)).parameters
+
+    window, shared = recipe.options.window(survey, link), dict[str, Trait]()
+    for trait in traits:
+        if trait.measured(window.upstream) and trait.measured(window.downstream):
+            shared.setdefault(trait.term.name, trait)
     if not shared:
-        raise UnusableDataError(
-            f"the stations of the link from {survey.name(link)} have no measurement in common; give both weights, "
-            "spacings, signatures, lengths or durations, and leave that family switched on"
+        progress.warn(
+            f"the stations of the link from {survey.name(link)} have no measurement in common, so little but times "
+            "and lanes is compared; that suits only a short link or light traffic"
         )
-    timing = Timing.first_guess(survey, link, personal, recipe.options.knot_spacing)
-    variances = {trait.term.name: trait.variances for trait in shared}
+    priors, spacing = parameters(same_vehicle.arrival_time), recipe.options.knot_spacing
+    timing = Timing.first_guess(survey, link, priors, regressors, spacing)
+    variances = {trait.name: trait.variances for trait in shared.values()}
     rivals = sum(other.upstream == link.upstream or other.downstream == link.downstream for other in survey.links)
-    matched = _USUAL_SHARE * min(len(window.upstream), len(window.downstream)) / rivals
-    return Road(survey, link, recipe.terms, window, timing, variances, np.random.default_rng(0), matched)
+    vehicles = min(len(window.upstream), len(window.downstream))
+    matched = parameters(same_vehicle.through_share)["first_share"] * vehicles / rivals
+    rng = np.random.default_rng(0)
+    return Road(survey, link, recipe.terms, list(shared.values()), window, timing, variances, rng, matched)
 
 
 def _differences(found: Evidence, calibration: Array, solution: Solution | None) -> list[Difference]:

@@ -10,19 +10,22 @@ from numpy.typing import NDArray
 from estimation.columns import Columns
 from estimation.graph import Solution
 from estimation.graph.association import Association
+from estimation.self_check import Check
 from factors.geometry import Array, Indices, Mask
 
 SAMPLES = 50  # of a normalised signature
 CLASSES = ("car", "single-unit", "multi-unit", "unknown")
 CAR, SINGLE_UNIT, MULTI_UNIT, UNKNOWN = range(len(CLASSES))
 NOBODY = -1
+LOOP = 1.8  # m along the road: the usual length of an inductive loop
 
 
 @dataclass(frozen=True)
 class Sightings(Columns):
     """Every passage over a station, by station and then by time. What was not measured is NaN.
 
-    `lane` and `body` number the survey's `lanes` and `bodies`; a body of -1 is not known.
+    `lane` and `body` number the survey's `lanes` and `bodies`; a body of -1 is not known. `loop` is the length of
+    the station's loop. `stated_weight` and `stated_axles` are the totals that a station gives itself.
     """
 
     id: NDArray[np.object_]
@@ -36,6 +39,9 @@ class Sightings(Columns):
     weights: Array
     spacings: Array
     signature: Array
+    loop: Array
+    stated_weight: Array
+    stated_axles: Array
 
     def at(self, station: int) -> Indices:
         return np.arange(*np.searchsorted(self.station, [station, station + 1]))
@@ -44,11 +50,11 @@ class Sightings(Columns):
     def axles(self) -> Array:
         weighed, spaced = np.isfinite(self.weights).sum(axis=1), np.isfinite(self.spacings).sum(axis=1)
         count = np.maximum(weighed, spaced + (spaced > 0))
-        return np.where(count > 0, count, np.nan)
+        return np.where(count > 0, count, self.stated_axles)
 
     @cached_property
     def gross_weight(self) -> Array:
-        return _total(self.weights)
+        return np.where(np.isfinite(self.weights).any(axis=1), _total(self.weights), self.stated_weight)
 
     @cached_property
     def wheelbase(self) -> Array:
@@ -126,7 +132,7 @@ class Survey:
 
 @dataclass(frozen=True)
 class Profile:
-    """A link's travel time for a truck that does not stop, by time of departure."""
+    """A link's travel time without a stop, by time of departure: a typical truck's, unless trucks are rare."""
 
     t: Array
     seconds: Array
@@ -145,7 +151,10 @@ class Difference:
 
 @dataclass(frozen=True)
 class Reidentification:
-    """`matches` are the declared pairs; `best` holds each vehicle's best candidate, declared or not."""
+    """`matches` are the declared pairs; `best` holds each vehicle's best candidate, declared or not.
+
+    `chance` has, for each link, how many of its declared pairs chance likenesses would be expected to give.
+    """
 
     matches: Pairs
     probability: Array
@@ -156,3 +165,5 @@ class Reidentification:
     fusion_weights: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
     solution: Solution | None = None
     association: Association | None = None
+    chance: Mapping[Link, float] = field(default_factory=dict)
+    checks: Sequence[Check] = ()

@@ -1,12 +1,13 @@
 """One link as the default method sees it: its candidates, and all that it has learnt from the probable matches."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from estimation.graph import Term
 from estimation.reidentify import noise, search
+from estimation.reidentify.chance import ChanceTest, Null
 from estimation.reidentify.likeness import Likeness
 from estimation.reidentify.records import Link, Pairs, Survey
 from estimation.reidentify.station_graph import Evidence
@@ -16,16 +17,21 @@ from factors import same_vehicle, stations
 from factors.geometry import Array, Indices
 
 _MOST_PAIRS = 4000  # that fit a link's noise and calibration
-_TAIL = Term.of(same_vehicle.arrival_time).parameters["tail"]
+_RANDOM_PAIRS = 20_000
 
 
 @dataclass
 class Road:
-    """`variances` has an entry for each trait that both stations measure. `matched` is the expected number of pairs."""
+    """`variances` has an entry for each of the `traits` that both stations measure.
+
+    `matched` is the expected number of pairs. `evidence` is each candidate's cost by looks and time, and
+    `null` has the decoys' by looks.
+    """
 
     survey: Survey
     link: Link
     terms: Mapping[str, Term]
+    traits: Sequence[Trait]
     window: search.Window
     timing: Timing
     variances: dict[str, Array]
@@ -36,6 +42,8 @@ class Road:
     candidates: Pairs = field(init=False)
     decoys: search.Decoys = field(init=False)
     fusion_weights: Mapping[str, float] = field(init=False)
+    evidence: Array = field(init=False)
+    null: Null = field(init=False)
 
     def search(self, traits: Sequence[Trait], count: int) -> None:
         window = self.window
@@ -49,40 +57,49 @@ class Road:
     def cost(self, traits: Sequence[Trait], classes: Indices) -> Array:
         """What the looks and the arrival time say of each candidate."""
         likeness = Likeness(self.survey, self.terms, classes, *self._shared(traits), self.matches, self.probability)
-        cost, fused = likeness.cost(self.candidates, self.decoys)
+        looks, fused, self.null = likeness.cost(self.candidates, self.decoys)
         self.fusion_weights = fused.weights
-        if term := self.terms.get(same_vehicle.arrival_time.name):
-            expected, spread = self.timing.expected(self.candidates)
-            cost += term.cost(
-                match=1,
-                seconds=self.survey.seconds(self.candidates),
-                expected=expected,
-                spread=spread,
-                stopping=self.timing.stopping,
-                window=self.window.longest - self.window.shortest,
-            )
-        return cost
+        self.evidence = looks + self._arrival(self.candidates, self.survey.seconds(self.candidates))
+        return self.evidence
+
+    def chance_test(self, prior_cost: Callable[[Pairs], Array]) -> ChanceTest:
+        """Count the candidates that pay their `prior_cost`, and those that would if looks and times were unrelated."""
+        found = np.count_nonzero(self.evidence < -np.maximum(prior_cost(self.candidates), 0))
+        pairs, seconds, total = self.window.random_pairs(_RANDOM_PAIRS, self.rng)
+        chance = self.null.share_below(-self._arrival(pairs, seconds) - np.maximum(prior_cost(pairs), 0))
+        return ChanceTest(found, total * float(chance.sum()) / max(len(pairs), 1))
+
+    def _arrival(self, pairs: Pairs, seconds: Array) -> Array:
+        if (term := self.terms.get(same_vehicle.arrival_time.name)) is None:
+            return np.zeros(len(pairs))
+        expected, spread = self.timing.expected(pairs)
+        return term.cost(
+            match=1,
+            seconds=seconds,
+            expected=expected,
+            spread=spread,
+            stopping=self.timing.stopping,
+            window=self.window.longest - self.window.shortest,
+        )
 
     def learn(self, traits: Sequence[Trait], calibration: Array) -> Evidence:
         """Refit the noise and the timing. `traits` have had `calibration`, one row per sighting, taken out."""
-        term = self.terms.get(same_vehicle.arrival_time.name)
-        tail = term.parameters["tail"] if term else _TAIL
-        self.timing, weight = self.timing.refitted(self.matches, self.probability, tail)
+        self.timing, weight = self.timing.refitted(self.matches, self.probability)
         size = len(stations.QUANTITIES)
         rows = np.arange(0, len(self.matches), 1 + len(self.matches) // _MOST_PAIRS)
         pairs, probability = self.matches[rows], self.probability[rows]
         information, pull = np.zeros((len(pairs), size, size)), np.zeros((len(pairs), size))
         for trait, variances in zip(*self._shared(traits), strict=True):
-            self.variances[trait.term.name] = noise.fit_variances(trait, pairs, probability, variances)
-            found = noise.misfit(trait, pairs, self.variances[trait.term.name])
+            self.variances[trait.name] = noise.fit_variances(trait, pairs, probability, variances)
+            found = noise.misfit(trait, pairs, self.variances[trait.name])
             information[:, trait.slots, trait.slots] = (probability * found.trust)[:, None, None] * found.information
             pull[:, trait.slots] = (probability * found.trust)[:, None] * found.pull[:, trait.size :]
         pull += np.einsum("nij,nj->ni", information, calibration[pairs.downstream] - calibration[pairs.upstream])
         return Evidence(self.timing, self.matches, weight, pairs, information, pull)
 
     def _shared(self, traits: Sequence[Trait]) -> tuple[list[Trait], list[Array]]:
-        shared = [trait for trait in traits if trait.term.name in self.variances]
-        return shared, [self.variances[trait.term.name] for trait in shared]
+        shared = [trait for trait in traits if trait.name in self.variances]
+        return shared, [self.variances[trait.name] for trait in shared]
 
     def _rough_arrival(self, pairs: Pairs) -> Array:
         """A parabola around the expected time, which levels off for stops."""

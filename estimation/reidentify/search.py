@@ -16,6 +16,7 @@ from factors.units import Quantity
 _BLOCK = 128  # downstream vehicles at a time
 _REFERENCES = 2000  # upstream vehicles that stand for the population
 _CLOSEST, _RANDOM = 16, 8  # decoys per vehicle
+_NEIGHBOURS = 50  # vehicles on either side, over which a station's rate is taken
 _TEMPER = 0.5  # the rough likeness takes errors for independent, and so overstates its case
 
 
@@ -62,9 +63,30 @@ class Window:
         limits = self.t[downstream[0]] - self.longest, self.t[downstream[-1]] - self.shortest
         return self.upstream[slice(*np.searchsorted(self.t[self.upstream], limits))]
 
+    def random_pairs(self, count: int, rng: np.random.Generator) -> tuple[Pairs, Array, float]:
+        """Pairs with travel times, as two independent streams would give them; and how many those would give in all."""
+        departures, width = self.t[self.upstream], self.longest - self.shortest
+        downstream, seconds = rng.choice(self.downstream, count), rng.uniform(self.shortest, self.longest, count)
+        left = self.t[downstream] - seconds
+        nearest = np.minimum(np.searchsorted(departures, left), len(departures) - 1)
+        rate = local_rate(departures)[nearest] * (left >= departures[0]) * (left <= departures[-1])
+        kept = rng.random(count) * rate.max() < rate
+        return (
+            Pairs(self.upstream[nearest], downstream)[kept],
+            seconds[kept],
+            len(self.downstream) * width * rate.mean(),
+        )
+
     def allows(self, downstream: Indices, upstream: Indices) -> Mask:
         seconds = self.t[downstream, None] - self.t[upstream]
         return (seconds >= self.shortest) & (seconds <= self.longest)
+
+
+def local_rate(t: Array) -> Array:
+    """Vehicles per second around each one."""
+    index = np.arange(len(t))
+    first, last = np.maximum(index - _NEIGHBOURS, 0), np.minimum(index + _NEIGHBOURS, len(t) - 1)
+    return (last - first + 1) / (t[last] - t[first] + 1.0)
 
 
 class WindowOptions(Settings):

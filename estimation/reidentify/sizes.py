@@ -3,24 +3,31 @@
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
-from estimation.reidentify.records import CAR, MULTI_UNIT, SINGLE_UNIT, UNKNOWN, Survey
+from estimation import progress
+from estimation.reidentify.records import CAR, LOOP, MULTI_UNIT, SINGLE_UNIT, UNKNOWN, Pairs, Survey
 from factors.geometry import Array, Indices
 
-LOOP = 1.8  # m: a loop is occupied over the vehicle's length and its own
 LONGEST_CAR, LONGEST_SINGLE_UNIT = 6.5, 13.0  # m
-_HEAVIEST_CAR = 3500.0  # kg
+_HEAVIEST_CAR, _HEAVIEST_SINGLE_UNIT = 3500.0, 18_000.0  # kg
 _OVERHANGS = 3.0  # m, beyond the wheelbase
+_LONGEST_VEHICLE, _CRAWL = 55.0, 5.0  # m and m/s
+_ODD_LOOP, _FEWEST_PAIRS = 3.0, 10  # m by which matched vehicles may seem to grow; pairs that show it
 _NEIGHBOURS, _POOLED = 30, 10  # vehicles: the width of the smoothing that follows the traffic, and its step
 _STEP, _WIDEST_SHIFT = 0.01, 150  # of log durations; the latter in steps
 
 
 def occupied_length(survey: Survey) -> Array:
-    """Duration times speed. Without a speed, the traffic's stands in: the limit in free flow, and less in queues."""
+    """Duration times speed: the vehicle's length and a loop of the usual one. NaN if it halted on the loop.
+
+    Without a speed, the traffic's stands in: the limit in free flow, and less in queues.
+    """
     seen = survey.sightings
-    occupied = seen.duration * seen.speed
+    longest = _LONGEST_VEHICLE + seen.loop
+    duration = np.where(seen.duration * np.fmin(seen.speed, _CRAWL) < longest, seen.duration, np.nan)
+    occupied = duration * seen.speed
     for station in range(len(survey.stations)):
         rows = seen.at(station)
-        rows = rows[np.isfinite(seen.duration[rows])]
+        rows = rows[np.isfinite(duration[rows])]
         limits = [link.speed_limit for link in survey.links if station in (link.upstream, link.downstream)]
         timed = np.isfinite(occupied[rows])
         if timed.all() or not limits:
@@ -28,9 +35,9 @@ def occupied_length(survey: Survey) -> Array:
         if timed.any():
             speed = np.interp(seen.t[rows], seen.t[rows[timed]], seen.speed[rows[timed]])
         else:
-            speed = np.mean(limits) * np.exp(-_slowdown(np.log(seen.duration[rows])))
-        occupied[rows] = seen.duration[rows] * speed
-    return occupied
+            speed = np.mean(limits) * np.exp(-_slowdown(np.log(duration[rows])))
+        occupied[rows] = duration[rows] * speed
+    return np.where(occupied < longest, np.maximum(occupied - seen.loop + LOOP, LOOP / 2), np.nan)
 
 
 def _slowdown(log_duration: Array) -> Array:
@@ -55,9 +62,36 @@ def lengths(survey: Survey, occupied: Array) -> Array:
     return np.where(np.isfinite(length), length, np.maximum(occupied - LOOP, 1.0))
 
 
+def reconciled(survey: Survey, length: Array, matches: Pairs) -> Array:
+    """The lengths, once the matches have shown more of them.
+
+    A loop at which all vehicles seem longer than at the next station is longer than stated. A vehicle without a length,
+    as after a halt, has its partner's.
+    """
+    seen, length = survey.sightings, length.copy()
+    by_loop = np.isnan(seen.length) & np.isnan(seen.wheelbase)
+    for link in survey.links:
+        pairs = matches[survey.on(link, matches)]
+        growth = length[pairs.downstream] - length[pairs.upstream]
+        if np.isfinite(growth).sum() < _FEWEST_PAIRS or abs(excess := np.nanmedian(growth)) < _ODD_LOOP:
+            continue
+        longer, other = (link.downstream, link.upstream) if excess > 0 else (link.upstream, link.downstream)
+        if by_loop[rows := seen.at(longer)].all():
+            length[rows] = np.maximum(length[rows] - abs(excess), 1.0)
+            progress.warn(
+                f"vehicles seem {abs(excess):.1f} m longer at '{survey.stations[longer]}' than at "
+                f"'{survey.stations[other]}', which was taken off for their classes; give that station's `loop_length`"
+            )
+    for own, partner in ((matches.downstream, matches.upstream), (matches.upstream, matches.downstream)):
+        length[own] = np.where(np.isnan(length[own]), length[partner], length[own])
+    return length
+
+
 def classify(survey: Survey, length: Array) -> Indices:
-    """By length, or by axles without one; where a vehicle was weighed, its weight says whether it is a car."""
-    seen = survey.sightings
-    long = np.where(np.isfinite(length), length > LONGEST_SINGLE_UNIT, seen.axles > 3)
-    car = np.where(np.isfinite(seen.gross_weight), seen.gross_weight < _HEAVIEST_CAR, length < LONGEST_CAR)
-    return np.select([np.isnan(length) & np.isnan(seen.axles), car, long], [UNKNOWN, CAR, MULTI_UNIT], SINGLE_UNIT)
+    """By length, or by axles or weight without one; where a vehicle was weighed, that says whether it is a car."""
+    seen, weighed = survey.sightings, np.isfinite(survey.sightings.gross_weight)
+    by_parts = np.where(np.isfinite(seen.axles), seen.axles > 3, seen.gross_weight > _HEAVIEST_SINGLE_UNIT)
+    long = np.where(np.isfinite(length), length > LONGEST_SINGLE_UNIT, by_parts)
+    car = np.where(weighed, seen.gross_weight < _HEAVIEST_CAR, length < LONGEST_CAR)
+    unknown = np.isnan(length) & ~weighed & ~(seen.axles > 2)
+    return np.select([unknown, car, long], [UNKNOWN, CAR, MULTI_UNIT], SINGLE_UNIT)

@@ -1,33 +1,17 @@
 """A link's travel time: a profile through the day, what makes one vehicle faster than another, and stops."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.ndimage import gaussian_filter1d
-from scipy.special import expit
 
 from estimation.reidentify.records import Link, Pairs, Profile, Survey
-from estimation.reidentify.sizes import LONGEST_CAR
 from factors.geometry import Array
 from factors.same_vehicle import arrival_densities
 
 _MOST_KNOTS = 20_000
-_PRIOR_PAIRS, _USUAL_SPREAD, _USUAL_STOPPING = 3.0, 0.1, 0.05
-_FIRST_DELAY = 0.2
-_NEIGHBOURS = 10  # vehicles whose mean speed is the traffic's
-_RIDGE = 0.05
+_PRIOR_PAIRS = 3.0
 _MOST_LEVERAGE = 0.75  # between knots the profile's variance is overstated, and a leverage could pass one
-
-
-def habits(survey: Survey, length: Array) -> Array:
-    """Per sighting: how much it looks like a car, and its log speed over that of the traffic around it."""
-    seen, haste = survey.sightings, np.zeros(len(length))
-    for station in range(len(survey.stations)):
-        rows = seen.at(station)
-        rows = rows[np.isfinite(seen.speed[rows])]
-        if len(rows):
-            haste[rows] = np.log(seen.speed[rows]) - gaussian_filter1d(np.log(seen.speed[rows]), _NEIGHBOURS)
-    return np.column_stack([np.nan_to_num(expit(2 * (LONGEST_CAR - length))), np.clip(haste, -0.3, 0.3)])
 
 
 @dataclass(frozen=True)
@@ -36,48 +20,56 @@ class Timing:
 
     `delay` and `variance` are the profile, at `knots` in the time of departure. `forecast` and `doubt` are the same for
     each upstream sighting, without what its own matches contributed: a lone false match must not vouch for itself.
-    `slopes` add to the delay per unit of `habits` upstream (first row) and downstream. `spread` is what is left.
+    `slopes` add to the delay per unit of `covariates` upstream (first row) and downstream. `spread` is what is left.
+    `priors` are the parameters of `arrival_time`.
     """
 
     link: Link
     t: Array
-    habits: Array
+    priors: Mapping[str, float]
+    covariates: Array
     knots: Array
     delay: Array
     variance: Array
     forecast: Array
     doubt: Array
     slopes: Array
-    spread: float = 0.3
-    stopping: float = 2 * _USUAL_STOPPING
+    spread: float
+    stopping: float
 
     @classmethod
-    def first_guess(cls, survey: Survey, link: Link, habits: Array, spacing: float) -> "Timing":
+    def first_guess(
+        cls, survey: Survey, link: Link, priors: Mapping[str, float], covariates: Array, spacing: float
+    ) -> "Timing":
         t, departures = survey.sightings.t, survey.sightings.t[survey.sightings.at(link.upstream)]
         spacing = max(spacing, np.ptp(departures) / _MOST_KNOTS)
         knots = departures[0] + spacing * np.arange(max(np.ptp(departures) // spacing + 2, 3))
-        profile = np.full(len(knots), _FIRST_DELAY), np.zeros(len(knots))
-        each = np.full(len(t), _FIRST_DELAY), np.zeros(len(t))
-        return cls(link, t, habits, knots, *profile, *each, np.zeros((2, habits.shape[1])))
+        profile = np.full(len(knots), priors["first_delay"]), np.zeros(len(knots))
+        each = np.full(len(t), priors["first_delay"]), np.zeros(len(t))
+        slopes, spread, stopping = np.zeros((2, covariates.shape[1])), priors["first_spread"], priors["usual_stopping"]
+        return cls(link, t, priors, covariates, knots, *profile, *each, slopes, spread, 2 * stopping)
 
     def expected(self, pairs: Pairs) -> tuple[Array, Array]:
         """Travel times without a stop, and the sigma of their logs. The two sides broadcast against each other."""
         seconds = self.link.free_time * np.exp(self.forecast[pairs.upstream] + self._personal(pairs))
         return seconds, np.sqrt(self.spread**2 + self.doubt[pairs.upstream])
 
-    def refitted(self, pairs: Pairs, probability: Array, tail: float) -> tuple["Timing", Array]:
+    def refitted(self, pairs: Pairs, probability: Array) -> tuple["Timing", Array]:
         """One step of expectation-maximisation for all but the profile; also each pair's weight in the profile."""
         seconds, (expected, sigma) = self._seconds(pairs), self.expected(pairs)
+        tail, usual_spread, usual_stopping = (self.priors[name] for name in ("tail", "usual_spread", "usual_stopping"))
         driving, stopped = arrival_densities(seconds, expected, sigma, tail)
         drove = probability / (1 + self.stopping * stopped / ((1 - self.stopping) * driving))
         late, own = np.log(seconds / expected), (self.spread / sigma) ** 2
         weight = drove * (tail + 1) / (tail + (late / sigma) ** 2)
-        design = np.hstack([self.habits[pairs.upstream], self.habits[pairs.downstream]])
+        design = np.hstack([self.covariates[pairs.upstream], self.covariates[pairs.downstream]])
         centred = design - weight @ design / (weight.sum() + _PRIOR_PAIRS)
-        normal = centred.T * weight @ centred + _RIDGE * np.eye(design.shape[1])
+        normal = centred.T * weight @ centred + (self.spread / self.priors["effect_sigma"]) ** 2 * np.eye(
+            design.shape[1]
+        )
         slopes = np.linalg.solve(normal, centred.T * weight @ (late + self._personal(pairs)))
-        spread = np.sqrt((weight @ (own * late) ** 2 + _PRIOR_PAIRS * _USUAL_SPREAD**2) / (drove @ own + _PRIOR_PAIRS))
-        stops = np.sum(probability - drove) + 10 * _PRIOR_PAIRS * _USUAL_STOPPING
+        spread = np.sqrt((weight @ (own * late) ** 2 + _PRIOR_PAIRS * usual_spread**2) / (drove @ own + _PRIOR_PAIRS))
+        stops = np.sum(probability - drove) + 10 * _PRIOR_PAIRS * usual_stopping
         stopping = stops / (probability.sum() + 10 * _PRIOR_PAIRS)
         return replace(self, slopes=slopes.reshape(2, -1), spread=float(spread), stopping=stopping), weight
 
@@ -103,4 +95,4 @@ class Timing:
         return self.t[pairs.downstream] - self.t[pairs.upstream]
 
     def _personal(self, pairs: Pairs) -> Array:
-        return self.habits[pairs.upstream] @ self.slopes[0] + self.habits[pairs.downstream] @ self.slopes[1]
+        return self.covariates[pairs.upstream] @ self.slopes[0] + self.covariates[pairs.downstream] @ self.slopes[1]

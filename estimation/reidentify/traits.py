@@ -16,7 +16,7 @@ from estimation.reidentify import signatures
 from estimation.reidentify.records import Pairs, Sightings
 from factors import same_vehicle
 from factors.geometry import Array, Indices
-from factors.stations import QUANTITIES
+from factors.stations import DISTORTIONS, QUANTITIES
 
 _COEFFICIENTS = 14  # of a signature's cosine series; later ones hold little but noise
 _MOST_AXLES = 9
@@ -36,6 +36,7 @@ class Trait:
     variances: Array
     slots: slice
     scale: Array
+    name: str = ""
 
     @property
     def size(self) -> int:
@@ -59,27 +60,30 @@ class Trait:
 
 
 def describe(seen: Sightings, occupied: Array, terms: Mapping[str, Term]) -> list[Trait]:
-    """The traits that were measured anywhere, and whose families are switched on."""
+    """The traits that were measured anywhere, and whose families are on. Of one family's, the better is first."""
     weights, spacings = np.log(seen.weights[:, :_MOST_AXLES]), seen.spacings[:, : _MOST_AXLES - 1]
-    length, duration = np.log(seen.length)[:, None], np.log(occupied)[:, None]
+    length, duration, gross = (np.log(values)[:, None] for values in (seen.length, occupied, seen.gross_weight))
     traits = []
-    for family, quantity, values, tangent, own, shared in (
-        (same_vehicle.same_weights, "weight", weights, 1.0, 0.1, 0.1),
-        (same_vehicle.same_spacings, "spacing", spacings, np.nan_to_num(spacings), 0.05, 0.02),
-        (same_vehicle.same_length, "length", length, 1.0, 0.03, 0.04),
-        (same_vehicle.same_duration, "duration", duration, 1.0, 0.05, 0.1),
+    for name, family, quantity, values, tangent in (
+        ("weights", same_vehicle.same_weights, "weight", weights, 1.0),
+        ("gross weight", same_vehicle.same_weights, "weight", gross, 1.0),
+        ("spacings", same_vehicle.same_spacings, "spacing", spacings, np.nan_to_num(spacings)),
+        ("length", same_vehicle.same_length, "length", length, 1.0),
+        ("duration", same_vehicle.same_duration, "duration", duration, 1.0),
     ):
         if family.name in terms and np.isfinite(values).any():
-            tangents = np.broadcast_to(tangent, values.shape)[:, :, None]
-            sigmas = np.array([own] * values.shape[1] + [shared])
-            traits.append(_trait(terms[family.name], quantity, values, tangents, sigmas))
-    if same_vehicle.same_signature.name in terms and np.isfinite(seen.signature).any():
+            given, tangents = terms[family.name].parameters, np.broadcast_to(tangent, values.shape)[:, :, None]
+            if values is weights or values is spacings:
+                sigmas = np.array([given["sigma"]] * values.shape[1] + [given["shared_sigma"]])
+            else:  # one element: only the sum of the two variances matters
+                sigmas = given.get("shared_sigma", given["sigma"]) * np.array([0.6, 0.8])
+            traits.append(_trait(name, terms[family.name], quantity, values, tangents, sigmas))
+    if (term := terms.get(same_vehicle.same_signature.name)) and np.isfinite(seen.signature).any():
         changes = signatures.distortions(np.nan_to_num(seen.signature))
         tangents = np.stack([_series(change) for change in changes], axis=2)
-        own_errors = 0.08 / np.sqrt(1 + (np.arange(_COEFFICIENTS) / 8) ** 2)
-        sigmas = np.concatenate([own_errors, [0.015, 0.015, 0.015, 0.1, 0.04, 0.03, 0.01]])
-        term = terms[same_vehicle.same_signature.name]
-        traits.append(_trait(term, "signature_shift", _series(seen.signature), tangents, sigmas))
+        own_errors = term.parameters["sigma"] / np.sqrt(1 + (np.arange(_COEFFICIENTS) / 8) ** 2)
+        sigmas = np.concatenate([own_errors, [term.parameters[name] for name in DISTORTIONS]])
+        traits.append(_trait("signature", term, "signature_shift", _series(seen.signature), tangents, sigmas))
     return traits
 
 
@@ -87,7 +91,7 @@ def _series(samples: Array) -> Array:
     return dct(samples, norm="ortho")[:, :_COEFFICIENTS].astype(np.float32)
 
 
-def _trait(term: Term, first_quantity: str, values: Array, tangents: Array, sigmas: Array) -> Trait:
+def _trait(name: str, term: Term, first_quantity: str, values: Array, tangents: Array, sigmas: Array) -> Trait:
     first = QUANTITIES.index(first_quantity)
     spread = np.ma.masked_invalid(values).std(axis=0).filled(0).astype(float)
     return Trait(
@@ -97,6 +101,7 @@ def _trait(term: Term, first_quantity: str, values: Array, tangents: Array, sigm
         sigmas**2,
         slice(first, first + tangents.shape[2]),
         np.sqrt(2 * np.pi * np.e * (spread**2 + sigmas[: len(spread)] ** 2)),
+        name,
     )
 
 

@@ -9,7 +9,7 @@ from estimation.errors import UnusableDataError
 from estimation.graph import Term
 from estimation.roadside.records import Layout
 from estimation.roadside.state import NEVER, SHORTEST_LINK, WAYS, Model, record
-from factors import road_track, stud
+from factors import road_track, stray_reports, stud
 from factors.declaration import Family
 from factors.geometry import Array
 from factors.road_track import LEVELS
@@ -48,6 +48,14 @@ def applicable(terms: Terms, layout: Layout) -> Terms:
     """Without the families that have nothing to act on at this site."""
     idle = [stud.stud_peak] * (not layout.peaks) + [road_track.lane_order] * layout.mixed
     return {name: term for name, term in terms.items() if term.family not in idle}
+
+
+def idle_choices(layout: Layout) -> list[Family]:
+    """The discrete families that have nothing to act on at this site."""
+    one_lane = len(layout.lines) == 1
+    idle = [stud.swerve] * (not layout.peaks) + [road_track.lane_order] * layout.mixed
+    idle += [road_track.lane_change, stray_reports.straddle] * one_lane
+    return idle + [stray_reports.ghost] * (one_lane and not layout.mixed)
 
 
 def with_stand_ins(terms: Terms) -> Terms:

@@ -9,7 +9,7 @@ from estimation.roadside import calibration, directions, points
 from estimation.roadside.checks import check_tracks
 from estimation.roadside.determinacy import speed_sigma
 from estimation.roadside.lags import Lags
-from estimation.roadside.model import build_model, describe_peaks
+from estimation.roadside.model import build_model, describe_peaks, idle_choices
 from estimation.roadside.options import TrackerOptions
 from estimation.roadside.records import Flows, Road, RoadsideEstimate, Tracks
 from estimation.roadside.search import Search
@@ -31,6 +31,7 @@ _TWO_STEPS = SolverSettings(max_iterations=2)
 
 
 def track(road: Road, recipe: Recipe[TrackerOptions]) -> RoadsideEstimate:
+    recipe.warn_if_set(idle_choices(road.layout))
     distinct, original = np.unique(road.reports.originals(), return_inverse=True)
     search, overruled = associate(Road(road.layout, road.reports[distinct]), recipe), 0
     if search.tracked.any():

@@ -18,7 +18,7 @@ from estimation.roadside import calibration, decision, directions, points, track
 from estimation.roadside.checks import check_tracks
 from estimation.roadside.determinacy import speed_sigma
 from estimation.roadside.lags import Lags
-from estimation.roadside.model import build_model, describe_clock, describe_peaks
+from estimation.roadside.model import build_model, describe_clock, describe_peaks, idle_choices
 from estimation.roadside.motion_filter import CRAWL
 from estimation.roadside.options import TrackerOptions
 from estimation.roadside.records import Flows, Layout, Reports, Road, RoadsideEstimate, Tracks, resolution_of
@@ -247,6 +247,7 @@ class Tracker:
 
 def replay(road: Road, recipe: Recipe[TrackerOptions]) -> RoadsideEstimate:
     """Feed a recording to the tracker in its order of arrival. The solution is that of the last tracks to end."""
+    recipe.warn_if_set(idle_choices(road.layout))
     tracker, reports = Tracker(road.layout, recipe), road.reports
     labels, tracks = np.full(len(reports), -1), list[Tracks]()
     unexplained = np.zeros(len(reports), dtype=bool)

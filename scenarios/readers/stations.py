@@ -1,15 +1,20 @@
 """One detector station's vehicles, from a table, MON records or a signature archive."""
 
-from dataclasses import dataclass
+import re
+from dataclasses import dataclass, replace
+from typing import Annotated
 
 import numpy as np
+import pandas as pd
 from pydantic import ConfigDict
 
 from estimation import progress
-from estimation.reidentify.records import SAMPLES
+from estimation.reidentify.records import LOOP, SAMPLES
 from estimation.reidentify.signatures import normalise
 from factors.geometry import Array
+from factors.units import Quantity
 from scenarios.errors import InputError
+from scenarios.readers.axle_names import axle_columns
 from scenarios.readers.mon import is_mon, read_mon
 from scenarios.readers.signature_archive import UNUSABLE, is_signature_archive, read_signature_archive
 from scenarios.readers.table import Column, Table, TableSource, is_parquet, names_of, raw_table, select
@@ -22,14 +27,35 @@ _MEASURED = {
     "duration": ("s", 0.02, 20.0),
     "weight": ("kg", 100.0, 20_000.0),
     "spacing": ("m", 0.5, 10.0),
+    "gross_weight": ("kg", 500.0, 80_000.0),
+    "axles": ("", 2.0, 12.0),
 }
+_ALIASES = {
+    "id": ("vehicle_id", "veh_id", "record_id"),
+    "lane": ("lane_id", "lane_no", "lane_number"),
+    "length": ("vehicle_length", "total_length", "overall_length"),
+    "duration": ("on_time", "occupancy_time"),
+    "axles": ("axle_count", "num_axles", "n_axles", "number_of_axles", "no_of_axles"),
+}
+_PASSING = 0.1  # the quantile of durations that must be plausible: at a stop line, most vehicles may halt
 _MOST_LABELS = 200
 _COLUMNS = (
-    Column("id", text=True),
+    Column("id", required=False, text=True, aliases=_ALIASES["id"]),
     Column("t", "s"),
-    *(Column(name, required=False, blanks=True, text=True) for name in ("lane", "body", "site", "direction")),
     *(
-        Column(name, unit, required=False, blanks=True, numbered=name in ("weight", "spacing"))
+        Column(name, required=False, blanks=True, text=True, aliases=_ALIASES.get(name, ()))
+        for name in ("lane", "body", "site", "direction")
+    ),
+    *(
+        Column(
+            name,
+            unit,
+            "weight" if name == "gross_weight" else None,
+            required=False,
+            blanks=True,
+            numbered=name in ("weight", "spacing"),
+            aliases=_ALIASES.get(name, ()),
+        )
         for name, (unit, _, _) in _MEASURED.items()
     ),
     Column("signature", required=False, blanks=True, numbered=True),
@@ -45,6 +71,7 @@ class StationSource(TableSource):
     """In a file of several sites, the one to read."""
     direction: str | None = None
     """In a file of both directions of travel, the one to read."""
+    loop_length: Annotated[float, Quantity("m", "Length of its loops along the road.", 0, 100)] = LOOP
 
 
 @dataclass(frozen=True)
@@ -56,7 +83,10 @@ class Station:
 
 
 def read_station(name: str, source: StationSource) -> Station:
-    table = select(_raw(name, source), source, _COLUMNS, note=True)
+    raw = _raw(name, source)
+    table = select(raw, _with_axle_columns(raw, source), _COLUMNS, note=True)
+    if "id" not in table.frame:
+        table = _with_ids(table, name)
     for column, wanted in (("site", source.site), ("direction", source.direction)):
         table = _only(table, column, wanted)
     totals = table.frame["id"].str.casefold().isin(["total", "sum"]).to_numpy()
@@ -69,7 +99,32 @@ def read_station(name: str, source: StationSource) -> Station:
         if name in table.frame and (count := table.frame[name].nunique()) > _MOST_LABELS:
             raise InputError(f"column '{name}' has {count} different values; give a few labels, or drop it", table.path)
     measured = {quantity: _measurement(table, quantity) for quantity in _MEASURED}
-    return Station(table, measured | {"signature": _signatures(table)})
+    if source.loop_length != LOOP and not np.isfinite(measured["duration"]).any():
+        raise InputError("no vehicle has a `duration` for `loop_length` to bear on; remove that key", table.path)
+    return Station(
+        table, measured | {"signature": _signatures(table), "loop": np.full((len(table), 1), source.loop_length)}
+    )
+
+
+def _with_axle_columns(raw: Table, source: StationSource) -> StationSource:
+    taken = {str(given) for given in source.columns.values()}
+    found = {
+        name: one
+        for name, one in axle_columns(raw, list(source.columns)).items()
+        if taken.isdisjoint({str(one.place), str(raw.frame.columns[one.place - 1])})
+    }
+    groups = {name: "spacing" if name.startswith("spacing") else "weight" for name in found}
+    units = {name: one.unit for name, one in found.items() if one.unit and groups[name] not in source.units}
+    columns = {name: one.place for name, one in found.items()}
+    return source.model_copy(update={"columns": columns | source.columns, "units": units | source.units})
+
+
+def _with_ids(table: Table, name: str) -> Table:
+    """Each is the station's name and the row's number. Equal rows are repeats, unless they have no measurement."""
+    measured = not set(table.frame.columns) <= {"t", "lane", "site", "direction"}
+    repeats = table.frame.duplicated().to_numpy() & measured
+    ids = pd.array([f"{name}-{row}" for row in range(1, len(table) + 1)], dtype="string")
+    return replace(table, frame=table.frame.assign(id=ids)).where(~repeats, "that repeat another")
 
 
 def _raw(name: str, source: StationSource) -> Table:
@@ -98,8 +153,8 @@ def _only(table: Table, column: str, wanted: str | None) -> Table:
 
 
 def _columns(table: Table, quantity: str) -> list[str]:
-    names = [name for name in table.frame.columns if name.partition("_")[0] == quantity]
-    numbers = [int(name.partition("_")[2] or 1) for name in names]
+    names = [name for name in table.frame.columns if re.fullmatch(rf"{quantity}(_\d+)?", name)]
+    numbers = [int(name.removeprefix(quantity).lstrip("_") or 1) for name in names]
     if missing := sorted(set(range(1, len(names) + 1)) - set(numbers)):
         raise InputError(f"column '{quantity}_{missing[0]}' is missing; number them from 1 without gaps", table.path)
     return names
@@ -111,7 +166,8 @@ def _measurement(table: Table, quantity: str) -> Array:
     for name in names:
         table.refuse(table.array(name) < 0, name, "{cell} is negative; correct it, or leave the cell blank")
     values = table.frame[names].to_numpy(dtype=float)
-    if (values > 0).any() and not least <= (median := np.median(values[values > 0])) <= most:
+    usual = np.quantile(values[values > 0], [_PASSING, 0.5]) if (values > 0).any() else (least, least)
+    if (median := usual[1]) < least or usual[int(quantity != "duration")] > most:
         remedy = f"give the file's unit, as in `units: {{{quantity}: ...}}`"
         raise InputError(f"the median {quantity} is {median:.4g} {unit}, which no traffic has; {remedy}", table.path)
     return np.where(values > 0, values, np.nan)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from pydantic import Field, model_validator
 
-from estimation.reidentify.sizes import LOOP
+from estimation.reidentify.records import LOOP
 from factors.geometry import Array, Indices
 from factors.settings import Settings
 from factors.units import Quantity
@@ -39,7 +39,7 @@ class TruckSimulation(Settings):
     car_share: Annotated[float, Quantity("", "Share of cars.", 0, 0.95)] = 0.2
     fleet_share: Annotated[float, Quantity("", "Share of the trucks that belong to one of 40 fleets.", 0, 1)] = 0.5
     noise: Annotated[float, Quantity("", "Multiplies the errors of each passage.", 0, 5)] = 1.0
-    measured: list[Measurement] = Field(default=["duration", "signature"], min_length=1)
+    measured: list[Measurement] = Field(default=["duration", "signature"])
     """What the stations record: any of weights, spacings, length, speed, duration, signature, body."""
     labelled: Annotated[float, Quantity("s", "The trucks of this first period are given as `known`.", 0)] = 3600.0
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from estimation import progress
 from estimation.reidentify import sizes
-from estimation.reidentify.records import CAR, MULTI_UNIT, SINGLE_UNIT, Link, Survey
+from estimation.reidentify.records import CAR, LOOP, MULTI_UNIT, SINGLE_UNIT, Link, Survey
 from factors.geometry import Array, Indices
 
 _PERIOD = 900.0  # s
@@ -30,7 +30,7 @@ def detect_trucks(survey: Survey) -> Indices:
         for period in np.split(np.arange(len(rows)), np.flatnonzero(np.diff(seen.t[rows] // _PERIOD)) + 1):
             more = max(_FEWEST_VEHICLES - len(period), 0)
             sample = rows[max(period[0] - more, 0) : period[-1] + 1 + more]
-            start = (_USUAL_LENGTHS[kinds] + sizes.LOOP) * np.median(seen.duration[sample] / occupied[sample])
+            start = (_USUAL_LENGTHS[kinds] + LOOP) * np.median(seen.duration[sample] / occupied[sample])
             classes[rows[period]] = kinds[_component(seen.duration[sample], start, seen.duration[rows[period]])]
     return classes
 

@@ -9,16 +9,14 @@ import pandas as pd
 from pydantic import ConfigDict, Field, ValidationInfo, field_validator
 
 from estimation.errors import UnusableDataError, apart
-from estimation.reidentify.records import NOBODY, Link, Pairs, Sightings, Survey
-from factors.geometry import Array, Indices
+from estimation.reidentify.records import Link, Pairs, Sightings, Survey
+from factors.geometry import Array
 from factors.settings import Settings
 from factors.units import Quantity
 from scenarios.errors import InputError, suggest
 from scenarios.readers.stations import Station, StationSource, read_station
-from scenarios.readers.table import Column, Table, TableSource, read_table
-
-PAIR_COLUMNS = (Column("upstream", text=True, blanks=True), Column("downstream", text=True))
-_USUAL_ACCURACY = 0.8  # of a body classifier without a confusion table
+from scenarios.readers.table import Column, TableSource, read_table
+from scenarios.tasks.reidentify.pairs import PAIR_COLUMNS, read_pairs
 
 
 class LinkEntry(Settings):
@@ -39,13 +37,15 @@ class ReidentifyInputs(Settings):
     model_config = ConfigDict(coerce_numbers_to_str=True)
 
     stations: dict[str, StationSource]
-    """By name: id, t, and any of length, speed, lane, duration, body, weight_1.., spacing_1.., signature_1.."""
+    """By name: t, and any of id, lane, length, speed, duration, body, gross_weight, axles, weight_1.., spacing_1.. and
+    signature_1.."""
     links: list[LinkEntry] = Field(min_length=1)
     """The roads between the stations."""
     known: TableSource | None = None
-    """Confirmed pairs: upstream, downstream. A blank upstream says that the vehicle has no partner."""
+    """Confirmed pairs: upstream, downstream, and perhaps from and to. A blank upstream says that the vehicle has no partner."""
     confusion: TableSource | None = None
     """The body classifier's errors: body, named, share."""
+    body_accuracy: Annotated[float, Quantity("", "Share of bodies named rightly, by default.", None, 1)] = 0.8
     interval: Annotated[float, Quantity("s", "Travel times are averaged over this long.", 1)] = 300.0
 
     @field_validator("links")
@@ -77,12 +77,9 @@ def read_traffic(inputs: ReidentifyInputs) -> Traffic:
     frames = [station.table.frame.reindex(columns=["id", "t", "lane", "body"]) for station in stations]
     frame = pd.concat(frames, keys=range(len(frames))).astype({"lane": "string", "body": "string"})
     number = frame.index.get_level_values(0).to_numpy(np.intp)
-    for place, station in enumerate(stations):
-        taken = frame["id"].duplicated().to_numpy()[number == place]
-        station.table.refuse(taken, "id", "'{cell}' is also at another station; put the station's name before each id")
     lane, lanes = pd.MultiIndex.from_arrays([number, frame["lane"].fillna("")]).factorize(sort=True)
     body, bodies = pd.factorize(frame["body"], sort=True)
-    single = {name: _stacked(stations, name, 1)[:, 0] for name in ("length", "speed", "duration")}
+    single = {name: _stacked(stations, name, 1)[:, 0] for name in ("length", "speed", "duration", "loop")}
     seen = Sightings(
         frame["id"].to_numpy(object),
         number,
@@ -93,6 +90,8 @@ def read_traffic(inputs: ReidentifyInputs) -> Traffic:
         weights=_stacked(stations, "weight"),
         spacings=_stacked(stations, "spacing"),
         signature=_stacked(stations, "signature"),
+        stated_weight=_stacked(stations, "gross_weight", 1)[:, 0],
+        stated_axles=_stacked(stations, "axles", 1)[:, 0],
     )
     links = [
         Link(names.index(link.upstream), names.index(link.downstream), link.distance, link.speed_limit, link.path_flow)
@@ -100,8 +99,8 @@ def read_traffic(inputs: ReidentifyInputs) -> Traffic:
     ]
     for link in links:
         _require_one_clock(seen, link, names)
-    known = read_pairs(read_table(inputs.known, PAIR_COLUMNS), seen, links) if inputs.known else Pairs.none()
-    confusion = _confusion(inputs.confusion, list(bodies))
+    known = read_pairs(read_table(inputs.known, PAIR_COLUMNS), seen, names, links) if inputs.known else Pairs.none()
+    confusion = _confusion(inputs.confusion, list(bodies), inputs.body_accuracy)
     return Traffic(names, list(lanes), list(bodies), seen, links, known, confusion, inputs.interval)
 
 
@@ -117,33 +116,10 @@ def _require_one_clock(seen: Sightings, link: Link, names: Sequence[str]) -> Non
         raise UnusableDataError(apart(f"'{names[link.upstream]}'", first, f"'{names[link.downstream]}'", second))
 
 
-def rows_of(table: Table, column: str, seen: Sightings) -> Indices:
-    """The sightings that a column of ids names; `NOBODY` for a blank."""
-    rows = pd.Index(seen.id).get_indexer(pd.Index(table.frame[column].to_numpy(object)))
-    table.refuse((rows == NOBODY) & table.filled(column), column, "no station has the id '{cell}'; correct the row")
-    return rows
-
-
-def read_pairs(table: Table, seen: Sightings, links: Sequence[Link]) -> Pairs:
-    pairs, paired = (
-        Pairs(*(rows_of(table, side, seen) for side in ("upstream", "downstream"))),
-        table.filled("upstream"),
-    )
-    for side in ("downstream", "upstream"):
-        twice = table.frame[side].duplicated().to_numpy() & table.filled(side)
-        table.refuse(twice, side, "'{cell}' is listed twice, and a vehicle has one partner; remove one of the rows")
-    ends = pd.MultiIndex.from_arrays([seen.station[pairs.upstream], seen.station[pairs.downstream]])
-    linked = ends.isin([(link.upstream, link.downstream) for link in links])
-    table.refuse(paired & ~linked, "upstream", "no link leads from the station of '{cell}' to its partner's; add it")
-    early = seen.t[pairs.downstream] <= seen.t[pairs.upstream]
-    table.refuse(paired & early, "upstream", "'{cell}' passes after its partner; check the pair and the clocks")
-    return pairs
-
-
-def _confusion(source: TableSource | None, bodies: Sequence[str]) -> Array:
+def _confusion(source: TableSource | None, bodies: Sequence[str], accuracy: float) -> Array:
     """What a row of the table leaves over is spread evenly on the names that it does not list."""
     count, place = len(bodies), {name: number for number, name in enumerate(bodies)}
-    rates = np.where(np.eye(count), _USUAL_ACCURACY, np.nan)
+    rates = np.where(np.eye(count), accuracy, np.nan)
     if source:
         if not bodies:
             raise InputError("no station has a `body` column; add it, or remove `confusion`", source.path)

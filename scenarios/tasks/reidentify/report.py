@@ -13,6 +13,7 @@ from scenarios.tasks.reidentify.inputs import Traffic
 from scenarios.tasks.reidentify.scoring import BINS, Truth
 
 _MOST_PANELS, _MOST_POINTS = 8, 5000
+_LONG_LINK = 120.0  # s
 _HOURS = "hours from the first vehicle"
 
 
@@ -61,25 +62,31 @@ def _probabilities(estimates: Mapping[str, Reidentification], truth: Truth | Non
 
 
 def _travel_times(traffic: Traffic, name: str, found: Reidentification, truth: Truth | None) -> Plot:
-    links, start, trucks = traffic.links[:_MOST_PANELS], traffic.sightings.t.min(), tables.trucks_of(found)
+    links, start, cars = traffic.links[:_MOST_PANELS], traffic.sightings.t.min(), tables.are_cars(found)
     figure, axes = style.figure(0.8 + 2.0 * len(links), len(links), sharex=True)
     for panel, link in zip(axes, links, strict=True):
-        pairs = trucks[traffic.on(link, trucks)]
-        pairs = pairs[:: 1 + len(pairs) // _MOST_POINTS]
-        hours, minutes = (traffic.sightings.t[pairs.upstream] - start) / tables.HOUR, traffic.seconds(pairs) / 60
-        panel.plot(hours, minutes, ".", markersize=3, alpha=0.5, color=style.PALETTE[5], label="matched trucks")
+        rows = np.flatnonzero(traffic.on(link, found.matches))
+        rows = rows[:: 1 + len(rows) // _MOST_POINTS]
+        pairs, (unit, size) = found.matches[rows], ("minutes", 60) if link.free_time > _LONG_LINK else ("seconds", 1)
+        hours, times = (traffic.sightings.t[pairs.upstream] - start) / tables.HOUR, traffic.seconds(pairs) / size
+        for own, colour, label in (
+            (~cars[rows], style.PALETTE[5], "matched trucks"),
+            (cars[rows], style.PALETTE[2], "cars"),
+        ):
+            panel.plot(hours[own], times[own], ".", markersize=3, alpha=0.5, color=colour, label=label)
         if truth:
             wrong = truth.counts(pairs) & ~pairs.among(truth.pairs)
-            panel.plot(hours[wrong], minutes[wrong], "x", markersize=4, color=style.PALETTE[1], label="wrong")
+            panel.plot(hours[wrong], times[wrong], "x", markersize=4, color=style.PALETTE[1], label="wrong")
         if profile := found.profiles.get(link):
-            at, typical, band = (profile.t - start) / tables.HOUR, profile.seconds / 60, 2 * profile.sigma / 60
+            at, typical, band = (profile.t - start) / tables.HOUR, profile.seconds / size, 2 * profile.sigma / size
             panel.plot(at, typical, color=style.PALETTE[0], label="typical, ± 2 σ")
             panel.fill_between(at, typical - band, typical + band, color=style.PALETTE[0], alpha=0.2, linewidth=0)
-        panel.axhline(link.free_time / 60, color=style.REFERENCE_COLOUR, linewidth=0.6, label="at the speed limit")
-        top = 1.3 * np.quantile(minutes, 0.97) if len(pairs) else None
-        panel.set(title=style.literal(traffic.name(link)), ylabel="minutes", ylim=(0.7 * link.free_time / 60, top))
+        panel.axhline(link.free_time / size, color=style.REFERENCE_COLOUR, linewidth=0.6, label="at the speed limit")
+        top = 1.3 * np.quantile(times, 0.97) if len(pairs) else None
+        bottom = min(0.7 * link.free_time / size, 0.9 * times.min(initial=np.inf))
+        panel.set(title=style.literal(traffic.name(link)), ylabel=unit, ylim=(bottom, top))
     axes[-1].set_xlabel(_HOURS)
-    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=4)
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=5)
     cut = f" The first {len(links)} of {len(traffic.links)} links." if len(links) < len(traffic.links) else ""
     return Plot("travel-time", figure, f"{name}'s travel times by time of departure; long stops lie above.{cut}")
 

@@ -9,12 +9,14 @@ from factors.geometry import Mask
 from scenarios.errors import InputError
 from scenarios.readers.table import Column, TableSource, read_table
 from scenarios.tasks.base import Metric
-from scenarios.tasks.reidentify.inputs import PAIR_COLUMNS, Traffic, read_pairs, rows_of
+from scenarios.tasks.reidentify.inputs import Traffic
+from scenarios.tasks.reidentify.pairs import PAIR_COLUMNS, VEHICLE_COLUMNS, read_pairs, read_vehicles
 from scenarios.tasks.reidentify.tables import by_interval
 
 BINS = (0.7, 0.9, 0.99)
 METRICS = {
     "matches": Metric("", "Pairs declared.", "matches", needs_reference=False),
+    "chance_matches": Metric("", "Those of them that chance likenesses would give.", needs_reference=False),
     "f1": Metric("", "Harmonic mean of OSMR1 and OSMR2.", "F1"),
     "osmr1": Metric("", "Open-system matching rate 1, or recall: right pairs over true pairs.", "OSMR1"),
     "osmr2": Metric("", "Open-system matching rate 2, or precision: right pairs over declared pairs.", "OSMR2"),
@@ -31,7 +33,7 @@ class ReidentifyReference(TableSource):
     """The true pairs."""
 
     cars: TableSource | None = None
-    """A table with the `id` of each car. A pair of two cars counts neither way."""
+    """A table with the `id` of each car, and perhaps its `station`. A pair of two cars counts neither way."""
 
 
 @dataclass(frozen=True)
@@ -49,11 +51,11 @@ class Truth:
 def read_truth(given: ReidentifyReference, traffic: Traffic) -> Truth:
     """Only listed vehicles are scored, and none that is in `known` or has 0 in an optional column `scored`."""
     seen, table = traffic.sightings, read_table(given, [*PAIR_COLUMNS, Column("scored", required=False)])
-    pairs, scored, car = read_pairs(table, seen, traffic.links), np.zeros(len(seen), bool), np.zeros(len(seen), bool)
+    pairs, (scored, car) = read_pairs(table, seen, traffic.stations, traffic.links), np.zeros((2, len(seen)), bool)
     scored[pairs.downstream] = table.array("scored") != 0 if table.has("scored") else True
     scored[traffic.known.downstream] = False
     if given.cars:
-        car[rows_of(read_table(given.cars, [Column("id", text=True)]), "id", seen)] = True
+        car[read_vehicles(read_table(given.cars, VEHICLE_COLUMNS), seen, traffic.stations)] = True
     common = pairs[(pairs.upstream != NOBODY) & scored[pairs.downstream] & ~car[pairs.downstream]]
     if len(common) == 0:
         raise InputError("no pair of trucks is left to score; list some that are not in `known`", given.path)

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from estimation.reidentify.records import CAR, CLASSES, NOBODY, Pairs, Reidentification
+from factors.geometry import Mask
 from scenarios.tasks.reidentify.inputs import Traffic
 
 HOUR = 3600.0
@@ -32,23 +33,25 @@ def by_interval(traffic: Traffic, pairs: Pairs) -> pd.DataFrame:
     return frame.groupby(["from", "to", "t"]).agg(**{name: ("travel_time", how) for name, how in summaries.items()})
 
 
-def trucks_of(found: Reidentification) -> Pairs:
-    pairs = found.matches
-    return pairs[(found.classes[pairs.upstream] != CAR) | (found.classes[pairs.downstream] != CAR)]
+def are_cars(found: Reidentification) -> Mask:
+    """The matches that are cars at both stations."""
+    return (found.classes[found.matches.upstream] == CAR) & (found.classes[found.matches.downstream] == CAR)
 
 
 def travel_times(traffic: Traffic, found: Reidentification) -> pd.DataFrame:
     """With a profile, every interval in which a vehicle left has a row, matched or not."""
-    observed, smooth = by_interval(traffic, trucks_of(found)).reset_index(), []
+    trucks, cars = (by_interval(traffic, found.matches[own]) for own in (~are_cars(found), are_cars(found)))
+    cars = cars[["trucks", "mean"]].set_axis(["cars", "car_mean"], axis=1)
+    smooth = [pd.DataFrame({"typical": [], "sigma": []}, trucks.index[:0]).reset_index()] * (not found.profiles)
     for link, profile in found.profiles.items():
         t = np.unique(traffic.sightings.t[traffic.sightings.at(link.upstream)] // traffic.interval) * traffic.interval
         typical, sigma = (np.interp(t + traffic.interval / 2, profile.t, y) for y in (profile.seconds, profile.sigma))
         ends = {"from": traffic.stations[link.upstream], "to": traffic.stations[link.downstream]}
         smooth.append(pd.DataFrame({**ends, "t": t, "typical": typical, "sigma": sigma}))
-    if not smooth:
-        return observed.assign(typical=np.nan, sigma=np.nan)
-    merged = observed.merge(pd.concat(smooth), how="outer", on=["from", "to", "t"])
-    return merged.fillna({"trucks": 0}).astype({"trucks": int})
+    merged, keys = trucks.reset_index(), ["from", "to", "t"]
+    for part in (pd.concat(smooth), cars.reset_index()):
+        merged = merged.merge(part, how="outer", on=keys)
+    return merged.fillna({"trucks": 0, "cars": 0}).astype({"trucks": int, "cars": int})
 
 
 def path_flows(traffic: Traffic, found: Reidentification) -> pd.DataFrame:

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
+from estimation.reidentify.checks import TOLERANCES
 from estimation.reidentify.methods import METHODS
 from estimation.reidentify.records import Reidentification
 from scenarios.report.parts import Section
@@ -22,6 +23,7 @@ class ReidentifyTask(Task):
     simulation = TruckSimulation
     methods = METHODS
     metrics = METRICS
+    tolerances = TOLERANCES
 
     def read(self, inputs: ReidentifyInputs) -> Traffic:
         return read_traffic(inputs)
@@ -31,12 +33,14 @@ class ReidentifyTask(Task):
 
     def output(self, data: Traffic, estimate: Reidentification) -> Output:
         makers = (tables.matches, tables.travel_times, tables.path_flows, tables.calibration)
+        by_chance = {"chance_matches": sum(estimate.chance.values())} if estimate.chance else {}
         return Output(
             {make.__name__: make(data, estimate) for make in makers},
-            metrics={"matches": len(estimate.matches)},
+            metrics={"matches": len(estimate.matches), **by_chance},
             discrete_graph=None if estimate.association is None else estimate.association.graph,
             details={"fusion_weights": estimate.fusion_weights},
             solution=estimate.solution,
+            checks=estimate.checks,
         )
 
     def score(self, data: Traffic, estimate: Reidentification, reference: Truth) -> Mapping[str, float]:
