@@ -13,8 +13,10 @@ import numpy as np
 
 from factors.geometry import Array
 
-_SIGMAS = 4.0  # of a Poisson count; wide, since the model was fitted to the same pairs
-_OVERFIT = 1.2
+_SIGMAS = 3.0  # of a Poisson count
+# The model is fitted to the same pairs, and so favours some accidents: up to two more for each that is expected, and no
+# more than about the parameters that it can bend, or a share of the vehicles that are left.
+_OVERFIT, _LEAST_OVERFIT, _MOST_OVERFIT, _OVERFIT_SHARE = 2.0, 3.0, 15.0, 0.25
 
 
 @dataclass(frozen=True)
@@ -47,7 +49,10 @@ class ChanceTest:
 
     found: int
     expected: float
+    vehicles: int  # at the quieter of its stations
 
     @property
     def is_significant(self) -> bool:
-        return self.found > _OVERFIT * self.expected + _SIGMAS * np.sqrt(self.expected + 0.5)
+        unmatched = max(self.vehicles - self.found, 0)
+        overfit = min(_OVERFIT * self.expected + _LEAST_OVERFIT, _MOST_OVERFIT, _OVERFIT_SHARE * unmatched)
+        return self.found > self.expected + overfit + _SIGMAS * np.sqrt(self.expected + 0.5)

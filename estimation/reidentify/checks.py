@@ -19,8 +19,9 @@ TOLERANCES: Tolerances = {
 }
 
 _BY_CHANCE = 0.3  # share of the declared pairs
+_OVERFIT = 3.5, 8.0  # fitting to the same pairs adds as many again, within these bounds
 _UNDECIDED = 0.5  # share of the common vehicles that are not declared
-_FASTEST, _SLOWEST = 1.35, 0.25  # the median speed over the limit
+_FASTEST, _SLOWEST = 1.3, 0.25  # the median speed over the limit
 _EXPECTED_IN_STRETCH, _LULL = 40, 0.15  # matches that a stretch of vehicles should have, and the share of that found
 _GAINS = {"weight": 0.3, "spacing": 0.1, "length": 0.2}
 _FEWEST_KNOWN, _CONTRARY, _CONTRARY_SHARE = 5, 3.0, 0.3  # pairs; nats against a match; share of the pairs
@@ -47,8 +48,8 @@ def _chance(matches: Pairs, test: ChanceTest, by_chance: float) -> Check:
     if not test.is_significant:
         finding = f"{test.found} pairs are alike where chance gives {test.expected:.1f}, so none is declared"
         return _check("chance", True, finding, cause)
-    finding = f"chance would give {by_chance:.1f} of the {len(matches)} matches"
-    return _check("chance", by_chance > _BY_CHANCE * len(matches), finding, cause)
+    finding = f"{len(matches)} pairs are declared, and chance would give {by_chance:.1f}"
+    return _check("chance", by_chance + np.clip(by_chance, *_OVERFIT) > _BY_CHANCE * len(matches), finding, cause)
 
 
 def _ambiguity(road: Road, matches: Pairs) -> Check:

@@ -67,7 +67,8 @@ class Road:
         found = np.count_nonzero(self.evidence < -np.maximum(prior_cost(self.candidates), 0))
         pairs, seconds, total = self.window.random_pairs(_RANDOM_PAIRS, self.rng)
         chance = self.null.share_below(-self._arrival(pairs, seconds) - np.maximum(prior_cost(pairs), 0))
-        return ChanceTest(found, total * float(chance.sum()) / max(len(pairs), 1))
+        vehicles = min(len(self.window.upstream), len(self.window.downstream))
+        return ChanceTest(found, total * float(chance.sum()) / max(len(pairs), 1), vehicles)
 
     def _arrival(self, pairs: Pairs, seconds: Array) -> Array:
         if (term := self.terms.get(same_vehicle.arrival_time.name)) is None:

@@ -12,6 +12,7 @@ _HEAVIEST_CAR, _HEAVIEST_SINGLE_UNIT = 3500.0, 18_000.0  # kg
 _OVERHANGS = 3.0  # m, beyond the wheelbase
 _LONGEST_VEHICLE, _CRAWL = 55.0, 5.0  # m and m/s
 _ODD_LOOP, _FEWEST_PAIRS = 3.0, 10  # m by which matched vehicles may seem to grow; pairs that show it
+_SLOW = 1.5
 _NEIGHBOURS, _POOLED = 30, 10  # vehicles: the width of the smoothing that follows the traffic, and its step
 _STEP, _WIDEST_SHIFT = 0.01, 150  # of log durations; the latter in steps
 
@@ -65,8 +66,8 @@ def lengths(survey: Survey, occupied: Array) -> Array:
 def reconciled(survey: Survey, length: Array, matches: Pairs) -> Array:
     """The lengths, once the matches have shown more of them.
 
-    A loop at which all vehicles seem longer than at the next station is longer than stated. A vehicle without a length,
-    as after a halt, has its partner's.
+    A loop at which all vehicles seem longer than at the next station is longer than stated. A vehicle has its partner's
+    length if it has none, as after a halt; or if it seems far longer at a loop without speeds, where it was slow.
     """
     seen, length = survey.sightings, length.copy()
     by_loop = np.isnan(seen.length) & np.isnan(seen.wheelbase)
@@ -83,7 +84,8 @@ def reconciled(survey: Survey, length: Array, matches: Pairs) -> Array:
                 f"'{survey.stations[other]}', which was taken off for their classes; give that station's `loop_length`"
             )
     for own, partner in ((matches.downstream, matches.upstream), (matches.upstream, matches.downstream)):
-        length[own] = np.where(np.isnan(length[own]), length[partner], length[own])
+        slow = by_loop[own] & np.isnan(seen.speed[own]) & (length[own] > _SLOW * length[partner])
+        length[own] = np.where(np.isnan(length[own]) | slow, length[partner], length[own])
     return length
 
 

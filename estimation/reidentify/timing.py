@@ -11,6 +11,7 @@ from factors.same_vehicle import arrival_densities
 
 _MOST_KNOTS = 20_000
 _PRIOR_PAIRS = 3.0
+_RELEVANCE_STEPS, _IRRELEVANT = 5, 0.05  # the latter is a share of `effect_sigma`
 _MOST_LEVERAGE = 0.75  # between knots the profile's variance is overstated, and a leverage could pass one
 
 
@@ -64,10 +65,9 @@ class Timing:
         weight = drove * (tail + 1) / (tail + (late / sigma) ** 2)
         design = np.hstack([self.covariates[pairs.upstream], self.covariates[pairs.downstream]])
         centred = design - weight @ design / (weight.sum() + _PRIOR_PAIRS)
-        normal = centred.T * weight @ centred + (self.spread / self.priors["effect_sigma"]) ** 2 * np.eye(
-            design.shape[1]
+        slopes = _sparse_fit(
+            centred, late + self._personal(pairs), weight / self.spread**2, self.priors["effect_sigma"]
         )
-        slopes = np.linalg.solve(normal, centred.T * weight @ (late + self._personal(pairs)))
         spread = np.sqrt((weight @ (own * late) ** 2 + _PRIOR_PAIRS * usual_spread**2) / (drove @ own + _PRIOR_PAIRS))
         stops = np.sum(probability - drove) + 10 * _PRIOR_PAIRS * usual_stopping
         stopping = stops / (probability.sum() + 10 * _PRIOR_PAIRS)
@@ -96,3 +96,14 @@ class Timing:
 
     def _personal(self, pairs: Pairs) -> Array:
         return self.covariates[pairs.upstream] @ self.slopes[0] + self.covariates[pairs.downstream] @ self.slopes[1]
+
+
+def _sparse_fit(design: Array, target: Array, information: Array, sigma: float) -> Array:
+    """Regression with automatic relevance determination (MacKay, 1992): a slope that the data do not show shrinks."""
+    normal, pull = design.T * information @ design, design.T * information @ target
+    variances = np.full(len(pull), sigma**2)
+    for _ in range(_RELEVANCE_STEPS):
+        covariance = np.linalg.inv(normal + np.diag(1 / variances))
+        slopes, determined = covariance @ pull, 1 - covariance.diagonal() / variances
+        variances = np.clip(slopes**2 / np.maximum(determined, 1e-6), (_IRRELEVANT * sigma) ** 2, (3 * sigma) ** 2)
+    return slopes

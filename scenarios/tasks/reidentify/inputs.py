@@ -42,7 +42,7 @@ class ReidentifyInputs(Settings):
     links: list[LinkEntry] = Field(min_length=1)
     """The roads between the stations."""
     known: TableSource | None = None
-    """Confirmed pairs: upstream, downstream, and perhaps from and to. A blank upstream says that the vehicle has no partner."""
+    """Confirmed pairs: upstream, downstream, perhaps from and to. A blank upstream says that there is no partner."""
     confusion: TableSource | None = None
     """The body classifier's errors: body, named, share."""
     body_accuracy: Annotated[float, Quantity("", "Share of bodies named rightly, by default.", None, 1)] = 0.8

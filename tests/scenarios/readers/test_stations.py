@@ -59,8 +59,54 @@ def test_a_table_may_have_ragged_signatures_and_zeros_for_absent_axles(tmp_path)
 
 
 @pytest.mark.parametrize(
+    "header",
+    [
+        "W1,W2,W3,S1,S2",
+        "AXW1,AXW2,AXW3,AXS1,AXS2",
+        "AxleWeight1,AxleWeight2,AxleWeight3,AxleSpacing1,AxleSpacing2",
+        "axle_1_weight,axle_2_weight,axle_3_weight,axle_1_spacing,axle_2_spacing",
+        "Axle 1 Wt (kg),Axle 2 Wt (kg),Axle 3 Wt (kg),Axle 1-2 Distance (m),Axle 2-3 Distance (m)",
+        "weight0,weight1,weight2,S12,S23",
+        "load_axle_01,load_axle_02,load_axle_03,sp2,sp3",
+        "A-axle weight,B-axle weight,C-axle weight,A-B axle spacing,B-C axle spacing",
+    ],
+)
+def test_axle_columns_go_by_many_names(tmp_path, header):
+    station = read(tmp_path, [f"id,t,{header}", "a,1,4000,5000,6000,3.5,1.25"])
+    assert station.measured["weight"].tolist() == [[4000, 5000, 6000]]
+    assert station.measured["spacing"].tolist() == [[3.5, 1.25]]
+
+
+def test_units_in_names_and_keys_hold_for_other_spellings(tmp_path):
+    station = read(tmp_path, ["t,w1_kips,w2_kips,s1_ft,GVW_lbs", "1,10,20,10,30000"])
+    np.testing.assert_allclose(station.measured["weight"], [[4535.9, 9071.8]], rtol=1e-4)
+    np.testing.assert_allclose(
+        [station.measured[name].item() for name in ("spacing", "gross_weight")], [3.048, 13607.8], rtol=1e-4
+    )
+    station = read(
+        tmp_path, ["t,AW1,AW2,weight,s1,x", "1,4,5,9,2,3"], units={"weight": "t"}, columns={"spacing_1": "x"}
+    )
+    assert [station.measured[name].sum() for name in ("weight", "gross_weight", "spacing")] == [9000, 9000, 3]
+
+
+def test_bare_numbered_columns_without_weights_are_no_spacings(tmp_path):
+    assert read(tmp_path, ["t,s1,s2,s3", "1,0.1,0.9,0.2"]).measured["spacing"].size == 0
+
+
+def test_a_table_without_ids_gets_them_from_its_rows(tmp_path):
+    assert read(tmp_path, ["t,length", "5,12", "2,4", "2,4"]).table.frame["id"].tolist() == ["north-2", "north-1"]
+    assert len(read(tmp_path, ["t,lane", "5,1", "5,1"]).table) == 2
+
+
+def test_most_vehicles_may_halt_on_a_loop(tmp_path):
+    assert read(tmp_path, ["t,duration", "1,0.9", "2,0.8", "9,80", "99,70", "200,90"]).measured["duration"].max() == 90
+
+
+@pytest.mark.parametrize(
     ("lines", "message"),
     [
+        (["t,W1,AXW1", "1,4000,4100"], "'W1' and 'AXW1' could each be weight_1"),
+        (["t,gvw", "1,36"], "the median gross_weight is 36 kg.*units"),
         ([MON[0], MON[1][:-12]], r"line 2: the spacing after axle 2 \(characters 66 to 70\)"),
         ([MON[0], MON[0].replace(" 3 2", "30 2")], "line 2: '30 22020.*' is no day"),
         ([archived(1, 7, "1"), archived(2, 8, "1")], "more than one site; set `site` to one of 7, 8"),

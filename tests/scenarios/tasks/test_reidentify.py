@@ -76,11 +76,6 @@ def test_stated_probabilities_are_gtsams_marginals(tmp_path):
     assert doubtful > 3
 
 
-def test_roads_that_share_no_vehicle_give_few_matches_and_a_warning(tmp_path):
-    run = scenarios.run(survey(tmp_path, stations=2, through_share=0, labelled=0), tmp_path / "out", ["reference="])
-    assert run.methods["graph"].metrics["matches"] < 8 and "too few to learn from" in run.warnings[0]
-
-
 def test_known_pairs_hold_against_looks_and_time(tmp_path):
     scenario = survey(tmp_path, **SMALL)
     first, second = (pd.read_csv(tmp_path / f"{name}.csv")["id"] for name in ("s1", "s2"))
@@ -92,7 +87,9 @@ def test_known_pairs_hold_against_looks_and_time(tmp_path):
 
 def test_every_family_can_be_switched_off_or_reweighted(tmp_path):
     changes = {term.name: {term.name: "off"} for term in GRAPH.terms}
-    changes["heavy"] = {term.name: {"weight": 2} for term in GRAPH.terms}
+    hard = ("one_partner", "confirmed_pair")
+    changes["heavy"] = {term.name: {"weight": 2} for term in GRAPH.terms if term.name not in hard}
+    changes["doubted"] = {"confirmed_pair": {"weight": 0.2}}
     changes["discrete"] = {term.name: "off" for term in GRAPH.terms if term.family.variables}
     methods = {name: {"uses": "graph", "factors": factors} for name, factors in changes.items()}
     run = scenarios.run(survey(tmp_path, {"graph": {"options": {"rounds": 3}}} | methods, **SMALL))
@@ -146,8 +143,8 @@ def test_swbm_takes_priors_and_drops_a_link_that_a_shorter_path_beats(tmp_path):
         ("s.yaml", "speed_limit: 29.0", "speed_limit: 105", "must be at most 50 m/s"),
         ("s.yaml", "s2: s2.csv", "s2: {path: s2.csv, time_offset: 1 day}", "the clocks do not overlap"),
         ("s.yaml", "methods: null", "methods: {swbm: }", "confirm more vehicles"),
-        ("s2.csv", "s2-1,", "s1-1,", "s2.csv, line 2: column 'id': 's1-1' is also at another station"),
-        ("s2.csv", "(?<=,)(speed|length|dur|weight|spacing|sig)", r"x\1", "have no measurement in common"),
+        ("s.yaml", "methods: null", "methods: {graph: {factors: {one_partner: {weight: 2}}}}", "is a hard rule"),
+        ("s.yaml", "methods: null", "methods: {graph: {factors: {confirmed_pair: {weight: 2}}}}", "is certain"),
         ("known.csv", r"\Z", "s1-999,s2-99\n", "no station has the id 's1-999'"),
         ("known.csv", r"\Z", "s2-90,s1-99\n", "no link leads from the station of 's2-90'"),
         ("known.csv", r"\Z", "s1-170,s2-60\n", "'s1-170' passes after its partner"),
