@@ -24,8 +24,8 @@ def kitti_drive(run):
 
 def thinned_fixes(run):
     errors = run.table()["horizontal_rmse"]
-    for rate in ("400mHz", "200mHz", "33mHz"):
-        assert errors[f"graph-{rate}"] <= errors[f"kalman-{rate}"] / 2
+    for rate, share in {"400mHz": 0.8, "200mHz": 0.65, "33mHz": 0.1}.items():
+        assert errors[f"graph-{rate}"] <= share * errors[f"kalman-{rate}"]
 
 
 def plaza(run):

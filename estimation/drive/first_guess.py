@@ -27,6 +27,8 @@ from factors.geometry import (
     position_of,
     rotate,
     rotation_of,
+    skew,
+    unrotate,
 )
 
 _SPEED_WALK, _CLIMB_WALK = 1.0, 0.15  # m/s per √s
@@ -131,13 +133,20 @@ def path_from_wheels(intervals: Intervals, odometer: Series, quiet: Mask, handle
     return Fixes(t, np.column_stack([plane.real, plane.imag, np.zeros(len(t))]), sigma, sigma, blank, blank)
 
 
-def complementary(intervals: Intervals, gyro_bias: Array, time_constant: float) -> Array:
-    """Attitudes per keyframe from the gyroscope, pulled towards gravity as in Mahony's filter. North is arbitrary."""
-    rotation = np.empty((len(intervals) + 1, 3, 3))
-    rotation[0], bias = levelling(intervals.force[intervals.t[:-1] < intervals.t[0] + 2].mean(axis=0)), gyro_bias
+def complementary(intervals: Intervals, gyro_bias: Array, time_constant: float, motion: Guess | None = None) -> Array:
+    """Attitudes per keyframe from the gyroscope, pulled towards gravity as in Mahony's filter. North is arbitrary.
+
+    With a guess of the `motion`, it starts at that attitude, and the vehicle's acceleration is not taken for a tilt.
+    """
+    rotation, force, bias = np.empty((len(intervals) + 1, 3, 3)), intervals.force, gyro_bias
+    if motion is None:
+        rotation[0] = levelling(force[intervals.t[:-1] < intervals.t[0] + 2].mean(axis=0))
+    else:
+        guessed, acceleration = rotation_of(motion.pose), np.diff(motion.velocity, axis=0) / intervals.dt[:, None]
+        rotation[0], force = guessed[0], force - unrotate(guessed[:-1], acceleration)
+    pulls = skew(force) / (9.8 * time_constant)
     for row, dt in enumerate(intervals.dt):
-        up, force = rotation[row, 2], intervals.force[row]
-        pull = np.cross(force, up) / (9.8 * time_constant)
+        pull = pulls[row] @ rotation[row, 2]
         bias = bias - pull * dt / (4 * time_constant)
         rotation[row + 1] = rotation[row] @ intervals.turn[row] @ exp((pull - bias) * dt)
     return rotation

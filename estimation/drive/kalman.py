@@ -35,7 +35,7 @@ class KalmanOptions(FixOptions):
     velocity_factor: Annotated[float, Quantity("", "Multiplies the variance of the first stage's velocity.")] = 1.0
     levelling_time: Annotated[
         float, Quantity("s", "Time constant of the attitude filter, if the log has no attitude.")
-    ] = 60.0
+    ] = 3.0
     geohash_precision: int = Field(default=8, ge=1, le=12)
     """Characters of a geohash; 8 makes cells of at most 38 by 19 m."""
     geohash_min_points: int = Field(default=2, ge=1)
@@ -77,7 +77,8 @@ def world_acceleration(imu: Imu, fixes: Fixes, t: Array, options: KalmanOptions)
     """East and north, in the step that follows each time.
 
     North comes from the smoother's first guess: as one constant turn of the device's attitude, or, where there is
-    none, as the slow correction that a compass would give.
+    none, as the slow correction that a compass would give. That guess also keeps the tilt sound while the vehicle
+    accelerates.
     """
     intervals = cut(clean(imu), STEP)
     calm = quiet(intervals, StandstillSettings())
@@ -86,7 +87,8 @@ def world_acceleration(imu: Imu, fixes: Fixes, t: Array, options: KalmanOptions)
     if (known := np.isfinite(rotation[:, 0, 0])).mean() > 0.9:
         turn = np.nansum(moving * attitude.turn_between(rotation, rotation_of(guess.pose)))
     else:
-        rotation, known = first_guess.complementary(intervals, guess.bias[3:], options.levelling_time), known | True
+        rotation = first_guess.complementary(intervals, guess.bias[3:], options.levelling_time, guess)
+        known[:] = True
         turn = moving * attitude.turn_between(rotation, rotation_of(guess.pose))
         turn = gaussian_filter1d(turn, _HEADING_SMOOTHING / STEP, mode="nearest")
     force = rotate((about_up(np.angle(turn)) @ rotation)[:-1], intervals.boost / intervals.dt[:, None])

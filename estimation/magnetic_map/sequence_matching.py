@@ -13,13 +13,15 @@ from estimation.magnetic_map.track import Track
 from estimation.magnetic_map.windows import MatchSettings, Windows
 from estimation.method import Recipe
 from estimation.trajectory import Trajectory, regular_times
-from factors.geometry import wrap
+from factors.geometry import Array, wrap
 from factors.units import Quantity
+
+_LEAST_LOCATED = 0.25  # share of the epochs: some windows of a drive from elsewhere match by chance
 
 
 class SequenceOptions(RideOptions):
     length: Annotated[float, Quantity("m", "Length of the sequence that is matched.", 5, 100)] = 25.0
-    correlation: Annotated[float, Quantity("", "Least median correlation of a drive that is found.", None, 1)] = 0.9
+    correlation: Annotated[float, Quantity("", "Least correlation of an epoch that is located.", None, 1)] = 0.9
 
 
 def match_sequences(fleet: Fleet, recipe: Recipe[SequenceOptions]) -> FleetEstimate:
@@ -31,16 +33,17 @@ def match_sequences(fleet: Fleet, recipe: Recipe[SequenceOptions]) -> FleetEstim
         stored = Windows(fleet.site.sequences, MatchSettings(length=recipe.options.length))
         for number, track in enumerate(tracks):
             path, score = _match(track.moved(np.array([-fleet.site.magnetic_north, 0, 0, 0])), stored)
-            if len(path) > 1 and score >= recipe.options.correlation:
-                visits.append(PlacedVisit(track.name, path, track.inside))
+            located = score >= recipe.options.correlation
+            if located.sum() > 1 and located.mean() >= _LEAST_LOCATED:
+                visits.append(PlacedVisit(track.name, path[located], track.inside))
             else:
-                needed = f"{recipe.options.correlation:g} is needed"
-                refused[number] = f"not found: its median correlation with the map is {score:.2f}, and {needed}"
+                reach = f"reach a correlation of {recipe.options.correlation:g} with the map"
+                refused[number] = f"not found: only {located.sum()} of its {len(located)} epochs {reach}"
     return fates.conclude(FleetEstimate(visits, {}, fleet.site), stretches, tracks, refused, left_out, "located")
 
 
-def _match(track: Track, stored: Windows) -> tuple[Trajectory, float]:
-    """Each second, the end of the map's window that best matches the window just driven; and the median correlation."""
+def _match(track: Track, stored: Windows) -> tuple[Trajectory, Array]:
+    """Each second, the end of the map's window that best matches the window just driven; and their correlation."""
     own = Windows(Sequences.of([track]), stored.settings)
     t = regular_times(track.t[0], track.t[-1], 1.0)
     centre = own.sequences.row_of(np.zeros(len(t), dtype=np.intp), t) - own.half
@@ -54,4 +57,4 @@ def _match(track: Track, stored: Windows) -> tuple[Trajectory, float]:
         row = correlation.argmax(axis=1)
         better = correlation[epochs, row] > best
         best[better], end[better] = correlation[epochs, row][better], row[better] + direction * own.half
-    return Trajectory(t, stored.sequences.position[end]), float(np.median(best)) if len(t) else 0.0
+    return Trajectory(t, stored.sequences.position[end]), best
