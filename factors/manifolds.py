@@ -348,8 +348,11 @@ class _Pose(Rigid):
     def straightened(self, delta: Array) -> Array:
         # GTSAM moves a pose along a screw, so a shift of metres is bent by any turn. That tears neighbouring keyframes
         # apart by far more than the IMU allows, and long steps fail.
-        turn, shift = delta[:, :3], delta[:, 3:, None]
-        return np.hstack([turn, np.linalg.solve(right_jacobian(-turn), shift)[:, :, 0]])
+        turn, shift = delta[:, :3], delta[:, 3:]
+        half = np.clip(np.linalg.norm(turn, axis=1, keepdims=True) / 2, 1e-3, 3.0)
+        cross = skew(turn)
+        swept = rotate(cross, shift)  # what follows is the inverse of the left Jacobian, times the shift
+        return np.hstack([turn, shift - swept / 2 + (1 - half / np.tan(half)) / (4 * half**2) * rotate(cross, swept)])
 
     def to_gtsam(self, value: Array) -> Any:
         return gtsam.Pose3(gtsam.Rot3(rotation_of(value)), position_of(value))

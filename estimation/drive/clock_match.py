@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.integrate import cumulative_trapezoid
 from scipy.ndimage import uniform_filter1d
-from scipy.signal import correlate, correlation_lags
 
+from estimation.convolution import convolve
 from estimation.drive.records import Fixes, Imu
 from estimation.trajectory import interpolate
 
@@ -32,8 +32,8 @@ def gross_offset(imu: Imu, fixes: Fixes) -> float | None:
     if min(np.abs(felt).sum(), np.abs(seen).sum()) < _FEWEST_RADIANS:
         return None
 
-    likeness = correlate(seen, felt, method="fft") / np.sqrt((seen @ seen) * (felt @ felt))
-    offsets = fixes.t[0] - imu.t[0] + _STEP * correlation_lags(len(seen), len(felt))
+    likeness = convolve(seen, felt[::-1]) / np.sqrt((seen @ seen) * (felt @ felt))
+    offsets = fixes.t[0] - imu.t[0] + _STEP * np.arange(1 - len(felt), len(seen))
     best = np.argmax(likeness)
     rivals = (np.abs(offsets - offsets[best]) > 10) | (np.abs(offsets) < 1)
     if likeness[best] < _CONVINCING or likeness[rivals].max(initial=0) > likeness[best] - _CLEARLY_BETTER:

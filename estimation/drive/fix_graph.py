@@ -1,7 +1,6 @@
 """The fixes' part of the graph, and the choice of their sigma where they state none."""
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -22,6 +21,7 @@ USUAL_SIGMA = 3.0  # m: a phone's, and where the search for a missing sigma star
 
 ROUGH = SolverSettings(max_iterations=15, tolerance=5e-3)
 
+_ONE_STEP = SolverSettings(max_iterations=1)
 _ANNEAL_FROM = 10.0  # m: the first guess is trusted no further
 _SIGMA_RANGE, _SIGMA_RATIO = (0.01, 100.0), 2.5
 
@@ -107,38 +107,42 @@ def annealing(problem: Problem, fixes: Fixes, assumed_sigma: float) -> dict[str,
 
 def choose_sigma(problem: Problem, t: Array, fixes: Fixes) -> tuple[float, Problem]:
     """The sigma of fixes that state none, and the problem restarted from a solution near it."""
-
-    def resolve(solution: Solution, sigma: float) -> Solution:
-        return solve(with_fixes(solution.restarted(), t, fixes, sigma), ROUGH)
-
     if not (np.isnan(fixes.sigma_h).any() and problem.uses(gnss.gnss)):
         return USUAL_SIGMA, problem
     with progress.step("choosing the fixes' sigma"):
-        sigma, solution = likeliest_sigma(fixes, solve(problem, ROUGH), resolve)
+        sigma, solution = _likeliest_sigma(problem, t, fixes)
     return sigma, solution.restarted()
 
 
-def likeliest_sigma(
-    fixes: Fixes, first: Solution, resolve: Callable[[Solution, float], Solution]
-) -> tuple[float, Solution]:
-    """The sigma of greatest marginal likelihood, and a solution near it. `first` was solved with the usual sigma."""
-
-    def evidence(rung: int, solution: Solution) -> float:
-        return (
-            solution.log_evidence()
-            - np.log(np.hypot(white_sigmas(solution.problem, fixes, sigma(rung)), fixes.doubt_sigmas)).sum()
-        )
+def _likeliest_sigma(problem: Problem, t: Array, fixes: Fixes) -> tuple[float, Solution]:
+    """The sigma of greatest marginal likelihood, and a solution near it, by a search along a geometric ladder."""
 
     def sigma(rung: float) -> float:
         return USUAL_SIGMA * _SIGMA_RATIO**rung
 
-    best, solution, tried = 0, first, {0: evidence(0, first)}
+    def in_range(rung: int) -> bool:
+        return _SIGMA_RANGE[0] <= sigma(rung) <= _SIGMA_RANGE[1]
+
+    def solved(start: Solution, rung: int, settings: SolverSettings = ROUGH) -> Solution:
+        return solve(with_fixes(start.restarted(), t, fixes, sigma(rung)), settings, keep_tree=True)
+
+    def evidence(rung: int, solution: Solution) -> float:
+        sigmas = np.hypot(white_sigmas(problem, fixes, sigma(rung)), fixes.doubt_sigmas)
+        return solution.log_evidence() - np.log(sigmas).sum()
+
+    best, solution = 0, solve(problem, ROUGH, keep_tree=True)
+    peak = evidence(best, solution)
+    # Precise fixes lie many rungs down. As long as a single step raises the evidence, no rung need converge.
+    while in_range(best - 1) and (raised := evidence(best - 1, trial := solved(solution, best - 1, _ONE_STEP))) > peak:
+        best, solution, peak = best - 1, trial, raised
+    if not in_range(best - 1):
+        return sigma(best), solution
+    solution = solved(solution, best) if best else solution
+    tried = {best: evidence(best, solution)}
     while untried := [rung for rung in (best - 1, best + 1) if rung not in tried]:
-        rung = untried[0]
-        if not _SIGMA_RANGE[0] <= sigma(rung) <= _SIGMA_RANGE[1]:
+        if not in_range(rung := untried[0]):
             return sigma(best), solution
-        trial = resolve(solution, sigma(rung))
-        tried[rung] = evidence(rung, trial)
+        tried[rung] = evidence(rung, trial := solved(solution, rung))
         if tried[rung] > tried[best]:
             best, solution = rung, trial
     below, peak, above = (tried[best + step] for step in (-1, 0, 1))

@@ -13,9 +13,8 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.integrate import cumulative_trapezoid
-from scipy.signal import fftconvolve
-from scipy.signal.windows import gaussian
 
+from estimation.convolution import convolve
 from estimation.drive.evidence import STEP, Evidence
 from factors.geometry import STANDARD_GRAVITY, Array, Mask, exp, rotate, skew, wrap
 
@@ -109,10 +108,11 @@ def _stride(band: tuple[float, float]) -> int:
 def _band_passed(series: Array, band: tuple[float, float], sound: Mask) -> Array:
     """The sound rows, thinned to about two per independent sample."""
     reach = round(4 * band[1] / STEP)
-    fast, slow = (gaussian(2 * reach + 1, sigma / STEP) for sigma in band)
+    fast, slow = (np.exp(-0.5 * (np.arange(-reach, reach + 1) * STEP / sigma) ** 2) for sigma in band)
     kernel = (fast / fast.sum() - slow / slow.sum())[:, None]
     padded = np.pad(series.reshape(len(series), -1), [(reach, reach), (0, 0)], mode="symmetric")
-    return fftconvolve(padded, kernel, "valid", axes=0).reshape(series.shape)[sound][:: _stride(band)]
+    filtered = convolve(padded, kernel)[2 * reach : len(padded)]
+    return filtered.reshape(series.shape)[sound][:: _stride(band)]
 
 
 def _log_spread(felt: Array, design: Array, ridge: Array) -> float:

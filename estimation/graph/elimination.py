@@ -1,5 +1,6 @@
 """Factorises a linear graph with GTSAM, and reads covariances from the result."""
 
+import math
 import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -40,16 +41,16 @@ class Eliminator:
         self.by_qr = True
         return self.eliminate(linear)
 
-    def solve(self, linear: gtsam.GaussianFactorGraph) -> gtsam.VectorValues | None:
-        """The least-squares solution; None if it is not unique."""
+    def solve(self, linear: gtsam.GaussianFactorGraph) -> tuple[gtsam.GaussianBayesTree, gtsam.VectorValues] | None:
+        """The factorisation and the least-squares solution; None if it is not unique."""
         try:
-            delta = self.eliminate(linear).optimize()
+            delta = (tree := self.eliminate(linear)).optimize()
         except IndeterminateError:
             return None
         except RuntimeError as error:
             indeterminate(error)
             return None
-        return delta if delta.norm() < _UNDETERMINED else None
+        return (tree, delta) if delta.norm() < _UNDETERMINED else None
 
 
 def indeterminate(error: RuntimeError) -> IndeterminateError:
@@ -59,8 +60,10 @@ def indeterminate(error: RuntimeError) -> IndeterminateError:
     raise error
 
 
-def log_determinant(tree: gtsam.GaussianBayesTree) -> float:
+def log_determinant(tree: gtsam.GaussianBayesTree, *, held: bool) -> float:
     """Of the square root of the information. GTSAM's own is NaN after QR, whose diagonal has either sign."""
+    if not held and math.isfinite(total := tree.logDeterminant()):
+        return float(total)
     total = 0.0
     for clique, _ in _downwards(tree):
         conditional = clique.conditional()

@@ -14,6 +14,8 @@ from estimation.graph.variables import State
 from factors.geometry import Array, Mask
 from factors.losses import Loss
 
+_STRAIGHT = 1e-5  # m: a step that is bent by less is not worth a call into GTSAM
+
 
 @dataclass(frozen=True)
 class Point:
@@ -67,8 +69,10 @@ class Point:
             stop = start + int(active.sum()) * manifold.dimension
             given = flat[start:stop].reshape(-1, manifold.dimension)
             if (step := manifold.straightened(given)) is not given:
-                for key, row in zip(self.problem[name][active].keys.tolist(), step, strict=True):
+                bent = np.abs(step - given).max(axis=1) > _STRAIGHT
+                for key, row in zip(self.problem[name].keys[active][bent].tolist(), step[bent], strict=True):
                     changed.insert(key, row)
+                step = np.where(bent[:, None], step, given)
             state[name] = self.state[name].copy()
             state[name][active] = manifold.retract(state[name][active], step)
             start = stop

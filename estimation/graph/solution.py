@@ -63,6 +63,7 @@ class Solution:
     _informative: "Solution | None" = (
         None  # the same without the factors that have no weight, which is quicker to factorise
     )
+    _last_tree: gtsam.GaussianBayesTree | None = None
 
     def __getitem__(self, name: str) -> Array:
         return self._point.state[name]
@@ -145,7 +146,7 @@ class Solution:
 
     def log_evidence(self) -> float:
         """Laplace's log marginal likelihood, less the log of all sigmas: whoever varies a sigma subtracts its own."""
-        return -self.cost - log_determinant(self._tree)
+        return -self.cost - log_determinant(self._tree, held=bool(self.problem.held))
 
     def summary(self) -> dict[str, Any]:
         return {
@@ -160,6 +161,8 @@ class Solution:
 
     @cached_property
     def _tree(self) -> gtsam.GaussianBayesTree:
+        if self._last_tree is not None:
+            return self._last_tree
         if self._informative:
             return self._informative._tree
         with self._naming_the_variable():

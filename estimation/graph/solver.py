@@ -41,8 +41,9 @@ class SolverSettings(Settings):
 class Stepper:
     """Takes damped steps on one problem, keeping what stays the same between them."""
 
-    def __init__(self, problem: Problem, losses: Mapping[str, Loss] | None = None) -> None:
-        self.point = Point.start(problem)
+    def __init__(self, problem: Problem, losses: Mapping[str, Loss] | None = None, *, keep_tree: bool = False) -> None:
+        self.point, self._keep_tree = Point.start(problem), keep_tree
+        self.tree: gtsam.GaussianBayesTree | None = None  # of the last step, if that was undamped
         self.history: list[Iteration] = []
         self._level = 0
         self._dampers: dict[float, gtsam.GaussianFactorGraph] = {}
@@ -89,9 +90,11 @@ class Stepper:
         return "iteration limit"
 
     def _try(self, point: Point, linear: gtsam.GaussianFactorGraph, damping: float) -> tuple[Point, float]:
-        delta = self.eliminator.solve(self._damped(linear, damping))
-        if delta is None:
+        self.tree = None
+        if (solved := self.eliminator.solve(self._damped(linear, damping))) is None:
             return point, math.inf
+        tree, delta = solved
+        self.tree = tree if self._keep_tree and damping == 0 else None
         trial = point.moved(delta)
         return trial, trial.cost(self._losses)
 
@@ -117,14 +120,17 @@ class Stepper:
         return damper
 
 
-def solve(problem: Problem, settings: SolverSettings, anneal: Mapping[str, float] | None = None) -> Solution:
+def solve(
+    problem: Problem, settings: SolverSettings, anneal: Mapping[str, float] | None = None, *, keep_tree: bool = False
+) -> Solution:
     """Minimise the problem's cost.
 
-    `anneal` gives starting scales, in sigmas, for the losses of families whose settings name none.
+    `anneal` gives starting scales, in sigmas, for the losses of families whose settings name none. With `keep_tree`,
+    covariances and the evidence come from the last step's factorisation, one step short of the solution.
     """
     if not problem.batches:
         raise SolveError("the graph has no factors; switch some on")
-    stepper = Stepper(problem)
+    stepper = Stepper(problem, keep_tree=keep_tree)
     initial_cost = stepper.cost
     if stages := _annealing(problem, {**_own_scales(stepper.point), **(anneal or {})}):
         for losses in stages:
@@ -132,7 +138,9 @@ def solve(problem: Problem, settings: SolverSettings, anneal: Mapping[str, float
             stepper.run(_STAGE_ITERATIONS, max(settings.tolerance, 0.05))
         stepper.set_losses({})
     status = stepper.run(settings.max_iterations, settings.tolerance)
-    return Solution(stepper.point, stepper.eliminator, status, initial_cost, stepper.cost, stepper.history)
+    return Solution(
+        stepper.point, stepper.eliminator, status, initial_cost, stepper.cost, stepper.history, _last_tree=stepper.tree
+    )
 
 
 def _own_scales(point: Point) -> dict[str, float]:
