@@ -46,6 +46,7 @@ for _module in pkgutil.iter_modules(commands.__path__):
 def main() -> None:
     signal.signal(signal.SIGTERM, lambda number, frame: sys.exit(128 + number))  # so that staged files are removed
     atexit.register(gc.freeze)  # collecting every module's objects on the way out takes half a second
+    gc.set_threshold(100_000)  # at the usual 700, a tenth of a short run goes to searching the modules for cycles
     try:
         app(prog_name="lodegraph")
     except (InputError, SolveError, OSError) as error:

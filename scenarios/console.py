@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING
 import pandas as pd
 from rich import box
 from rich.console import Console
-from rich.markdown import Markdown
 from rich.table import Table
 from rich.text import Text
 
@@ -77,6 +76,8 @@ def print_warnings(warnings: Iterable[str], notes: Iterable[str] = ()) -> None:
 def print_markdown(text: str) -> None:
     """Rendered on a terminal; as it is when piped."""
     if sys.stdout.isatty():
+        from rich.markdown import Markdown  # slow to import
+
         Console().print(Markdown(text))
     else:
         _print(text)

@@ -1,5 +1,6 @@
 """Draws a scenario's graph without writing a run."""
 
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -12,7 +13,7 @@ from scenarios import runner
 from scenarios.config.document import Overrides
 from scenarios.config.scenario import Source
 from scenarios.errors import InputError, suggest
-from scenarios.report import diagram, style
+from scenarios.report import diagram, fonts, style
 
 _FORMATS = (".png", ".svg", ".pdf")
 
@@ -42,7 +43,10 @@ def draw(
         figure = diagram.draw(outline)
         try:
             if out is not None:
-                figure.savefig(out, dpi=130)
+                if lacking := style.png(figure)[1]:  # which also chooses the fonts
+                    warnings.warn(fonts.advice(lacking), stacklevel=2)
+                with warnings.catch_warnings(action="ignore", category=UserWarning):
+                    figure.savefig(out, dpi=130)
         except OSError as error:
             raise InputError(f"cannot write here ({error.strerror}); choose another file with -o", out) from None
     return figure

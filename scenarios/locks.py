@@ -1,15 +1,44 @@
 """Keeps two processes from writing the same results. A lock ends when its file is closed, or its process dies."""
 
-import fcntl
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
 from typing import IO, Any
 
 
-def lock(file: int | IO[Any], *, wait: bool = False) -> bool:
-    """Lock an open file or folder. False if another process has it, and we do not `wait`."""
+def lock(file: IO[Any], *, wait: bool = False) -> bool:
+    """Lock an open file. False if another process has it, and we do not `wait`."""
+    import portalocker
+
     try:
-        fcntl.flock(file, fcntl.LOCK_EX | (0 if wait else fcntl.LOCK_NB))
-    except BlockingIOError:
+        portalocker.lock(file, portalocker.LOCK_EX if wait else portalocker.LOCK_EX | portalocker.LOCK_NB)
+    except portalocker.AlreadyLocked:
         return False
-    except OSError:
+    except (portalocker.LockException, OSError):
         pass  # some network file systems have no locks
     return True
+
+
+@contextmanager
+def lock_file(path: Path, *, wait: bool = False) -> Iterator[bool]:
+    """Hold a file that exists only to be locked, and remove it afterwards. Yields whether it was free."""
+    while True:
+        with path.open("a") as file:
+            if not lock(file, wait=wait):
+                yield False
+                return
+            if _is_still_there(file, path):  # or the last holder removed it while we waited
+                try:
+                    yield True
+                finally:
+                    with suppress(OSError):
+                        path.unlink()
+                return
+
+
+def _is_still_there(file: IO[Any], path: Path) -> bool:
+    try:
+        return os.path.samestat(os.fstat(file.fileno()), path.stat())
+    except FileNotFoundError:
+        return False

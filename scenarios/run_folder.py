@@ -5,20 +5,20 @@ in, and only then drops the old ones. If the process dies in between, the next r
 """
 
 import json
-import os
 import shutil
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from scenarios.errors import InputError
-from scenarios.locks import lock
+from scenarios.locks import lock_file
 
 FORMAT_VERSION = 1
 METRICS, SCENARIO, REPORT = "metrics.json", "scenario.yaml", "report.html"
 
 _STAGE, _PREVIOUS, _DISCARDED, _INCOMING = ".staging", ".previous", ".discarded", ".incoming.json"
+_LOCK = ".lodegraph.lock"
 
 
 @contextmanager
@@ -76,19 +76,16 @@ def publish(stage: Path, folder: Path) -> None:
 
 @contextmanager
 def _locked(folder: Path) -> Iterator[None]:
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        if not os.access(folder, os.W_OK):
-            raise PermissionError(0, "Permission denied")
-        handle = os.open(folder, os.O_RDONLY)
-    except OSError as error:
-        raise InputError(f"cannot write a run here ({error.strerror}); choose another folder with -o", folder) from None
-    try:
-        if not lock(handle):
+    with ExitStack() as stack:
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            free = stack.enter_context(lock_file(folder / _LOCK))
+        except OSError as error:
+            cause = f"cannot write a run here ({error.strerror})"
+            raise InputError(f"{cause}; choose another folder with -o", folder) from None
+        if not free:
             raise InputError("another run is writing here; wait, or choose another folder with -o", folder)
         yield
-    finally:
-        os.close(handle)
 
 
 def _restore(folder: Path) -> None:

@@ -3,8 +3,9 @@
 import shutil
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -16,7 +17,7 @@ from estimation.errors import SolveError, UnusableDataError
 from estimation.graph import Problem, estimates
 from estimation.method import Recipe
 from factors.declaration import FamilyError
-from scenarios import own_outputs, run_folder, verdict
+from scenarios import forking, own_outputs, run_folder, verdict
 from scenarios.config import plugins
 from scenarios.config.document import Overrides
 from scenarios.config.paths import GIVEN_FOLDER
@@ -28,6 +29,8 @@ from scenarios.readers.table import unused_notes
 from scenarios.results import MethodResult, Run
 from scenarios.run_writer import write_run
 from scenarios.writers import plain
+
+_SIMULATED = "simulated"
 
 
 @dataclass(frozen=True)
@@ -85,7 +88,7 @@ def run(
 
 
 def execute(
-    scenario: Source,
+    scenario: Source | Scenario,
     folder: Path | None,
     overrides: Overrides,
     *,
@@ -93,7 +96,7 @@ def execute(
     report: bool = True,
     show: Callable[[str], None] = lambda status: None,
 ) -> Run:
-    """`run`, perhaps of one method alone, or without the report."""
+    """`run`, perhaps of one method alone, or without the report, or of a scenario that is loaded already."""
     # The matrices are small: more BLAS threads only slow them, and make the last digits depend on the machine.
     with threadpool_limits(1), run_folder.staging(folder) as stage:
         prepared = prepare(scenario, overrides, stage, progress.Watcher(show), only)
@@ -105,6 +108,8 @@ def execute(
         if folder:
             show("writing the report")
             _keep_given_tables(prepared.scenario, folder, stage)
+            if (shared := prepared.scenario.paths.simulated) and not shared.is_relative_to(stage):
+                shutil.copytree(shared, stage / _SIMULATED)
             write_run(stage, prepared.scenario, finished, report=report)
             run_folder.publish(stage, folder)
     return finished
@@ -119,10 +124,10 @@ def _keep_given_tables(scenario: Scenario, folder: Path, stage: Path) -> None:
 
 
 def prepare(
-    source: Source, overrides: Overrides, scratch: Path, watcher: progress.Watcher, only: str | None = None
+    source: Source | Scenario, overrides: Overrides, scratch: Path, watcher: progress.Watcher, only: str | None = None
 ) -> Prepared:
     with progress.watching(watcher):
-        scenario = load(source, overrides, scratch / "simulated", only)
+        scenario = source if isinstance(source, Scenario) else load(source, overrides, scratch / _SIMULATED, only)
         task, sections = scenario.task, scenario.sections
         try:
             with progress.step("reading"):
@@ -142,19 +147,33 @@ def prepare(
 
 def _run_methods(prepared: Prepared, show: Callable[[str], None]) -> tuple[dict[str, MethodResult], dict[str, str]]:
     """Each method's result, and why the others gave none. A method that fails does not lose the others' work."""
-    results, errors = {}, dict[str, Exception]()
-    for name in prepared.recipes:
-        try:
-            results[name] = _run_method(prepared, name, show)
-        except (SolveError, UnusableDataError) as error:
-            errors[name] = error
+    first, *others = prepared.recipes
+    # A user's own code runs once, and in this process.
+    built_in = {method.name for method in prepared.scenario.task.methods}
+    own = any(one.own or one.method.name not in built_in for one in prepared.scenario.methods.values())
+    apart = others if prepared.scenario.task.methods_side_by_side and forking.cores() > 1 and not own else []
+    apart = apart[max(len(apart) - 3, 0) // 2 :]  # the first method is about as slow as three others
+    rest = partial(_outcomes, prepared, apart, lambda status: None)
+    with forking.meanwhile(rest) if apart else nullcontext(rest) as theirs:
+        outcomes = _outcomes(prepared, [name for name in prepared.recipes if name not in apart], show) | theirs()
+    results = {name: one for name, one in outcomes.items() if isinstance(one, MethodResult)}
+    errors = {name: one for name, one in outcomes.items() if isinstance(one, Exception)}
     failed = {name: f"method '{name}': {error}" for name, error in errors.items()}
-    first = next(iter(prepared.recipes))
     if isinstance(errors.get(first), UnusableDataError):
         raise InputError(failed[first], prepared.scenario.file)
     if not results:
         raise SolveError(failed[first])
     return results, failed
+
+
+def _outcomes(prepared: Prepared, names: list[str], show: Callable[[str], None]) -> dict[str, MethodResult | Exception]:
+    outcomes: dict[str, MethodResult | Exception] = {}
+    for name in names:
+        try:
+            outcomes[name] = _run_method(prepared, name, show)
+        except (SolveError, UnusableDataError) as error:
+            outcomes[name] = error
+    return outcomes
 
 
 def graph_of(prepared: Prepared, name: str, show: Callable[[str], None]) -> Problem | None:

@@ -18,11 +18,14 @@ def command(
     cluster: Cluster = None,
 ) -> None:
     """Solve a scenario with each of its methods, compare them, and write a run folder."""
+    from joblib import cpu_count
+
     from scenarios import cache, console, runner
     from scenarios.cluster import workers
+    from scenarios.forking import forking
 
     folder = out or default_folder(scenario)
-    with console.status() as show, workers(cluster, jobs), cache.caching():
+    with console.status() as show, workers(cluster, jobs), forking(jobs or cpu_count()), cache.caching():
         finished = runner.run(scenario, folder, settings or (), show=show)
     console.print_run(finished)
     raise typer.Exit(0 if finished.passed else 1)

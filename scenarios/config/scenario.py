@@ -16,6 +16,7 @@ from scenarios.config.document import Document, Overrides, merge
 from scenarios.config.expectations import Bounds, Expectation, read_expectations
 from scenarios.config.methods import ConfiguredMethod, MethodsReader, Mode
 from scenarios.config.paths import GIVEN_FOLDER, SIMULATED, Paths
+from scenarios.config.simulations import simulate_once
 from scenarios.config.validation import validate
 from scenarios.errors import InputError, suggest
 from scenarios.readers.open_table import TableInput
@@ -84,11 +85,14 @@ class Scenario:
         return {key: value for key, value in values.items() if value is not None or key == "reference"}
 
 
-def load(source: Source, overrides: Overrides, simulated: Path, only: str | None = None) -> Scenario:
+def load(
+    source: Source, overrides: Overrides, simulated: Path, only: str | None = None, store: Path | None = None
+) -> Scenario:
     """Read a scenario file, a bundled example or a mapping. Inputs that it simulates are written to `simulated`,
     and DataFrames beside that.
 
-    With `only`, that method alone is kept, and no expectation.
+    With `only`, that method alone is kept, and no expectation. With a `store`, simulated inputs are kept there
+    instead, for other scenarios to share.
     """
     if not isinstance(source, str | Path | Mapping):
         raise InputError(f"a scenario is a path, an example's name or a dict, not a {type(source).__name__}")
@@ -108,10 +112,12 @@ def load(source: Source, overrides: Overrides, simulated: Path, only: str | None
             raise document.error((key,), f"task '{name}' takes none; remove this key")
     if task.simulation and document.values.get("simulate") is not None:
         settings = validate(task.simulation, document.values["simulate"], document, ("simulate",), paths)
-        simulated.mkdir(parents=True)
-        paths.simulated = simulated
         with progress.step("simulating"):
-            made = task.simulate(settings, simulated, SIMULATED)
+            if store:
+                paths.simulated, made = simulate_once(task, settings, store)
+            else:
+                simulated.mkdir(parents=True)
+                paths.simulated, made = simulated, task.simulate(settings, simulated, SIMULATED)
         document = Document(merge(made, document.values), document.places)
     values, tables = dict(document.values), Tables()
     if isinstance(inputs := values.get("inputs"), dict) and "tables" not in task.inputs.model_fields:

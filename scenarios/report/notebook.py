@@ -1,7 +1,6 @@
 """How results show in a notebook."""
 
 import base64
-import io
 from html import escape
 from typing import Any
 
@@ -34,8 +33,7 @@ def run_html(run: Run) -> str:
     with matplotlib.rc_context(style.RC):
         sections = run._task.sections(run._data, estimates, run._reference)
         if plot := next((part for one in sections for part in one.parts if isinstance(part, Plot)), None):
-            plot.figure.savefig(picture := io.BytesIO(), format="png", dpi=90)
-            source = f"data:image/png;base64,{base64.b64encode(picture.getvalue()).decode()}"
+            source = f"data:image/png;base64,{base64.b64encode(style.png(plot.figure, 90)[0]).decode()}"
             parts.append(f'<img src="{source}" alt="{escape(plot.caption)}"><p>{escape(plot.caption)}</p>')
     return "\n".join(parts)
 

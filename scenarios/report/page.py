@@ -2,6 +2,8 @@
 
 import base64
 from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -9,15 +11,14 @@ import jinja2
 import matplotlib
 import pandas as pd
 
-from scenarios import run_folder, verdict
-from scenarios.report import style
+from scenarios import forking, run_folder, verdict
+from scenarios.report import fonts, style
 from scenarios.report.diagram import diagram, outline_of
 from scenarios.report.map_data import map_data
 from scenarios.report.parts import Listing, Map, Plot, Section, cell_text
 from scenarios.report.residuals import residual_section
 from scenarios.results import Run, headline
 
-_DPI = 130
 _MOST_ROWS = 60
 
 
@@ -60,7 +61,9 @@ def write_report(folder: Path, run: Run, resolved: str) -> None:
         hashes = "".join(f"{digest}  {name}\n" for name, digest in metrics["input_sha256"].items())
         folded = {"The scenario, with every default filled in": resolved, "SHA-256 of the inputs": hashes}
         about = f"Task {metrics['task']}{', on simulated data' if metrics['simulated'] else ''}."
-        write_page(folder, metrics["title"], about, metrics["versions"], sections, notices, folded)
+        metrics["warnings"] += write_page(
+            folder, metrics["title"], about, metrics["versions"], sections, notices, folded
+        )
 
 
 def write_page(
@@ -71,9 +74,12 @@ def write_page(
     sections: Sequence[Section],
     notices: Sequence[tuple[str, str]] = (),
     folded: Mapping[str, str] | None = None,
-) -> None:
-    """Write the page and its figures. A notice is its kind (`ok`, `failed` or none) and its text."""
+) -> list[str]:
+    """Write the page and its figures; return any warnings. A notice is a kind (`ok`, `failed` or none) and a text."""
     (folder / "figures").mkdir()
+    lacking = _draw([part for section in sections for part in section.parts if isinstance(part, Plot)], folder)
+    warnings = [fonts.advice(lacking)] if lacking else []
+    notices = [*notices, *(("", f"Warning: {warning}") for warning in warnings)]
     rendered = [(section.title, [_render(part, folder) for part in section.parts]) for section in sections]
     templates = jinja2.Environment(loader=jinja2.PackageLoader("scenarios.report", "."), autoescape=True)
     templates.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
@@ -81,6 +87,29 @@ def write_page(
         heading=title, about=about, versions=versions, sections=rendered, notices=notices, folded=folded or {}
     )
     (folder / run_folder.REPORT).write_text(page, encoding="utf-8", errors="replace")
+    return warnings
+
+
+def _draw(plots: Sequence[Plot], folder: Path) -> set[str]:
+    """Write the pictures, on as many cores as there are. Returns the characters that no font has."""
+
+    def draw(share: Sequence[Plot]) -> set[str]:
+        lacking = set[str]()
+        for plot in share:
+            picture, missed = style.png(plot.figure)
+            _file_of(plot, folder).write_bytes(picture)
+            lacking |= missed
+        return lacking
+
+    count = max(min(forking.cores(), len(plots) // 2), 1)
+    own, *others = (plots[first::count] for first in range(count))
+    with ExitStack() as stack:
+        waiting = [stack.enter_context(forking.meanwhile(partial(draw, share))) for share in others]
+        return draw(own).union(*(result() for result in waiting))
+
+
+def _file_of(plot: Plot, folder: Path) -> Path:
+    return folder / "figures" / f"{plot.name}.png"
 
 
 def _comparison(run: Run) -> list[Listing]:
@@ -106,9 +135,7 @@ def _render(part: Plot | Listing | Map | str, folder: Path) -> dict[str, Any]:
     if isinstance(part, Map):
         return {"map": map_data(part), "caption": part.caption}
     if isinstance(part, Plot):
-        file = folder / "figures" / f"{part.name}.png"
-        part.figure.savefig(file, dpi=_DPI)
-        return {"png": base64.b64encode(file.read_bytes()).decode(), "caption": part.caption}
+        return {"png": base64.b64encode(_file_of(part, folder).read_bytes()).decode(), "caption": part.caption}
     frame = part.frame
     cut = f" The first {_MOST_ROWS} of {len(frame)} rows." if len(frame) > _MOST_ROWS else ""
     return {

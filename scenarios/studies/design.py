@@ -6,7 +6,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import product
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Any
 
 from scenarios.config import examples, yaml_text
@@ -49,8 +48,11 @@ class Job:
         return ", ".join(filter(None, [self.log, seed, self.variant])) or self.scenario.stem
 
 
-def jobs_of(design: Design) -> tuple[list[Job], Task]:
-    """The runs and their task, after checking the scenario once under each variant."""
+def jobs_of(design: Design, simulations: Path) -> tuple[list[Job], Task]:
+    """The runs and their task, after checking the scenario once under each variant.
+
+    What that simulates is kept in `simulations`, for the runs.
+    """
     if not (design.each or design.grid or design.seeds or design.ablate):
         raise InputError("nothing is varied; give --each, --grid, --seeds or --ablate")
     file = examples.find(design.scenario, Path()).resolve()
@@ -67,7 +69,7 @@ def jobs_of(design: Design) -> tuple[list[Job], Task]:
     first = unit(next(log for log in logs if log not in faults), seeds[0])
     variants: list[tuple[str, list[tuple[str, Any]], str | None]] = []
     for name, point in _grid(design.grid).items():
-        scenario = _checked(file, [*first, *point])
+        scenario = load(file, [*first, *point], simulations / "unused", store=simulations)
         variants.append((name or (AS_GIVEN if design.ablate else ""), point, None))
         for family in _families(scenario, design.ablate):
             off = [*point, (f"methods.{design.ablate}.factors.{family}", "off")]
@@ -77,11 +79,6 @@ def jobs_of(design: Design) -> tuple[list[Job], Task]:
         for log, seed, (name, changes, only) in product(logs, seeds, variants)
     ]
     return jobs, scenario.task
-
-
-def _checked(file: Path, overrides: list[tuple[str, Any]]) -> Scenario:
-    with TemporaryDirectory() as scratch:
-        return load(file, overrides, Path(scratch).resolve() / "simulated")
 
 
 def _families(scenario: Scenario, method: str | None) -> list[str]:

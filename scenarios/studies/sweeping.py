@@ -3,11 +3,11 @@ any moment and started again."""
 
 import hashlib
 import json
+import shutil
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Any
 
 from estimation import parallel, progress
@@ -17,13 +17,13 @@ from scenarios.config.examples import name_of
 from scenarios.config.scenario import Scenario, load
 from scenarios.errors import InputError
 from scenarios.fingerprints import code_hash, file_hash
-from scenarios.locks import lock
+from scenarios.locks import lock_file
 from scenarios.studies import outputs
 from scenarios.studies.design import Design, Job, jobs_of
 from scenarios.studies.results import Entry, Study, require_metrics
 from scenarios.studies.saved import read_metrics
 
-RUNS = "runs"
+RUNS, _SIMULATIONS = "runs", "simulations"
 
 
 @dataclass(frozen=True)
@@ -41,23 +41,25 @@ def sweep(
     show: Callable[[str], None] = lambda status: None,
 ) -> tuple[Study, int]:
     """The study, and how many of its runs were there already."""
-    with progress.watching(progress.Watcher(show)):
-        jobs, task = jobs_of(design)
+    with progress.watching(progress.Watcher(show)), run_folder.staging(folder) as stage:
+        simulations = stage / _SIMULATIONS
+        jobs, task = jobs_of(design, simulations)
         require_metrics(view.metrics, task.all_metrics)
-        with run_folder.staging(folder) as stage, progress.step("runs"):
+        with progress.step("runs"):
             outputs.require_room(folder)
-            work = partial(_outcome, folder.resolve(), reports)
+            work = partial(_outcome, folder.resolve(), simulations, reports)
             outcomes = parallel.each(work, jobs, [job.label for job in jobs], _failed, heavy=True)
+            shutil.rmtree(simulations, ignore_errors=True)
             study = Study(f"Sweep of {name_of(jobs[0].scenario)}", [outcome.entry for outcome in outcomes])
             outputs.write(study, view, stage, folder)
     return study, sum(outcome.reused for outcome in outcomes)
 
 
-def _outcome(folder: Path, reports: bool, job: Job) -> _Outcome:
+def _outcome(folder: Path, simulations: Path, reports: bool, job: Job) -> _Outcome:
     if job.fault:
         return _failed(job, job.fault)
     try:
-        name, reused = _run(folder / RUNS, reports, job)
+        name, reused = _run(folder / RUNS, simulations, reports, job)
         return _Outcome(
             Entry(job.log, job.seed, job.variant, f"{RUNS}/{name}", read_metrics(folder / RUNS / name)), reused
         )
@@ -71,20 +73,18 @@ def _failed(job: Job, reason: str) -> _Outcome:
     return _Outcome(Entry(job.log, job.seed, job.variant, None, {}, reason))
 
 
-def _run(runs: Path, reports: bool, job: Job) -> tuple[str, bool]:
+def _run(runs: Path, simulations: Path, reports: bool, job: Job) -> tuple[str, bool]:
     """The name of the job's run folder, and whether it was finished before."""
-    with TemporaryDirectory() as scratch:
-        scenario = load(job.scenario, job.overrides, Path(scratch).resolve() / "simulated", job.only)
-        name = _fingerprint(scenario, reports)
+    scenario = load(job.scenario, job.overrides, simulations / "unused", job.only, simulations)
+    name = _fingerprint(scenario, reports)
     runs.mkdir(exist_ok=True)
     # A worker of a killed sweep may still be on this run. Wait for it, and use its result.
-    with (runs / f".{name}.lock").open("w") as claim:
-        lock(claim, wait=True)
+    with lock_file(runs / f".{name}.lock", wait=True):
         with run_folder.staging(runs / name):  # puts right a run that was killed as it was published
             finished = (runs / name / run_folder.METRICS).exists()
         if not finished:
             with cache.caching():
-                runner.execute(job.scenario, runs / name, job.overrides, only=job.only, report=reports)
+                runner.execute(scenario, runs / name, (), report=reports)
     return name, finished
 
 

@@ -71,6 +71,7 @@ class Task(ABC):
     rows_are_factors: bool = False  # whether `attach: exact` is the default of every user's family
     live_setup: type[Settings] | None = None  # what `live` must know before the data arrives
     always_compared: Sequence[str] = ()  # added to the scenario's methods whenever it has a reference
+    methods_side_by_side: bool = False  # whether they may run in two processes: none spreads its own work
     tolerances: Tolerances | None = None  # of the families' residuals; None in a task that does not check itself
 
     @property

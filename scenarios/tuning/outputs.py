@@ -83,7 +83,7 @@ def write(result: Result, stage: Path, folder: Path) -> None:
     }
     (stage / SUMMARY).write_text(json.dumps(summary, indent=2), encoding="utf-8")
     with matplotlib.rc_context(style.RC):
-        _convergence(result).savefig(stage / CONVERGENCE, dpi=130)
+        (stage / CONVERGENCE).write_bytes(style.png(_convergence(result))[0])
     for name in FILES:
         (stage / name).replace(folder / name)
 

@@ -40,6 +40,7 @@ class DriveTask(Task):
     default_methods = ("graph", "imu-gnss", "filter", "fixes")
     always_compared = ("fixes",)
     live_setup = Settings
+    methods_side_by_side = True
     tolerances = TOLERANCES
 
     def possible(self, methods: Sequence[str], inputs: DriveInputs) -> Sequence[str]:

@@ -1,0 +1,27 @@
+"""Simulated inputs that several runs share, so that each set is made once."""
+
+import hashlib
+import json
+import shutil
+from pathlib import Path
+from typing import Any
+
+from factors.settings import Settings
+from scenarios.config.paths import SIMULATED
+from scenarios.locks import lock_file
+from scenarios.tasks.base import Task
+
+
+def simulate_once(task: Task, settings: Settings, store: Path) -> tuple[Path, dict[str, Any]]:
+    """The folder in `store` with this simulation's files, and the sections that name them."""
+    name = hashlib.sha256(f"{task.name} {settings.model_dump_json()}".encode()).hexdigest()[:16]
+    folder, sections = store / name, store / f"{name}.json"
+    store.mkdir(parents=True, exist_ok=True)
+    with lock_file(store / f"{name}.lock", wait=True):
+        if not sections.exists():
+            shutil.rmtree(folder, ignore_errors=True)  # what a worker left when it died
+            folder.mkdir()
+            written = sections.with_suffix(".part")
+            written.write_text(json.dumps(task.simulate(settings, folder, SIMULATED), default=str), encoding="utf-8")
+            written.replace(sections)
+    return folder, json.loads(sections.read_text(encoding="utf-8"))

@@ -1,0 +1,63 @@
+"""Forks, locks and shared simulations."""
+
+import json
+import os
+import subprocess
+import sys
+
+import pytest
+
+from scenarios import forking, tasks
+from scenarios.locks import lock_file
+
+linux = pytest.mark.skipif(sys.platform != "linux", reason="the command forks only on Linux")
+
+
+@linux
+def test_work_is_done_in_a_fork_only_where_that_is_allowed():
+    with forking.meanwhile(os.getpid) as result:
+        assert result() == os.getpid()
+    with forking.forking(2), forking.meanwhile(os.getpid) as result:
+        assert result() != os.getpid()
+
+
+@linux
+def test_what_a_fork_fails_at_is_done_here():
+    here = os.getpid()
+    with forking.forking(2):
+        with forking.meanwhile(lambda: "done" if os.getpid() == here else os._exit(1)) as result:
+            assert result() == "done"
+        with forking.meanwhile(lambda: 1 / 0) as result, pytest.raises(ZeroDivisionError):
+            result()
+
+
+def test_two_cores_write_what_one_does(lodegraph, scenario, tmp_path):
+    file = scenario("reference: truth.csv")
+    for jobs in (1, 2):
+        assert lodegraph("run", file, "-o", tmp_path / str(jobs), "--jobs", jobs)[0] == 0
+    one, two = (json.loads((tmp_path / jobs / "metrics.json").read_text()) for jobs in "12")
+    assert one["files"] == two["files"] and list(one["methods"]) == list(two["methods"])
+    for name in (name for name in one["files"] if name.endswith((".csv", ".png"))):
+        assert (tmp_path / "1" / name).read_bytes() == (tmp_path / "2" / name).read_bytes(), name
+
+
+def test_a_lock_holds_against_another_process_and_leaves_no_file(tmp_path):
+    path = tmp_path / "lock"
+    probe = "import pathlib, sys\nfrom scenarios.locks import lock_file\n"
+    probe += "with lock_file(pathlib.Path(sys.argv[1])) as free: print(free)"
+    with lock_file(path) as free:
+        assert free and subprocess.check_output([sys.executable, "-c", probe, path]).strip() == b"False"
+    assert subprocess.check_output([sys.executable, "-c", probe, path]).strip() == b"True"
+    assert not path.exists()
+
+
+def test_a_sweep_simulates_each_seed_once(lodegraph, tmp_path, monkeypatch):
+    task, seeds = tasks.get("drive"), []
+    simulate = task.simulate
+    monkeypatch.setattr(task, "simulate", lambda given, *rest: seeds.append(given.seed) or simulate(given, *rest))
+    (file := tmp_path / "s.yaml").write_text("task: drive\nsimulate: {duration: 30 s}\nmethods: {fixes: }\n")
+    grid = "methods.fixes.options.fix_rate=0.5,0.25"
+    assert lodegraph("sweep", file, "--seeds", 2, "--grid", grid, "--jobs", 1, "-o", tmp_path / "out")[0] == 0
+    assert seeds == [0, 1]
+    assert len(list((tmp_path / "out").glob("runs/*/simulated/imu.csv"))) == 4
+    assert not list((tmp_path / "out").rglob("simulations"))
