@@ -6,7 +6,7 @@ the measurements, likewise. All others are parameters, which a scenario may set.
 
 import inspect
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Annotated, Any, get_type_hints
 
@@ -103,6 +103,7 @@ class Family:
     """A declared family. A native one's function receives keys for its variables and returns GTSAM factors.
 
     A `twin` is such a function for a family that also has one in NumPy: the same factors, which GTSAM evaluates faster.
+    A `linear` one is affine in at most three vectors, so the solver hands its Jacobians to GTSAM only once.
     """
 
     name: str
@@ -115,6 +116,7 @@ class Family:
     loss: Loss
     native: bool
     twin: Callable[..., Any] | None = None
+    linear: bool = field(default=False, kw_only=True)
 
     @property
     def doc(self) -> str:
@@ -180,6 +182,11 @@ class Family:
 
 def _find(module: str, name: str) -> Family:
     return getattr(__import__(module, fromlist=[name]), name)
+
+
+def linear(family: Family) -> Family:
+    """Marks a family as `linear`."""
+    return replace(family, linear=True)
 
 
 def factor(function: Callable[..., Any] | None = None, *, loss: Loss | str = "none", native: bool = False) -> Any:

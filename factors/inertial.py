@@ -6,7 +6,7 @@ from typing import Annotated, Any
 import gtsam
 import numpy as np
 
-from factors.declaration import Column, Columns3, Data, ImuBias, Linearized, factor
+from factors.declaration import Column, Columns3, Data, ImuBias, Linearized, factor, linear
 from factors.geometry import Array
 from factors.manifolds import IMU_BIAS, POSE, VECTOR3, Manifold
 from factors.priors import around_zero
@@ -71,6 +71,7 @@ def imu(
         yield gtsam.ImuFactor(*keys, summed)
 
 
+@linear
 @factor
 def bias_walk(
     bias: ImuBias,

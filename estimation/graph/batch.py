@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
+from itertools import chain
 from typing import Any
 
 import gtsam
@@ -132,6 +133,7 @@ class Batch:
         self._evaluator = _Evaluator(term, variables, data)
         self._plain: list[gtsam.NonlinearFactor] = []
         self._graph: tuple[Loss, gtsam.NonlinearFactorGraph] | None = None
+        self._fixed: gtsam.NonlinearFactorGraph | None = None
 
     def __len__(self) -> int:
         return len(next(iter(self.variables.values())))
@@ -171,6 +173,22 @@ class Batch:
                 graph.add(factor)
             self._graph = loss, graph
         return self._graph[1]
+
+    def is_fixed(self, loss: Loss) -> bool:
+        """Whether its whitened Jacobians are the same everywhere, and each factor's variables are distinct."""
+        if not (self.term.family.linear and loss.kind == "none"):
+            return False
+        keys = np.sort(np.column_stack([slot.keys for slot in self.variables.values()]), axis=1)
+        return bool(np.diff(keys, axis=1).all())
+
+    def fixed_graph(self, rows: Rows, values: gtsam.Values) -> gtsam.NonlinearFactorGraph:
+        """The same factors as `graph` gives, if `is_fixed`, as linear ones that GTSAM moves without calling back."""
+        if self._fixed is None:
+            self._fixed, noise = gtsam.NonlinearFactorGraph(), gtsam.noiseModel.Unit.Create(rows[0].shape[1])
+            keys = (slot.keys.tolist() for slot in self.variables.values())
+            for arguments in zip(*chain(*zip(keys, rows[1], strict=True)), -rows[0], strict=True):
+                self._fixed.add(gtsam.LinearContainerFactor(gtsam.JacobianFactor(*arguments, noise), values))
+        return self._fixed
 
     def evaluate(self, state: State) -> Rows | None:
         """Whitened residuals and Jacobians of all factors; nothing for a native family, which GTSAM evaluates."""

@@ -54,6 +54,16 @@ class Point:
                 total += loss.cost(np.sqrt(np.einsum("ij,ij->i", rows[0], rows[0]))).sum()
         return float(total)
 
+    def graph(self, losses: Mapping[str, Loss]) -> gtsam.NonlinearFactorGraph:
+        """The problem's graph, in the form that is quickest to linearise."""
+        graph = gtsam.NonlinearFactorGraph()
+        for batch, rows in zip(self.problem.batches, self.rows, strict=True):
+            loss = losses.get(batch.term.name, batch.term.settings.loss)
+            fixed = rows is not None and batch.is_fixed(loss) and np.isfinite(rows[0]).all()
+            graph.push_back(batch.fixed_graph(rows, self.values) if rows and fixed else batch.graph(loss, self.state))
+        graph.push_back(self.problem.pins())
+        return graph
+
     def linearize(self, graph: gtsam.NonlinearFactorGraph) -> gtsam.GaussianFactorGraph:
         with ExitStack() as stack:
             for batch, rows in zip(self.problem.batches, self.rows, strict=True):

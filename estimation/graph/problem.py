@@ -122,6 +122,12 @@ class Problem:
         graph = gtsam.NonlinearFactorGraph()
         for batch in self.batches:
             graph.push_back(batch.graph((losses or {}).get(batch.term.name, batch.term.settings.loss), self.initial))
+        graph.push_back(self.pins())
+        return graph
+
+    def pins(self) -> gtsam.NonlinearFactorGraph:
+        """The constraints on held variables."""
+        graph = gtsam.NonlinearFactorGraph()
         for variables in self.held:
             for key, value in zip(variables.keys.tolist(), variables.of(self.initial), strict=True):
                 graph.add(variables.block.manifold.pin(key, value))

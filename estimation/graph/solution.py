@@ -166,8 +166,9 @@ class Solution:
         if self._informative:
             return self._informative._tree
         with self._naming_the_variable():
-            eliminator = self._eliminator or Eliminator(ordering_of(self.problem, self.graph, self._point.active))
-            return eliminator.eliminate(self._point.linearize(self.graph))
+            graph = self._point.graph({})
+            eliminator = self._eliminator or Eliminator(ordering_of(self.problem, graph, self._point.active))
+            return eliminator.eliminate(self._point.linearize(graph))
 
     @cached_property
     def _covariances(self) -> dict[int, Array]:

@@ -55,7 +55,7 @@ class Stepper:
 
     def set_losses(self, losses: Mapping[str, Loss]) -> None:
         self._losses = losses
-        self.graph = self.point.problem.graph(losses)
+        self.graph = self.point.graph(losses)
         self.cost = self.point.cost(losses)
 
     def step(self, tolerance: float = 0.0) -> Status | None:

@@ -54,24 +54,30 @@ def native_twin(graph, values):
     return twin
 
 
-def gtsam_step(graph, values, repeats):
-    optimizers = [gtsam.LevenbergMarquardtOptimizer(graph, values) for _ in range(repeats)]
+def gtsam_step(graph, values, repeats, ordering=None):
+    parameters = gtsam.LevenbergMarquardtParams()
+    if ordering:
+        parameters.setOrdering(ordering)
+    optimizers = [gtsam.LevenbergMarquardtOptimizer(graph, values, parameters) for _ in range(repeats)]
     return cpu_seconds(lambda: optimizers.pop().iterate(), repeats)
 
 
-def bare_step(graph, values):
-    ordering = gtsam.Ordering.ColamdNonlinearFactorGraph(graph)
+def bare_step(graph, values, ordering):
     return cpu_seconds(lambda: graph.error(values.retract(graph.linearize(values).optimize(ordering))), 3)
 
 
 def main():
     problem = circle(18_000)
     values = problem.values(problem.initial)
-    twin = native_twin(problem.graph(), values)
-    ours, native, bare = our_step(problem), gtsam_step(twin, values, 3), bare_step(twin, values)
-    print(f"18,000 keyframes: our step {ours:.2f} s")
-    print(f"  native factors in GTSAM's optimiser {native:.2f} s: ratio {ours / native:.2f} (target at most 1.5)")
-    print(f"  native factors, undamped, ordering reused {bare:.2f} s: ratio {ours / bare:.2f}", flush=True)
+    twin, ordering = native_twin(problem.graph(), values), Stepper(problem).eliminator.ordering
+    peers = {
+        "our ordering, GTSAM's optimiser": lambda: gtsam_step(twin, values, 3, ordering),
+        "our ordering, undamped by hand (target at most 1.1)": lambda: bare_step(twin, values, ordering),
+        "GTSAM's own ordering, its optimiser": lambda: gtsam_step(twin, values, 3),
+    }
+    print("18,000 keyframes: our step over one with native factors alone; the median of three turns")
+    for name, peer in peers.items():
+        print(f"  {name}: {np.median([our_step(problem) / peer() for _ in range(3)]):.2f}", flush=True)
     problem = circle(6_000)
     ours, stock = our_step(problem), gtsam_step(problem.graph(), problem.values(problem.initial), 1)
     print(f"6,000 keyframes: our step {ours:.2f} s; the same factors in GTSAM's optimiser {stock:.1f} s")

@@ -9,6 +9,7 @@ import pytest
 
 import factors
 from estimation.graph import Problem, Term
+from estimation.graph.point import Point
 from factors.declaration import Family
 from factors.priors import vector_prior
 from scenarios import tasks
@@ -56,6 +57,15 @@ def test_jacobians_match_central_differences(family):
             tolerance = 1e-5 * np.abs(expected).max() + 1e-8 * np.abs(jacobian).max()
             np.testing.assert_allclose(block, expected, atol=tolerance, err_msg=f"the block of '{name}' is off")
             start += manifold.dimension
+
+
+@pytest.mark.parametrize("family", [one for one in declared() if one.linear], ids=lambda family: family.name)
+def test_a_linear_family_is_linearised_once_for_all_points(family):
+    problem, elsewhere = (example_problem(family, np.random.default_rng(seed)) for seed in (0, 1))
+    fixed, values = Point.start(problem).graph({}), problem.values(elsewhere.initial)
+    assert isinstance(fixed.at(0), gtsam.LinearContainerFactor)
+    expected = problem.graph().linearize(values).augmentedJacobian()
+    np.testing.assert_allclose(fixed.linearize(values).augmentedJacobian(), expected, rtol=1e-9, atol=1e-6)
 
 
 def test_names_are_unique_and_documented():
