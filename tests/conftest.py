@@ -18,6 +18,13 @@ os.environ["LODEGRAPH_CACHE"] = "off"
 os.environ.setdefault("OMP_NUM_THREADS", "1")  # the tests' own processes already fill the cores
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if "shared" in item.fixturenames:
+            item.add_marker(pytest.mark.slow)
+
+
 @pytest.fixture(scope="session")
 def root():
     return ROOT

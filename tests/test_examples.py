@@ -101,6 +101,7 @@ def nguyen_dupuis(run):
         pd.testing.assert_frame_equal(again.tables[name], table)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("example", examples.examples())
 def test_an_example_shows_what_it_is_for(lodegraph, tmp_path, monkeypatch, example):
     monkeypatch.setenv("LODEGRAPH_CACHE", str(tmp_path.parent / "cache"))  # as the command does

@@ -1,5 +1,7 @@
 """Reads a solved drive graph out: the trajectory on the fixes' clock, the calibration and the outliers."""
 
+import warnings
+
 import numpy as np
 from scipy.spatial.transform import Rotation
 
@@ -66,7 +68,8 @@ def position_covariance(solution: Solution) -> Array:
 def calibration_of(solution: Solution, earth_rate: Array | None = None) -> dict[str, Calibrated]:
     problem, found = solution.problem, {}
     if solution.estimated("mounting") and "nhc" in solution.families:
-        angles = Rotation.from_matrix(solution["mounting"]).as_euler("xyz", degrees=True, suppress_warnings=True)
+        with warnings.catch_warnings(action="ignore", category=UserWarning):  # of gimbal lock, in an upright phone
+            angles = Rotation.from_matrix(solution["mounting"]).as_euler("xyz", degrees=True)
         for stay, value in enumerate(angles):
             sigma = None if problem.is_held("mounting") else np.degrees(solution.sigmas("mounting")[stay])
             found[_numbered("mounting", stay)] = Calibrated(("roll", "pitch", "yaw"), "deg", value, sigma)

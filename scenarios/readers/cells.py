@@ -72,7 +72,7 @@ def _lenient(cells: Any, mark: str) -> Array:
         cells = pc.replace_substring(cells, ",", ".")
     good = matches(cells, _PLAIN)
     values = np.where(blank, np.nan, np.inf)
-    values[good] = pc.cast(cells.filter(good), pa.float64()).to_numpy(zero_copy_only=False)
+    values[good] = pc.cast(cells.filter(pa.array(good)), pa.float64()).to_numpy(zero_copy_only=False)
     return values
 
 

@@ -42,7 +42,7 @@ class Lines:
     def __getitem__(self, rows: Mask | slice) -> "Lines":
         if isinstance(rows, slice):
             return Lines(self.text[rows], self.numbers[rows], self.open_end)
-        return self if rows.all() else Lines(self.text.filter(rows), self.numbers[rows], self.open_end)
+        return self if rows.all() else Lines(self.text.filter(pa.array(rows)), self.numbers[rows], self.open_end)
 
     def matching(self, pattern: str) -> Mask:
         return pc.match_substring_regex(self.text, pattern).to_numpy(zero_copy_only=False)
