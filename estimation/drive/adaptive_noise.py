@@ -30,7 +30,7 @@ _SHOCK, _HEAVE = 0.09, 0.4  # m/s²/√Hz: along any axis, and vertically
 _FEWEST_STEPS, _STEP_FLOOR, _UNDERSTATED = 20, 0.1, 2.0  # fixes, m, and a ratio of scatters
 _WILD = 5.0  # usual distances
 _LEFT_IN_RESIDUALS = 0.85  # of the fixes' sigma; the path follows the rest
-_LASTING = np.array([0.5, 0.7])  # shares of the fixes' sigma, horizontal and vertical, that no averaging removes
+_LASTING_HEIGHT = 0.7  # share of the heights' sigma that no averaging removes
 _PRECISE, _CONSUMER = 0.3, 1.5  # m: the least error of fixes that state none, by how well they agree with the IMU
 _LASTING_PER_SCATTER, _HEIGHT_RATIO, _NOTABLY_MORE = 5.0, 1.5, 1.1
 
@@ -159,7 +159,7 @@ def widening(fit: Fit, sigma_given: bool) -> Widening:
             "times in height; the path's sigmas are widened to match"
         )
     # The best fixes pin the path, however poor the others.
-    lasting = _LASTING * np.quantile(fixes.stated_sigmas(fit.sigma)[:, 1:], 0.1, axis=0)
+    lasting = np.array([0, _LASTING_HEIGHT * np.quantile(fixes.stated_sigmas(fit.sigma)[:, 2], 0.1)])
     if not sigma_given and np.isnan(fixes.sigma_h).all():
         seen = fit.sigma * factor[0]
         verified = inertial.imu.name in fit.solution.families

@@ -63,16 +63,14 @@ def test_gtsam_finds_the_same_optimum_and_covariance():
     np.testing.assert_allclose(ours.covariance("velocity"), expected, rtol=1e-4, atol=1e-8)
 
 
-@pytest.mark.parametrize(("adaptive_noise", "least"), [(False, 0.5), (True, 0.25)])
-def test_stated_sigmas_are_honest(adaptive_noise, least):
-    """By default they allow for an error that lasts the whole drive. These fixes have none."""
+def test_stated_sigmas_are_honest():
     normalised = []
     for seed in range(6):
         drive, truth, _ = simulated(seed=seed, duration=90, imu_rate=50)
-        path = smooth(drive, adaptive_noise=adaptive_noise).trajectory
+        path = smooth(drive).trajectory
         error = path.position - interpolate(path.t, truth.t, truth.position)
         normalised.append(np.mean(error**2 / np.einsum("nii->ni", path.covariance)))
-    assert least < np.mean(normalised) < 1.8
+    assert 0.5 < np.mean(normalised) < 1.8
 
 
 @pytest.mark.parametrize("sigma", [0.4, 6.0])
