@@ -14,6 +14,8 @@ from estimation.graph.variables import State
 from factors.geometry import Array, Mask
 from factors.losses import Loss
 
+_STRAIGHT = 1e-5  # m: a step that is bent by less is not worth a call into GTSAM
+
 
 @dataclass(frozen=True)
 class Point:
@@ -52,6 +54,16 @@ class Point:
                 total += loss.cost(np.sqrt(np.einsum("ij,ij->i", rows[0], rows[0]))).sum()
         return float(total)
 
+    def graph(self, losses: Mapping[str, Loss]) -> gtsam.NonlinearFactorGraph:
+        """The problem's graph, in the form that is quickest to linearise."""
+        graph = gtsam.NonlinearFactorGraph()
+        for batch, rows in zip(self.problem.batches, self.rows, strict=True):
+            loss = losses.get(batch.term.name, batch.term.settings.loss)
+            fixed = rows is not None and batch.is_fixed(loss) and np.isfinite(rows[0]).all()
+            graph.push_back(batch.fixed_graph(rows, self.values) if rows and fixed else batch.graph(loss, self.state))
+        graph.push_back(self.problem.pins())
+        return graph
+
     def linearize(self, graph: gtsam.NonlinearFactorGraph) -> gtsam.GaussianFactorGraph:
         with ExitStack() as stack:
             for batch, rows in zip(self.problem.batches, self.rows, strict=True):
@@ -67,8 +79,10 @@ class Point:
             stop = start + int(active.sum()) * manifold.dimension
             given = flat[start:stop].reshape(-1, manifold.dimension)
             if (step := manifold.straightened(given)) is not given:
-                for key, row in zip(self.problem[name][active].keys.tolist(), step, strict=True):
+                bent = np.abs(step - given).max(axis=1) > _STRAIGHT
+                for key, row in zip(self.problem[name].keys[active][bent].tolist(), step[bent], strict=True):
                     changed.insert(key, row)
+                step = np.where(bent[:, None], step, given)
             state[name] = self.state[name].copy()
             state[name][active] = manifold.retract(state[name][active], step)
             start = stop
