@@ -11,8 +11,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from factors.geometry import Array
+from factors.geometry import Array, Indices
 
+MARGINS = np.array([[0.0], [3.0]])  # nats
 _SIGMAS = 3.0  # of a Poisson count
 # The model is fitted to the same pairs, and so favours some accidents: up to two more for each that is expected, and no
 # more than about the parameters that it can bend, or a share of the vehicles that are left.
@@ -45,14 +46,17 @@ class Null:
 
 @dataclass(frozen=True)
 class ChanceTest:
-    """How many of a link's pairs would be declared if they had no rivals: as `found`, and as `expected` by chance."""
+    """How many of a link's pairs would be declared if they had no rivals: as `found`, and as `expected` by chance.
 
-    found: int
-    expected: float
+    There is a count for each of the `MARGINS` by which they would be.
+    """
+
+    found: Indices
+    expected: Array
     vehicles: int  # at the quieter of its stations
 
     @property
     def is_significant(self) -> bool:
-        unmatched = max(self.vehicles - self.found, 0)
-        overfit = min(_OVERFIT * self.expected + _LEAST_OVERFIT, _MOST_OVERFIT, _OVERFIT_SHARE * unmatched)
-        return self.found > self.expected + overfit + _SIGMAS * np.sqrt(self.expected + 0.5)
+        most = np.clip(_OVERFIT_SHARE * (self.vehicles - self.found), 0, _MOST_OVERFIT)
+        overfit = np.minimum(_OVERFIT * self.expected + _LEAST_OVERFIT, most)
+        return bool(np.any(self.found > self.expected + overfit + _SIGMAS * np.sqrt(self.expected + 0.5)))

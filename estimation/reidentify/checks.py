@@ -24,7 +24,7 @@ _UNDECIDED = 0.5  # share of the common vehicles that are not declared
 _FASTEST, _SLOWEST = 1.3, 0.25  # the median speed over the limit
 _EXPECTED_IN_STRETCH, _LULL = 40, 0.15  # matches that a stretch of vehicles should have, and the share of that found
 _GAINS = {"weight": 0.3, "spacing": 0.1, "length": 0.2}
-_FEWEST_KNOWN, _CONTRARY, _CONTRARY_SHARE = 5, 3.0, 0.3  # pairs; nats against a match; share of the pairs
+_FEWEST_KNOWN, _CONTRARY_SHARE = 5, 0.4
 
 
 def check_link(
@@ -46,7 +46,7 @@ def _check(name: str, failed: bool | np.bool_, finding: str, cause: str, spans: 
 def _chance(matches: Pairs, test: ChanceTest, by_chance: float) -> Check:
     cause = "few or no common vehicles; a wrong direction, distance or clock; or too little measured for this traffic"
     if not test.is_significant:
-        finding = f"{test.found} pairs are alike where chance gives {test.expected:.1f}, so none is declared"
+        finding = f"{test.found[0]} pairs are alike where chance gives {test.expected[0]:.1f}, so none is declared"
         return _check("chance", True, finding, cause)
     finding = f"{len(matches)} pairs are declared, and chance would give {by_chance:.1f}"
     return _check("chance", by_chance + np.clip(by_chance, *_OVERFIT) > _BY_CHANCE * len(matches), finding, cause)
@@ -98,7 +98,7 @@ def _calibration(differences: Sequence[Difference]) -> Iterator[Check]:
 def _known(road: Road) -> Iterator[Check]:
     confirmed = road.candidates.among(road.survey.known)
     if confirmed.sum() >= _FEWEST_KNOWN:
-        contrary = np.count_nonzero(road.evidence[confirmed] > _CONTRARY)
+        contrary = np.count_nonzero(road.evidence[confirmed] > 0)
         finding = f"looks and times speak against {contrary} of the {confirmed.sum()} confirmed pairs"
         failed = contrary > _CONTRARY_SHARE * confirmed.sum()
         yield _check("known pairs", failed, finding, "ids in `known` that are shifted, or of another export")

@@ -60,7 +60,7 @@ def match(survey: Survey, recipe: Recipe[MatcherOptions]) -> Reidentification:
     for road, found in zip(roads, evidence, strict=True):
         test, on_link = road.chance_test(partial(choices.prior_cost, road, roads)), survey.on(road.link, pairs)
         if test.is_significant:
-            chance[road.link] = test.expected * choices.unmatched_share(road, roads)
+            chance[road.link] = test.expected[0] * choices.unmatched_share(road, roads)
         else:
             declared &= ~on_link | confirmed
             chance[road.link] = 0.0

@@ -7,7 +7,7 @@ import numpy as np
 
 from estimation.graph import Term
 from estimation.reidentify import noise, search
-from estimation.reidentify.chance import ChanceTest, Null
+from estimation.reidentify.chance import MARGINS, ChanceTest, Null
 from estimation.reidentify.likeness import Likeness
 from estimation.reidentify.records import Link, Pairs, Survey
 from estimation.reidentify.station_graph import Evidence
@@ -64,11 +64,11 @@ class Road:
 
     def chance_test(self, prior_cost: Callable[[Pairs], Array]) -> ChanceTest:
         """Count the candidates that pay their `prior_cost`, and those that would if looks and times were unrelated."""
-        found = np.count_nonzero(self.evidence < -np.maximum(prior_cost(self.candidates), 0))
+        found = np.sum(self.evidence + np.maximum(prior_cost(self.candidates), 0) < -MARGINS, axis=1)
         pairs, seconds, total = self.window.random_pairs(_RANDOM_PAIRS, self.rng)
-        chance = self.null.share_below(-self._arrival(pairs, seconds) - np.maximum(prior_cost(pairs), 0))
+        chance = self.null.share_below(-MARGINS - self._arrival(pairs, seconds) - np.maximum(prior_cost(pairs), 0))
         vehicles = min(len(self.window.upstream), len(self.window.downstream))
-        return ChanceTest(found, total * float(chance.sum()) / max(len(pairs), 1), vehicles)
+        return ChanceTest(found, total * chance.sum(axis=1) / max(len(pairs), 1), vehicles)
 
     def _arrival(self, pairs: Pairs, seconds: Array) -> Array:
         if (term := self.terms.get(same_vehicle.arrival_time.name)) is None:

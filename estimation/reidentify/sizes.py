@@ -12,7 +12,7 @@ _HEAVIEST_CAR, _HEAVIEST_SINGLE_UNIT = 3500.0, 18_000.0  # kg
 _OVERHANGS = 3.0  # m, beyond the wheelbase
 _LONGEST_VEHICLE, _CRAWL = 55.0, 5.0  # m and m/s
 _ODD_LOOP, _FEWEST_PAIRS = 3.0, 10  # m by which matched vehicles may seem to grow; pairs that show it
-_SLOW = 1.5
+_SLOW, _SHORT_LINK = 1.5, 200.0  # times a partner's length; m
 _NEIGHBOURS, _POOLED = 30, 10  # vehicles: the width of the smoothing that follows the traffic, and its step
 _STEP, _WIDEST_SHIFT = 0.01, 150  # of log durations; the latter in steps
 
@@ -66,6 +66,7 @@ def lengths(survey: Survey, occupied: Array) -> Array:
 def reconciled(survey: Survey, length: Array, matches: Pairs) -> Array:
     """The lengths, once the matches have shown more of them.
 
+    On a short link, a vehicle's own travel time gives its speed over a loop.
     A loop at which all vehicles seem longer than at the next station is longer than stated. A vehicle has its partner's
     length if it has none, as after a halt; or if it seems far longer at a loop without speeds, where it was slow.
     """
@@ -73,6 +74,10 @@ def reconciled(survey: Survey, length: Array, matches: Pairs) -> Array:
     by_loop = np.isnan(seen.length) & np.isnan(seen.wheelbase)
     for link in survey.links:
         pairs = matches[survey.on(link, matches)]
+        for own in (pairs.upstream, pairs.downstream) if link.distance < _SHORT_LINK else ():
+            driven = seen.duration[own] * link.distance / survey.seconds(pairs) - seen.loop[own]
+            paced = by_loop[own] & np.isnan(seen.speed[own]) & np.isfinite(length[own])
+            length[own[paced]] = np.maximum(driven[paced], 1.0)
         growth = length[pairs.downstream] - length[pairs.upstream]
         if np.isfinite(growth).sum() < _FEWEST_PAIRS or abs(excess := np.nanmedian(growth)) < _ODD_LOOP:
             continue

@@ -63,8 +63,8 @@ def test_the_travel_time_follows_a_halt_and_a_weight():
 
     stations, truth = simulated(measured=["weights"], distance=2000, through_share=0.8, car_share=0, duration="1 h")
     gross = {name: one[["id", "t"]].assign(GVW=one.filter(like="weight").sum(axis=1)) for name, one in stations.items()}
-    heavy = gross["s2"]["GVW"] > gross["s2"]["GVW"].median()
-    gross["s2"] = gross["s2"].assign(t=gross["s2"]["t"] + 45 * heavy).sort_values("t")  # a hill
+    hill = 70 * gross["s2"]["GVW"] / gross["s2"]["GVW"].max()
+    gross["s2"] = gross["s2"].assign(t=gross["s2"]["t"] + hill).sort_values("t")
     assert run(gross, truth, 2000)[0]["f1"] > max(0.8, run(gross, truth, 2000, method=blind)[0]["f1"] + 0.05)
 
 
