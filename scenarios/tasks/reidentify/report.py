@@ -52,7 +52,7 @@ def _probabilities(estimates: Mapping[str, Reidentification], truth: Truth | Non
             means = frame.groupby(np.digitize(frame["stated"], BINS)).mean()
             axes[1].plot(means["stated"], means["right"], "o-", color=colour)
     axes[0].set_yscale("symlog", linthresh=1)
-    axes[0].set(xlabel="stated probability", ylabel="declared pairs")
+    axes[0].set(xlabel="stated probability", ylabel="declared pairs", ylim=(0, max(axes[0].get_ylim()[1], 1)))
     if truth:
         axes[1].plot([0.5, 1], [0.5, 1], color=style.REFERENCE_COLOUR, linewidth=0.6)
         axes[1].set(xlabel="stated probability", ylabel="share that is right")
