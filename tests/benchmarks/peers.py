@@ -20,7 +20,12 @@ def fix_sigmas(drive):
     return drive.fixes.sigmas(3.0 if drive.origin else 0.07)
 
 
-def stock_gtsam(drive):
+def tuned_gtsam(drive):
+    """The same with the IMU noise of a moving car, and Huber's loss on the fixes."""
+    return stock_gtsam(drive, (0.03, 0.002), (5e-4, 3e-5), gtsam.noiseModel.mEstimator.Huber.Create(1.345))
+
+
+def stock_gtsam(drive, densities=(0.01, 0.000175), walks=(1.67e-4, 2.91e-6), loss=None):
     """ImuFactor, GPSFactor and a bias walk in GTSAM's own optimiser, with the noise that ships with its KITTI data.
 
     GTSAM needs a start, and gets lodegraph's first guess. Keyframes are 0.1 s apart, and a fix is moved to the nearest
@@ -29,8 +34,8 @@ def stock_gtsam(drive):
     intervals, sigmas = cut(clean(drive.imu), 0.1), fix_sigmas(drive)
     guess, t = guess_from_fixes(intervals, drive.fixes, sigmas, np.zeros(len(intervals), bool)), intervals.t
     settings, noise = gtsam.PreintegrationParams.MakeSharedU(drive.gravity.strength), gtsam.noiseModel.Diagonal.Sigmas
-    settings.setAccelerometerCovariance(0.01**2 * np.eye(3))
-    settings.setGyroscopeCovariance(0.000175**2 * np.eye(3))
+    settings.setAccelerometerCovariance(densities[0] ** 2 * np.eye(3))
+    settings.setGyroscopeCovariance(densities[1] ** 2 * np.eye(3))
     settings.setIntegrationCovariance(1e-8 * np.eye(3))
     graph, values, zero = gtsam.NonlinearFactorGraph(), gtsam.Values(), gtsam.imuBias.ConstantBias()
     graph.addPriorConstantBias(B(0), zero, noise(np.repeat([0.2, 0.02], 3)))
@@ -45,12 +50,12 @@ def stock_gtsam(drive):
             summed.integrateMeasurement(step[:3], step[3:6], step[6])
         graph.add(gtsam.ImuFactor(X(row), V(row), X(row + 1), V(row + 1), B(row // 10), summed))
     for second in range((len(t) - 1) // 10):
-        graph.add(
-            gtsam.BetweenFactorConstantBias(B(second), B(second + 1), zero, noise(np.repeat([1.67e-4, 2.91e-6], 3)))
-        )
+        graph.add(gtsam.BetweenFactorConstantBias(B(second), B(second + 1), zero, noise(np.repeat(walks, 3))))
     for at, position, sigma in zip(drive.fixes.t, drive.fixes.position, sigmas, strict=True):
         row = int(np.abs(t - at).argmin())
-        graph.add(gtsam.GPSFactor(X(row), position + guess.velocity[row] * (t[row] - at), noise(np.hypot(sigma, 0.05))))
+        model = noise(np.hypot(sigma, 0.05))
+        model = gtsam.noiseModel.Robust.Create(loss, model) if loss else model
+        graph.add(gtsam.GPSFactor(X(row), position + guess.velocity[row] * (t[row] - at), model))
     parameters = gtsam.LevenbergMarquardtParams()
     parameters.setLinearSolverType("MULTIFRONTAL_QR")
     found = gtsam.LevenbergMarquardtOptimizer(graph, values, parameters).optimize()

@@ -1,6 +1,6 @@
 """What docs/results.md shows: per task, its cases, its columns, and what its paper printed."""
 
-PEERS = {"stock GTSAM": "stock_gtsam", "FilterPy": "filterpy", "Stone Soup": "stone_soup"}
+PEERS = {"stock GTSAM": "stock_gtsam", "tuned GTSAM": "tuned_gtsam", "FilterPy": "filterpy", "Stone Soup": "stone_soup"}
 
 PREFACE = """\
 # Results
@@ -12,6 +12,22 @@ figure comes from its own data, so it gives the scale and is not a like-for-like
 from reading the inputs to writing the tables; memory is that process's peak. Apart from the examples, the cases are
 the maintainers' acceptance data, scored by their own scorers, and are not distributed. The defaults were chosen with
 these cases in view. Speed and scaling are in [performance](performance.md).
+
+To repeat a figure on public data, clone its source at the commit below, copy the scenario from `configs/published` to the
+top of the clone, and run it there. `kitti-drive` and `plaza` need no download.
+
+| cases | source | scenario | differs from the case in |
+|---|---|---|---|
+| `graph-*` | david-m-rosen/SE-Sync at 9b631b6 | `pose-graphs.yaml` | having no false loops added |
+| `drive-mems-outages` | rtklibexplorer/GNSS_IMU at 8235ee6 | `gnss-imu.yaml` | fixes at 4 Hz, not 1 Hz |
+| `drive-comma` | commaai/comma2k19 at 4c7f1a6 | `comma2k19.yaml` | scoring the whole segment |
+| [Tainan](magnetic-map.md#on-real-recordings) | tyt0429/genMagMapVehicle at b8d3d40 | `tainan.yaml` | having no reference |
+| [Pseudoranges](pseudoranges.md) | TUC-ProAut/libRSF at d54801a | `potsdamer.yaml`, with `pseudorange.py` | nothing |
+| `placement-sioux-falls` | bstabler/TransportationNetworks at d1639b4 | `sioux-falls.yaml` | which of equally short routes it takes |
+
+The other cases cannot be run from their sources. `drive-mems-sparse`, `roadside-highsim` and `trucks-*` add simulated
+sensors to real motion or real vehicles. `dipole-real-array` is `data1.mat` of xpy-zju/Dual-stage-magnetic-localization at
+d3c08cb, with its background replaced and its readings turned into world axes.
 
 """
 
@@ -46,7 +62,7 @@ gives 0.35 m through iSAM2, and 0.38 m with a `lag` of 10 s.
             "drive-mems-sparse": "the same real IMU, with one simulated phone-grade fix every 5 s, and outliers.",
             "drive-comma": "a real minute of straight road, with a phone's own IMU and fixes (comma2k19).",
         },
-        "also": ["stock GTSAM", "FilterPy"],
+        "also": ["stock GTSAM", "tuned GTSAM", "FilterPy"],
         "columns": {
             "horizontal_rmse": "RMSE (m)",
             "horizontal_p95": "95 % (m)",
@@ -54,8 +70,9 @@ gives 0.35 m through iSAM2, and 0.38 m with a `lag` of 10 s.
             "inside_95": "inside stated 95 %",
         },
         "paper": """
-`filter` and `kalman` are causal; the others see the whole log. Stock GTSAM is its IMU and GPS factors with the noise
-that ships with its KITTI data, from lodegraph's first guess. FilterPy is a constant-velocity filter and smoother on the
+`filter` and `kalman` are causal but for lodegraph's first guess, which gives the one its start and the other its
+attitude. The others see the whole log. Stock GTSAM is its IMU and GPS factors with the noise that ships with its KITTI
+data, from the same guess. Tuned GTSAM has 0.03 m/s²/√Hz, 0.002 rad/s/√Hz and Huber's loss on the fixes. FilterPy is a constant-velocity filter and smoother on the
 fixes alone. The phone-fusion paper's errors are for its own two tracks, and have no counterpart here.
 """,
     },

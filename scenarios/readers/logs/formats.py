@@ -12,6 +12,7 @@ from scenarios.errors import InputError
 from scenarios.readers.aiding import PRESSURE
 from scenarios.readers.imu import IMU_COLUMNS
 from scenarios.readers.logs import (
+    comma,
     decimeter,
     gins,
     gnss_logger,
@@ -41,7 +42,7 @@ _MARKUP = r"\s*(<[?!a-zA-Z]|\{|\[\s*[{\[])"
 _TABLE_KEYS = ("gps_time", "date_format", "ignore_case")
 _ZIP = b"PK\x03\x04"
 _KNOWN = "Sensor Logger, SensorLog, phyphox, GnssLogger, AndroSensor, GPX, NMEA, UBX, RTKLIB, KF-GINS, EuRoC, "
-_KNOWN += "ROS bag or table"
+_KNOWN += "comma2k19, ROS bag or table"
 
 
 def read_recording(source: TableSource, only: Purpose = None) -> Recording:
@@ -49,6 +50,8 @@ def read_recording(source: TableSource, only: Purpose = None) -> Recording:
     path = source.path
     if ros.is_bag(path):
         return _adjusted(ros.read(path, source.columns, only), source.model_copy(update={"columns": {}}), only)
+    if path.is_dir() and comma.is_segment(path):
+        return _adjusted(comma.read(path), source, only)
     if path.is_dir():
         return _read_bundle(folder_members(path), source, only)
     content = read_bytes(path)
