@@ -35,7 +35,7 @@ _ABREAST, _MIXED = 0.25, 0.01  # s between two reports that one lane cannot give
 _DETECTIONS = (
     Column("time", "ms"),
     site.SENSOR,
-    Column("peak", required=False),
+    Column("peak", required=False, blanks=True),
     site.LANE,
 )
 _FLOWS = {"rising": (True, False), "falling": (False, True), "both": (True, True)}
@@ -75,9 +75,9 @@ class RoadLog(Road):
 
 
 def read_road(inputs: RoadInputs) -> RoadLog:
-    table = _read_named(inputs.detections, _DETECTIONS)
+    table = _read_named(inputs.detections, _DETECTIONS, listed=bool(inputs.sensors))
     if inputs.sensors:
-        listed = _read_named(inputs.sensors, site.LISTED)
+        listed = _read_named(inputs.sensors, site.LISTED, listed=True)
         rows = site.rows_of(table, listed)
         if listed.has("lane") and not table.has("lane"):
             table.frame["lane"] = listed.frame["lane"].to_numpy()[rows]
@@ -119,12 +119,25 @@ def flows_of(directions: Directions | None, lines: Array, path: Path | None = No
     return flows
 
 
-def _read_named(source: TableSource, columns: Sequence[Column]) -> Table:
-    """Sensors and lanes are read as text, unless they are numbers in some locale's notation."""
+def _read_named(source: TableSource, columns: Sequence[Column], *, listed: bool) -> Table:
+    """Sensors and lanes are read as text, unless they are numbers in some locale's notation.
+
+    Among `listed` sensors, 1.2 is a name. A column of peaks or lanes that is wholly blank is none.
+    """
     table = read_table(source, columns)
     numeric = [one for one in columns if one.text and table.has(one.name) and has_formatted_numbers(table, one.name)]
     if numeric:
-        return read_table(source, [replace(one, text=False) if one in numeric else one for one in columns])
+        names, table = (
+            table.frame["sensor"],
+            read_table(source, [replace(one, text=False) if one in numeric else one for one in columns]),
+        )
+        if listed and any(one.name == "sensor" for one in numeric) and np.any(table.array("sensor") % 1):
+            table.frame["sensor"] = names
+    for name in filter(table.has, ("peak", "lane")):
+        if table.filled(name).any():
+            table.refuse(~table.filled(name), name, "the cell is blank; fill it, or remove the row")
+        else:
+            del table.frame[name]
     return table
 
 

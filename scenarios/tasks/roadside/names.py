@@ -25,7 +25,7 @@ def whole_numbers(table: Table, name: str) -> Indices:
 def has_formatted_numbers(table: Table, name: str) -> bool:
     """Whether a column of text holds numbers that only the table's reader can make out, such as 1.0 or 1 200."""
     counts = table.frame[name].value_counts()
-    numeric = np.array([is_number(cell) and not re.search(r"\d[-/:]\d", cell) for cell in counts.index])
+    numeric = np.array([is_number(cell) and not re.search(r"\d[-+/:]\d", cell) for cell in counts.index], dtype=bool)
     return counts[~numeric].sum() <= _MISTYPED * len(table) and not counts.index.str.fullmatch(_WHOLE).all()
 
 

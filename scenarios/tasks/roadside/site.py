@@ -17,7 +17,7 @@ from scenarios.tasks.roadside.names import are_numbers, identifiers, in_natural_
 
 MOST_SENSORS = 10_000
 SENSOR = Column("sensor", text=True, aliases=("stud", "sensor_id", "stud_id"))
-LANE = Column("lane", required=False, text=True, aliases=("lane_line", "lane_id"))
+LANE = Column("lane", required=False, blanks=True, text=True, aliases=("lane_line", "lane_id"))
 LISTED = (
     Column("sensor", text=True, aliases=(*SENSOR.aliases, "name", "id")),
     LANE,

@@ -130,6 +130,16 @@ def test_names_give_what_numbers_do(plain):
         assert tables["sensors"][["sensor", "lane"]].to_numpy()[-2:].tolist() == [["S15", "L"], ["S15", "R"]]
 
 
+def test_a_name_may_look_like_a_number_and_a_blank_column_is_none(plain):
+    reports, _, expected, _ = plain
+    for names in (np.array([f"1.{k}" for k in range(16)]), np.array([f"2+{15 * k:03}" for k in range(16)])):
+        listed = pd.DataFrame({"sensor": names, "position": 15.0 * np.arange(16), "lane": np.nan})
+        assert run(reports.assign(sensor=names[reports["sensor"]]), sensors=listed)[1]["labels"].equals(
+            expected["labels"]
+        )
+    assert "there is no column 'peak'" in run(reports.head(60).assign(peak=np.nan))[2]
+
+
 def test_numbers_may_fall_along_the_road(plain):
     reports, _, expected, _ = plain
     listed = pd.DataFrame({"sensor": 100 - np.arange(16), "position": 15.0 * np.arange(16)})
