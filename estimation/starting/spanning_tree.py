@@ -32,7 +32,8 @@ def dead_reckon(graph: PoseGraph, values: Array, roots: Mask) -> Array:
     best, starts = order[firsts], np.flatnonzero(roots)
     # All roots hang from one further node, whose value is the identity.
     ends = np.append(pairs // (top + 1), starts), np.append(pairs % (top + 1), np.full(len(starts), top))
-    costs = sparse.csr_array((np.append(cost[best], np.ones(len(starts))), ends), shape=(top + 1, top + 1))
+    narrow = tuple(end.astype(np.int32) for end in ends)  # as csgraph wants them before SciPy 1.17
+    costs = sparse.csr_array((np.append(cost[best], np.ones(len(starts))), narrow), shape=(top + 1, top + 1))
     parent = csgraph.breadth_first_order(csgraph.minimum_spanning_tree(costs), top, directed=False)[1]
     parent[top], nodes = top, np.flatnonzero(~roots)
     above = parent[nodes].astype(np.int64)

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
+from types import NoneType
 from typing import Any
 
 from pydantic import Field, create_model
@@ -54,8 +55,8 @@ class Tables(Settings):
 def sections_of(task: Task) -> type[Sections]:
     fields: dict[str, Any] = {
         "inputs": (task.inputs, ...),
-        "reference": (task.reference and task.reference | None, None),
-        "simulate": (task.simulation and task.simulation | None, None),
+        "reference": (task.reference | None if task.reference else NoneType, None),
+        "simulate": (task.simulation | None if task.simulation else NoneType, None),
     }
     return create_model(task.name, __base__=Sections, **fields)
 

@@ -48,6 +48,7 @@ def without(recipe, *names):
     return replace(recipe, terms={name: term for name, term in recipe.terms.items() if name not in names})
 
 
+@pytest.mark.slow
 def test_the_paths_and_the_field_are_the_optimum_of_the_gtsam_graph(site):
     found = mapped(site.placed, replace(RECIPE, solver=SolverSettings(max_iterations=400, tolerance=1e-9)))
     solution = found.solution

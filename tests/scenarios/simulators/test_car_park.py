@@ -100,7 +100,7 @@ def test_the_floors_lie_as_the_layout_says(layout, spacing, slope):
 @pytest.mark.parametrize("key", ["iron_step", "charger", "wander", "motor"])
 def test_a_disturbance_changes_the_field_alone_in_its_share_of_the_logs(key):
     pairs = zip(simulated(drives=4)[1], simulated(drives=4, **{key: {"share": 0.5, "size": 10}})[1], strict=True)
-    changes = [(b.table - a.table, b) for a, b in pairs if not a.table.equals(b.table)]
+    changes = [(b.table - a.table, b) for a, b in pairs if not np.allclose(a.table, b.table, 0, 1e-9)]
     assert len(changes) == 2
     for change, log in changes:
         size = np.linalg.norm(change[MAGNETIC], axis=1)

@@ -162,8 +162,9 @@ def test_known_positions_name_a_drive_in_any_spelling_of_its_file(tmp_path):
     with progress.watching(progress.Watcher()) as watcher:
         known = read_known(KnownSource(path=tmp_path / "known.csv", sigma=1), [log])[0]
     assert (known.drive.tolist(), known.t.tolist()) == ([log.name] * 2, [1, 2])
-    assert "such as 'Nord'" in watcher.warnings[0]
-    assert "outside their drive's log" in watcher.warnings[1]
+    assert "two Unicode forms" in watcher.warnings[0]
+    assert "such as 'Nord'" in watcher.warnings[1]
+    assert "outside their drive's log" in watcher.warnings[2]
 
 
 RANGES = '''
