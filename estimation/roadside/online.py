@@ -189,7 +189,7 @@ class Tracker:
         studs, is_short = self.studs, directions.is_short(self.studs.layout)
         young = is_short | (np.bincount(self._census.lane, minlength=len(self._loose)) < _SURVEYED)
         self.flows = self._census.flows(len(young))
-        if young.any():
+        if is_short or len(self._census) < _SURVEYED:
             t, sensor, lane, peak = np.array(self._recent).T
             lags = Lags.of(Road(studs.layout, Reports(t, sensor.astype(np.intp), lane.astype(np.intp), peak)))
             guess = lags.speeds_or(studs.usual_speed)
