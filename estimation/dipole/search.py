@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
-from scipy.ndimage import maximum_filter1d, median_filter
+from scipy.ndimage import maximum_filter1d
 
 from estimation.columns import Columns
 from estimation.dipole import series
@@ -136,7 +136,7 @@ class Search:
             chosen = np.arange(len(cells)), _viterbi(grid.cells[cells], moments, cost, grid.network)
             position, moment = grid.cells[cells[chosen]], moments[chosen]
             sizes = np.maximum(np.linalg.norm(moment, axis=1, keepdims=True), 1e-30)
-            directions = np.column_stack([median_filter(column, 31, mode="reflect") for column in (moment / sizes).T])
+            directions = series.reflected_median(moment / sizes, 31)
             directions /= np.linalg.norm(directions, axis=1, keepdims=True) + 1e-9
             expected = np.median(sizes[clear >= np.median(clear)]) * (directions + 1e-9)
         return Path(frames.t, position, moment, grid.grounded)
