@@ -8,16 +8,15 @@ from scipy import sparse
 from estimation.graph.batch import Batch
 from estimation.graph.normal_equations import factorise
 from estimation.graph.point import Point
-from factors.geometry import Array
+from estimation.graph.problem import Problem
+from factors.geometry import Array, Indices
 
 _RIDGE = 1e-14
 
 
-def sparse_jacobians(
-    point: Point, weights: Mapping[Batch, Array] | None = None, batches: Sequence[Batch] | None = None
-) -> list[sparse.csr_array]:
-    """Each batch's whitened rows, under its loss's weights or those given. The columns are the free variables."""
-    problem, free = point.problem, point.problem.active()
+def free_columns(problem: Problem) -> dict[str, Indices]:
+    """Per block, the column of each variable's each dimension; -1 where it is held or has no factor."""
+    free = problem.active()
     for held in problem.held:
         free[held.block.name][held.indices] = False
     columns, size = {}, 0
@@ -25,6 +24,15 @@ def sparse_jacobians(
         numbers = np.repeat(free[name], block.manifold.dimension)
         columns[name] = np.where(numbers, size + np.cumsum(numbers) - 1, -1).reshape(block.count, -1)
         size += int(numbers.sum())
+    return columns
+
+
+def sparse_jacobians(
+    point: Point, weights: Mapping[Batch, Array] | None = None, batches: Sequence[Batch] | None = None
+) -> list[sparse.csr_array]:
+    """Each batch's whitened rows, under its loss's weights or those given. The columns are the free variables."""
+    problem, columns = point.problem, free_columns(point.problem)
+    size = sum(int((own >= 0).sum()) for own in columns.values())
     matrices = []
     for batch in problem.batches if batches is None else batches:
         values = _weighted(
