@@ -10,6 +10,7 @@ import numpy as np
 
 from factors.declaration import Column, Data, Linearized, MeasuredRotation, Vector3, factor
 from factors.geometry import Array, rotate
+from factors.losses import Loss
 from factors.manifolds import Manifold
 from factors.priors import around_zero
 from factors.units import Quantity
@@ -88,10 +89,25 @@ def dipole_body(
 def dipole_extent(
     extent: Extent,
     proportions: Annotated[float, Quantity("", "Spread of the logarithms of length and width.")] = 0.4,
-    unevenness: Annotated[float, Quantity("", "Each part's own permanent moment, as a share of the whole.")] = 0.1,
+    unevenness: Annotated[float, Quantity("", "Each part's own permanent moment, as a share of the whole.")] = 0.06,
 ) -> Linearized:
     """A vehicle is six dipoles, in two rows of three, where that fits clearly better than one. Off, it is one."""
     return around_zero(extent, np.array([proportions] * 2 + [unevenness] * PARTS.size))
+
+
+@factor(loss=Loss(kind="huber", scale=2))
+def dipole_axle(
+    body: Body,
+    reach: Column,
+    ahead: Annotated[float, Quantity("", "From the rear axle to the centre, in usual half-lengths.", -2, 2)] = 0.7,
+    sigma: Annotated[float, Quantity("", "Spread of that distance among vehicles, in the same unit.")] = 0.3,
+) -> Linearized:
+    """An extended vehicle steers with its front wheels, so its centre is about half a wheelbase ahead of its rear axle.
+
+    The usual half-length is a quarter of the cube root of the moment in A·m². Set `ahead: 0` for tracked vehicles.
+    """
+    jacobian = np.eye(BODY.dimension)[LEVER] / (sigma * reach[:, None])
+    return (body[:, LEVER] / reach - ahead) / sigma, [jacobian[:, None]]
 
 
 @factor

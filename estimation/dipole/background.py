@@ -15,7 +15,6 @@ _STEADY_SIGMAS, _STEADY_BLOCKS = 4.5, 4
 _LEVEL_BLOCKS = 41  # offsets follow the running median of this many quiet blocks
 _WANDER, _DRIFT = 0.05, 0.5  # nT/√s, of an offset and of the Earth's field
 _FIELD_ERROR = 100.0  # nT
-_FAINT, _CLEAR = 3.0, 6.0  # a pass reaches the second significance, and lasts as long as the first
 
 
 def block_size(period: float) -> int:
@@ -50,17 +49,17 @@ def significance(anomaly: Array, counts: Array, floor: Array) -> Array:
 
 def passes(scene: Scene) -> Indices:
     """The first epoch of each stretch with a target, and the one after its last. Two sensors must see it."""
-    network, width = scene.network, block_size(scene.period)
+    network, width, detection = scene.network, block_size(scene.period), scene.options.detection
     medians, counts = series.running_median(scene.clean, 2 * (width // 2) + 1)
     strength = significance(medians, counts / 1.5, scene.floor) * network.listening * (counts > 0.7 * width)
     strength = network.by_sensor(strength).max(axis=2)
     heard = np.isfinite(scene.reading[:, network.listening]).any(axis=1)
-    faint = maximum_filter1d(strength.max(axis=1), width) > _FAINT
+    faint = maximum_filter1d(strength.max(axis=1), width) > detection
     faint = series.bridged(np.where(heard, faint, np.nan)[:, None])[:, 0] > 0.5
     spans = [
         (start, stop)
         for start, stop in runs(faint)
-        if (peaks := np.sort(strength[start:stop].max(axis=0)))[-1] > _CLEAR and peaks[-2] > _FAINT
+        if (peaks := np.sort(strength[start:stop].max(axis=0)))[-1] > 2 * detection and peaks[-2] > detection
     ]
     return np.array(spans, dtype=np.intp).reshape(-1, 2)
 

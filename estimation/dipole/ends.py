@@ -4,15 +4,13 @@ Near the ends of a pass one or two sensors see it, and a path that curls back ca
 true one. The vehicle is therefore fitted where many sensors see it, and followed outwards from there.
 """
 
-from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
 
 from estimation.dipole import series
-from estimation.dipole.fit import Fit
+from estimation.dipole.fit import Fit, Model
 from estimation.dipole.track import PER_KEYFRAME, Track
-from estimation.graph import Term
 
 _INSET, _GROWTH, _FEWEST = 3, 5, 8  # keyframes
 _STAGES = 3  # before all the rest is added at once
@@ -20,7 +18,7 @@ _SEEING = 3.0  # sigmas
 _STRAIGHT = 0.3  # lengths
 
 
-def regrown(start: Fit, fitted: Fit, terms: Mapping[str, Term]) -> Fit | None:
+def regrown(start: Fit, fitted: Fit, model: Model) -> Fit | None:
     """The vehicle of `start`, grown from its core. None if the `fitted` one already leaves that in straight lines."""
     (whole,), (first, last) = start.tracks, _core(start)
     if last - first < _FEWEST:
@@ -37,7 +35,7 @@ def regrown(start: Fit, fitted: Fit, terms: Mapping[str, Term]) -> Fit | None:
         t = fit.scene.t[:, None]
         unexplained = (t >= whole.start) & (t <= whole.stop) & ((t < track.start) | (t > track.stop))
         precision = fit.scene.precision * ~(unexplained & fit.scene.network.listening)
-        (track,) = Fit(replace(fit.scene, precision=precision), [track]).improved(terms).tracks
+        (track,) = Fit(replace(fit.scene, precision=precision), [track]).improved(model).tracks
     return Fit(start.scene, [_resized(track, whole, 0, len(whole.t))])
 
 

@@ -1,6 +1,7 @@
 """From a recording to first guesses: which background holds, and one path for each pass."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
@@ -19,11 +20,15 @@ _LONGEST_HOLE, FLICKER = 10.0, 2.5  # s unseen: among the sensors, and anywhere
 
 @dataclass(frozen=True)
 class Pass:
-    """The first epoch, the one after the last, and the path between."""
+    """A time with something in range: its first and last epoch's, and the best path of a single target.
 
-    start: int
-    stop: int
+    Where that path leaps, the pass has several `parts`.
+    """
+
+    start: float
+    stop: float
     path: Path
+    parts: Sequence["Pass"] = ()
 
 
 def with_background(scene: Scene, search: Search, *, offsets: bool, drift: bool) -> Scene:
@@ -41,18 +46,18 @@ def with_background(scene: Scene, search: Search, *, offsets: bool, drift: bool)
 
 
 def find_passes(scene: Scene, search: Search) -> list[Pass]:
-    """A target that fades among the sensors and soon shows again is one pass; a path that leaps is two."""
+    """A target that fades among the sensors and soon shows again is one pass."""
     found: list[Pass] = []
     for start, stop in background.passes(scene).tolist():
         if stop - start < FEWEST_EPOCHS:
             continue
         path = search.find(scene[start:stop])
-        flicker = found and scene.t[start] - scene.t[found[-1].stop] < FLICKER
+        flicker = found and scene.t[start] - found[-1].stop - scene.period < FLICKER
         if flicker or (found and _continues(found[-1].path, path, scene.network)):
-            start = found.pop().start
+            start = int(np.searchsorted(scene.t, found.pop().start))
             path = search.find(scene[start:stop])
-        found.append(Pass(start, stop, path))
-    return [part for whole in found for part in _split(whole, scene, search)]
+        found.append(Pass(scene.t[start], scene.t[stop - 1], path))
+    return [replace(whole, parts=_split(whole, scene, search)) for whole in found]
 
 
 def _continues(earlier: Path, later: Path, network: Network) -> bool:
@@ -68,5 +73,6 @@ def _split(whole: Pass, scene: Scene, search: Search) -> list[Pass]:
     cuts = np.searchsorted(scene.t, ((path.t[1:] + path.t[:-1]) / 2)[leaps & outside[1:] & outside[:-1]])
     if len(cuts) == 0:
         return [whole]
-    spans = [(a, b) for a, b in pairwise([whole.start, *cuts.tolist(), whole.stop]) if b - a >= FEWEST_EPOCHS]
-    return [Pass(a, b, search.find(scene[a:b])) for a, b in spans if len(background.passes(scene[a:b]))]
+    rows = scene.between(whole.start, whole.stop)
+    spans = [(a, b) for a, b in pairwise([rows.start, *cuts.tolist(), rows.stop]) if b - a >= FEWEST_EPOCHS]
+    return [Pass(scene.t[a], scene.t[b - 1], search.find(scene[a:b])) for a, b in spans if len(background.passes(scene[a:b]))]

@@ -1,63 +1,92 @@
-"""Fits one pass: first as a free point, then as the most specific kind of target that its readings allow."""
+"""Fits the targets of one pass: as free points, then as the most specific kind that the readings allow."""
 
 from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
 
-from estimation.dipole import ends, target_graph
-from estimation.dipole.fit import Fit
+from estimation.dipole import ends, model_error, target_graph
+from estimation.dipole.fit import Fit, Model
+from estimation.dipole.network import Network
 from estimation.dipole.scene import Scene
-from estimation.dipole.track import Track, as_vehicle
-from estimation.graph import Term
+from estimation.dipole.track import Track, as_vehicle, usual_reach
 from factors.dipole_body import dipole_extent
 from factors.dipole_motion import dipole_magnet
 
-FREEDOM = 2.5  # what a free point may gain in log likelihood per keyframe by fitting noise
-_EXTENT_GAIN = 30.0  # and an extended body, in all
-_TIGHTENINGS, _OVERFIT = 2, 0.12  # and what each may cost per keyframe
-_PLAIN_ENDS = 15.0  # and ends that curl
-_TURNING_GAIN, _HARDLY_TURNING = 8.0, 0.1  # and a moment that turns; its share of the whole
+_TIGHTENINGS, _MAX_TIGHTENING_COST = 2, 0.12  # nats per keyframe that tighter motion priors may add
+_MAX_END_REFIT_COST = 15.0  # nats that straighter ends may add
+_MAX_FIXED_MOMENT_COST, _HARDLY_TURNING = 8.0, 0.1  # nats that a world-fixed moment may add; the share that turns
 _HILLY = 0.1  # a grade
 _CLIMBING = 0.15  # a target with a steeper mean grade is no ground vehicle
 _MAGNET_SPREAD = 0.03
 
 
-def fit_pass(scene: Scene, guess: Track, terms: Mapping[str, Term]) -> Fit:
-    rough = Fit(scene, [guess]).roughly_weighted().improved(terms)
-    rough = replace(rough, tracks=[rescaled(rough)])
-    free = replace(rough.reweighted(), tracks=[replace(rough.tracks[0], grounded=False)]).improved(terms)
-    best = _vehicle(rough, free, terms) or _magnet(free, terms)
-    return _smoothest(_unturning(best, terms).reweighted().calmed(terms).improved(terms), terms)
+def fit_points(scene: Scene, guesses: list[Track], model: Model) -> Fit:
+    """From first guesses to free points, under weights that bear with a poor start."""
+    rough = Fit(scene, guesses).roughly_weighted().improved(model)
+    return rough.each(lambda track: rescaled(track, scene.network))
 
 
-def _unturning(fit: Fit, terms: Mapping[str, Term]) -> Fit:
-    """With a moment that is fixed in the world, if that explains the readings as well."""
-    (track,) = fit.tracks
-    forward, left, _, along, across, *_ = track.body
-    if track.kind != "vehicle" or max(np.hypot(forward, left), abs(along - across)) > _HARDLY_TURNING:
+def fit_kinds(rough: Fit, model: Model) -> Fit:
+    """From free points to vehicles, or else to magnets where they are such."""
+    free = rough.reweighted().each(lambda track: replace(track, grounded=False)).improved(model)
+    return _as_vehicles(rough, free, model) or _as_magnets(free, model)
+
+
+def refine(fit: Fit, model: Model) -> Fit:
+    """Settle what the kinds leave open: the moment's frame, the model error, and how smooth the motion is."""
+    fit = _try_world_fixed_moments(fit, model)
+    fit = model_error.corrected(fit.reweighted().calmed(model), model)
+    fit = fit.reweighted().improved(model)
+    fit = _tighten_motion_priors(fit, model)
+    cautious = model_error.corrected(with_cautious_motion(fit.reweighted()), model)
+    tracks = [replace(track, spread=other.spread) for track, other in zip(fit.tracks, cautious.tracks, strict=True)]
+    return replace(cautious, tracks=tracks)
+
+
+def with_cautious_motion(fit: Fit) -> Fit:
+    """With the motion priors under which sigmas are stated.
+
+    An extended vehicle's centre swings about its rear axle, and jerks whenever the steering changes. Smooth priors give
+    the more accurate path all the same, but they would claim to know what they have smoothed away.
+    """
+    roughness = fit.scene.options.roughness
+    return fit.each(lambda track: replace(track, agility=1.0, roughness=roughness) if track.reach else track)
+
+
+def keyframes(fit: Fit) -> int:
+    return sum(len(track.t) for track in fit.tracks)
+
+
+def _try_world_fixed_moments(fit: Fit, model: Model) -> Fit:
+    """With moments that are fixed in the world, if that explains the readings as well."""
+
+    def hardly_turns(track: Track) -> bool:
+        forward, left, _, along, across, *_ = track.body
+        share = max(np.hypot(forward, left), abs(along - across))
+        return track.kind == "vehicle" and share <= _HARDLY_TURNING and np.ptp(track.heading[:, 0]) >= np.pi / 2
+
+    if not any(map(hardly_turns, fit.tracks)):
         return fit
-    if np.ptp(track.heading[:, 0]) < np.pi / 2:
-        return fit
-    fit = fit.reweighted().improved(terms)
-    trial = Fit(fit.scene, [replace(fit.tracks[0], turning=1e-3)]).improved(terms)
-    return trial if trial.misfit < fit.misfit + _TURNING_GAIN else fit
+    chosen, fit = [hardly_turns(track) for track in fit.tracks], fit.reweighted().improved(model)
+    tracks = [replace(track, turning=1e-3) if fixed else track for track, fixed in zip(fit.tracks, chosen, strict=True)]
+    trial = Fit(fit.scene, tracks).improved(model)
+    return trial if trial.misfit < fit.misfit + _MAX_FIXED_MOMENT_COST else fit
 
 
-def _smoothest(fit: Fit, terms: Mapping[str, Term]) -> Fit:
-    """Tighten the motion's priors for as long as the readings lose no more than the noise that was being fitted."""
+def _tighten_motion_priors(fit: Fit, model: Model) -> Fit:
+    """For as long as the readings lose no more than the noise that was being fitted."""
     for _ in range(_TIGHTENINGS):
-        (track,) = fit.tracks
-        trial = Fit(fit.reweighted().scene, [replace(track, agility=track.agility / 3)]).calmed(terms).improved(terms)
-        if trial.misfit > fit.misfit + _OVERFIT * len(track.t):
+        tighter = fit.reweighted().each(lambda track: replace(track, agility=track.agility / 3))
+        trial = tighter.calmed(model).improved(model)
+        if trial.misfit > fit.misfit + _MAX_TIGHTENING_COST * keyframes(fit):
             break
         fit = trial
     return fit
 
 
-def rescaled(fit: Fit) -> Track:
+def rescaled(track: Track, network: Network) -> Track:
     """With the usual speed and size taken from where it is nearest to the sensors."""
-    (track,), network = fit.tracks, fit.scene.network
     weight = network.nearness(track.position)
     speeds, sizes = np.linalg.norm([track.velocity, track.moment], axis=2)
     speed = np.quantile(speeds, 0.5, weights=weight * speeds + 1e-30, method="inverted_cdf")
@@ -65,53 +94,58 @@ def rescaled(fit: Fit) -> Track:
     return replace(track, speed=max(float(speed), 0.3 * track.speed), size=float(size))
 
 
-def rescaled_terms(terms: Mapping[str, Term], ratios: Mapping[str, float]) -> dict[str, Term]:
+def with_sigmas_scaled(model: Model, ratios: Mapping[str, float]) -> Model:
     """With the `sigma` of some families multiplied."""
-    changed = {name: terms[name] for name in ratios if name in terms}
-    return {**terms} | {
-        name: term.changed(sigma=ratios[name] * term.parameters["sigma"]) for name, term in changed.items()
+    terms = {
+        name: term.changed(sigma=ratios[name] * term.parameters["sigma"]) if name in ratios else term
+        for name, term in model.terms.items()
     }
+    return replace(model, terms=terms)
 
 
-def knows_vehicles(terms: Mapping[str, Term]) -> bool:
-    return all(family.name in terms for family in target_graph.VEHICLE_FAMILIES)
+def knows_vehicles(model: Model) -> bool:
+    return all(family.name in model.terms for family in target_graph.VEHICLE_FAMILIES)
 
 
-def _vehicle(rough: Fit, free: Fit, terms: Mapping[str, Term]) -> Fit | None:
-    (track,), network = rough.tracks, rough.scene.network
-    climbing = (
-        np.abs(track.velocity @ network.ground[:, 2]).sum() > _CLIMBING * np.linalg.norm(track.velocity, axis=1).sum()
-    )
-    if not knows_vehicles(terms) or (climbing and not track.grounded):
+def _climbs(track: Track, network: Network) -> bool:
+    vertical = np.abs(track.velocity @ network.ground[:, 2]).sum()
+    return not track.grounded and bool(vertical > _CLIMBING * np.linalg.norm(track.velocity, axis=1).sum())
+
+
+def _as_vehicles(rough: Fit, free: Fit, model: Model) -> Fit | None:
+    network = rough.scene.network
+    if not knows_vehicles(model) or any(_climbs(track, network) for track in rough.tracks):
         return None
     # Tight wheels make a narrow, curved valley, along which the solver crawls. They are tightened last.
-    slack = rescaled_terms(terms, {"dipole_wheels": 8, "dipole_heading": 8})
-    start = replace(as_vehicle(track, network), grounded=False)
-    best = _shaped(Fit(rough.scene, [start]), slack)
-    if regrown := ends.regrown(Fit(rough.scene, [start]), best, slack):
-        regrown = _shaped(regrown, slack)
-        best = regrown if regrown.misfit < best.misfit + _PLAIN_ENDS else best
-    allowed = free.misfit + FREEDOM * len(track.t)
+    slack = with_sigmas_scaled(model, {"dipole_wheels": 8, "dipole_heading": 8})
+    start = rough.each(lambda track: replace(as_vehicle(track, network), grounded=False))
+    best = _choose_extent(start, slack)
+    if len(start.tracks) == 1 and (regrown := ends.regrown(start, best, slack)):
+        regrown = _choose_extent(regrown, slack)
+        best = regrown if regrown.misfit < best.misfit + _MAX_END_REFIT_COST else best
+    allowed = free.misfit + model.options.freedom_cost * keyframes(rough)
     if best.misfit > allowed:
-        best = Fit(best.reweighted().scene, [replace(best.tracks[0], grade=_HILLY)]).improved(slack)
+        best = best.reweighted().each(lambda track: replace(track, grade=_HILLY)).improved(slack)
         best = best.reweighted().improved(slack)
     return best if best.misfit <= allowed else None
 
 
-def _shaped(start: Fit, terms: Mapping[str, Term]) -> Fit:
-    """A vehicle as a point, or extended if that fits clearly better."""
-    point = start.roughly_weighted().improved(terms).reweighted().improved(terms)
-    if dipole_extent.name not in terms:
+def _choose_extent(start: Fit, model: Model) -> Fit:
+    """Vehicles as points, or extended if that fits clearly better."""
+    point = start.roughly_weighted().improved(model).reweighted().improved(model)
+    if dipole_extent.name not in model.terms:
         return point
-    # Steel of a given moment is about this long, from cars to ships.
-    reach = 0.25 * min(point.tracks[0].size ** (1 / 3), point.scene.network.length)
-    extended = Fit(point.reweighted().scene, [replace(point.tracks[0], reach=reach)]).improved(terms)
-    return extended.reweighted().improved(terms) if extended.misfit < point.misfit - _EXTENT_GAIN else point
+    extended = point.reweighted().each(lambda track: replace(track, reach=usual_reach(track.size, point.scene.network)))
+    extended = extended.improved(model)
+    better = extended.misfit < point.misfit - model.options.extent_cost * len(point.tracks)
+    return extended.reweighted().improved(model) if better else point
 
 
-def _magnet(free: Fit, terms: Mapping[str, Term]) -> Fit:
-    sizes = np.linalg.norm(free.tracks[0].moment, axis=1)
-    if dipole_magnet.name not in terms or np.quantile(np.abs(sizes / np.median(sizes) - 1), 0.75) > _MAGNET_SPREAD:
-        return free.reweighted().improved(terms)
-    moment = free.tracks[0].moment * (np.median(sizes) / sizes[:, None])
-    return Fit(free.reweighted().scene, [replace(free.tracks[0], kind="magnet", moment=moment)]).improved(terms)
+def _as_magnets(free: Fit, model: Model) -> Fit:
+    def as_magnet(track: Track) -> Track:
+        sizes = np.linalg.norm(track.moment, axis=1)
+        if dipole_magnet.name not in model.terms or np.quantile(np.abs(sizes / np.median(sizes) - 1), 0.75) > _MAGNET_SPREAD:
+            return track
+        return replace(track, kind="magnet", moment=track.moment * (np.median(sizes) / sizes[:, None]))
+
+    return free.reweighted().each(as_magnet).improved(model)

@@ -7,6 +7,7 @@ import numpy as np
 from estimation.dipole import series
 from estimation.dipole.fit import Fit
 from estimation.dipole.network import Recording
+from estimation.dipole.options import DipoleOptions
 from estimation.dipole.scene import Scene, inspect
 from factors.geometry import Array, Mask
 
@@ -61,8 +62,8 @@ def survey(recording: Recording, scene: Scene, fitted: Array, deaf: Mask) -> dic
     return {"status": status, "lost": lost} | {name: np.where(unused, np.nan, one) for name, one in figures.items()}
 
 
-def replayed(recording: Recording, measured: Array, fitted: Array) -> dict[str, Array]:
+def replayed(recording: Recording, options: DipoleOptions, measured: Array, fitted: Array) -> dict[str, Array]:
     """The same survey after an online run, which estimates no gains."""
-    scene = inspect(recording)
+    scene = inspect(recording, options)
     scene = replace(scene, offset=recording.reading - measured, gain=np.nan * scene.gain)
     return survey(recording, scene, fitted, np.zeros(len(scene.gain), dtype=bool))

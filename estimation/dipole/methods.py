@@ -2,6 +2,7 @@
 
 from estimation.dipole import baselines
 from estimation.dipole.online import replay
+from estimation.dipole.options import DipoleOptions
 from estimation.dipole.smoother import smooth
 from estimation.graph import Term
 from estimation.method import Method
@@ -23,6 +24,7 @@ _FAMILIES = (
     dipole_motion.dipole_magnet,
     dipole_body.dipole_body,
     dipole_body.dipole_extent,
+    dipole_body.dipole_axle,
     dipole_body.dipole_magnetisation,
     dipole_wheels.dipole_wheels,
     dipole_wheels.dipole_heading,
@@ -35,6 +37,7 @@ GRAPH = Method(
     "All readings in one graph, with the target's magnetisation and motion and the sensors' errors estimated.",
     smooth,
     [Term.of(family) for family in _FAMILIES],
+    DipoleOptions(),
     solves_graph=True,
     online=replay,
 )

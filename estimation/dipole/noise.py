@@ -10,8 +10,6 @@ from estimation.dipole.scene import Scene
 from factors.geometry import Array
 
 _ROUGH_SHARE = 0.15
-_DEGREES = 8.0  # of Student's t
-_OUTLIER, _SUSPECT = 4.0, 2.0  # sigmas at which a reading keeps half of its weight; and one that looked like a burst
 _MOST_READINGS = 20_000
 
 
@@ -39,18 +37,21 @@ def roughly_weighted(scene: Scene, sizes: Array, share: float = _ROUGH_SHARE) ->
 
 def weighted(scene: Scene, values: Array, sizes: Array, noise: Noise) -> Scene:
     sigma = noise.sigma(scene, values, sizes)
-    ratio = np.abs(scene.anomaly - values) / sigma / np.where(scene.burst, _SUSPECT, _OUTLIER)
+    ratio = np.abs(scene.anomaly - values) / sigma / (scene.options.outlier * np.where(scene.burst, 0.5, 1))
     return replace(scene, precision=np.nan_to_num(1 / (sigma * np.sqrt(1 + ratio**4))))
 
 
 def misfit(scene: Scene, values: Array, sizes: Array, noise: Noise) -> Array:
     """Minus the log likelihood of each reading; zero for holes and bursts."""
     sigma = noise.sigma(scene, values, sizes)
-    return np.nan_to_num(_student(((scene.clean - values) / sigma) ** 2) + np.log(sigma / scene.floor))
+    return np.nan_to_num(_student(((scene.clean - values) / sigma) ** 2, scene.options.degrees) + np.log(sigma / scene.floor))
 
 
-def likeliest(scene: Scene, values: Array, sizes: Array) -> Noise:
-    errors = scene.clean - values
+def likeliest(scene: Scene, values: Array, sizes: Array, *, white: bool = False) -> Noise:
+    """Of the residuals; or of their `white` part alone, which their differences from epoch to epoch show."""
+    errors, degrees = scene.clean - values, scene.options.degrees
+    if white:
+        errors = np.diff(errors, 2, axis=0, prepend=np.nan, append=np.nan) / np.sqrt(6)
     known = np.isfinite(errors)
     every = known.sum() // _MOST_READINGS + 1
     terms = np.array([np.broadcast_to(scene.floor, errors.shape), values, sizes])[:, known][:, ::every] ** 2
@@ -60,8 +61,8 @@ def likeliest(scene: Scene, values: Array, sizes: Array) -> Noise:
         shares = np.exp(2 * logarithms)[:, None] * terms
         variance = shares.sum(axis=0)
         ratio = squares / variance
-        slope = (1 - (_DEGREES + 1) * ratio / (_DEGREES + ratio)) / variance
-        return float(np.sum(_student(ratio) + 0.5 * np.log(variance))), shares @ slope
+        slope = (1 - (degrees + 1) * ratio / (degrees + ratio)) / variance
+        return float(np.sum(_student(ratio, degrees) + 0.5 * np.log(variance))), shares @ slope
 
     bounds = np.log([(0.2, 100), (1e-4, 0.5), (1e-3, 0.5)])
     best = minimize(cost, np.log([1, 0.02, 0.02]), jac=True, method="L-BFGS-B", bounds=bounds, options={"ftol": 1e-6})
@@ -69,5 +70,5 @@ def likeliest(scene: Scene, values: Array, sizes: Array) -> Noise:
     return Noise(*(np.exp(best.x) / 0.9).tolist())
 
 
-def _student(squares: Array) -> Array:
-    return (_DEGREES + 1) / 2 * np.log1p(squares / _DEGREES)
+def _student(squares: Array, degrees: float) -> Array:
+    return (degrees + 1) / 2 * np.log1p(squares / degrees)

@@ -7,14 +7,13 @@ import numpy as np
 
 from estimation import progress
 from estimation.dipole import health, readout
+from estimation.dipole.fit import Model
 from estimation.dipole.network import Network, Recording
 from estimation.dipole.records import DipoleEstimate, States
 from estimation.dipole.smoother import NOTHING_FOUND, require_readings
 from estimation.dipole.watch import Watch
 from estimation.dipole.window import Window
-from estimation.method import Recipe
 from factors.geometry import Array
-from factors.settings import Settings
 
 _UPDATE = 0.4  # s between solves
 _HISTORY, _FEWEST_KEPT = 10.0, 100  # s and epochs
@@ -24,9 +23,9 @@ _FEWEST_EPOCHS = 6
 class Tracker:
     """Takes one epoch at a time. No state that it returns depends on a later reading, and its memory is bounded."""
 
-    def __init__(self, network: Network, recipe: Recipe[Settings]) -> None:
+    def __init__(self, network: Network, recipe: Model) -> None:
         require_readings(recipe.terms)
-        self.network, self.watch, self.window = network, Watch(network, recipe.terms), Window(recipe)
+        self.network, self.watch, self.window = network, Watch(network, recipe), Window(recipe)
         self._epochs: deque[tuple[float, Array, Array]] = deque()
         self._updated, self._number, self._reported = -np.inf, -1, -1
 
@@ -39,13 +38,13 @@ class Tracker:
             self._updated = t
             recording = Recording(self.network, *map(np.array, zip(*self._epochs, strict=True)))
             self.window.update(*self.watch.look(recording), self.watch.search)
-        found = self.window.states(np.unique(times), self.network)
+        found = self.window.states(np.unique(times))
         if len(found) and self._reported != self.window.passes:
             self._number, self._reported = self._number + 1, self.window.passes
         return replace(found, track=found.track + self._number)
 
 
-def replay(recording: Recording, recipe: Recipe[Settings]) -> DipoleEstimate:
+def replay(recording: Recording, recipe: Model) -> DipoleEstimate:
     tracker, states, solution = Tracker(recording.network, recipe), [], None
     targets: dict[int, dict[str, float | str]] = {}
     measured, fitted = np.full_like(recording.reading, np.nan), np.zeros_like(recording.reading)
@@ -59,7 +58,7 @@ def replay(recording: Recording, recipe: Recipe[Settings]) -> DipoleEstimate:
                 targets[found.track[0]] = readout.describe(solution, 0, fit.tracks[0], recording.network)
     if not targets:
         progress.warn(NOTHING_FOUND)
-    survey = health.replayed(recording, measured, fitted)
+    survey = health.replayed(recording, recipe.options, measured, fitted)
     # A window's few steps are a budget, not a failure to converge.
     solution = solution and replace(solution, status="converged")
     return DipoleEstimate(States.joined(states), list(targets.values()), survey, measured, fitted, solution)

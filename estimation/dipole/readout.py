@@ -7,6 +7,7 @@ import numpy as np
 from estimation.dipole import modes
 from estimation.dipole.network import Network
 from estimation.dipole.records import States
+from estimation.dipole.scene import Scene
 from estimation.dipole.track import Track
 from estimation.graph import Solution, Term
 from estimation.trajectory import interval_of
@@ -14,7 +15,6 @@ from factors.dipole_body import LEVER, dipole_magnetisation, parts
 from factors.dipole_motion import MODES
 from factors.geometry import Array, Mask
 
-_VAGUEST = 0.3  # of the length scale: a position's sigma
 _BODY = ("permanent_forward", "permanent_left", "vertical", "induced_along", "induced_across", "fixed_east")
 
 
@@ -22,14 +22,15 @@ class Reader:
     """One track, whose keyframes are some `rows` of the solution's."""
 
     def __init__(
-        self, solution: Solution, rows: slice, track: Track, network: Network, terms: Mapping[str, Term]
+        self, solution: Solution, rows: slice, track: Track, scene: Scene, terms: Mapping[str, Term]
     ) -> None:
-        self._track, self._network = track, network
+        self._track, self._scene, network = track, scene, scene.network
         names = ["position", "velocity", "acceleration"]
         names += ["moment"] if track.kind != "vehicle" or dipole_magnetisation.name in terms else []
         self._covariances = np.full((len(track.t), 4, 3, 3), np.nan)
         for place, name in enumerate(names):
-            self._covariances[:, place] = solution.covariance(solution.problem[name][rows])
+            self._covariances[:, place] = solution.covariance(solution.problem[name][rows]) + _spread(track, name)
+        self._covariances[:, 0] += scene.options.datum**2 * np.eye(3)
         shares = modes.probabilities(track, network, terms)
         self._modes = np.full((len(track.t), len(MODES)), np.nan) if shares is None else shares
 
@@ -42,7 +43,7 @@ class Reader:
             return (values[before].T * (1 - share) + values[before + 1].T * share).T
 
         position, velocity, acceleration, moment = blended(self._covariances).swapaxes(0, 1)
-        moved, beyond = track.at(t, self._network), np.maximum(t - track.t[-1], 0)[:, None, None]
+        moved, beyond = track.at(t, self._scene.network), np.maximum(t - track.t[-1], 0)[:, None, None]
         # Past the last keyframe, the errors of a state and of its rate add up: they are strongly correlated.
         position = _grown(_grown(position, beyond**2 * velocity), beyond**4 / 4 * acceleration)
         sigmas = {
@@ -53,9 +54,9 @@ class Reader:
         return States.of(t, 0, covariance=position, modes=blended(self._modes), **found)
 
 
-def located(found: States, network: Network) -> Mask:
+def located(found: States, scene: Scene) -> Mask:
     """Where the position says more than that something is about."""
-    return _sigmas(found.covariance).max(axis=1) < _VAGUEST * network.length
+    return _sigmas(found.covariance).max(axis=1) < scene.options.vaguest * scene.network.length
 
 
 def describe(solution: Solution, number: int, track: Track, network: Network) -> dict[str, float | str]:
@@ -63,7 +64,7 @@ def describe(solution: Solution, number: int, track: Track, network: Network) ->
     if track.kind != "vehicle":
         return {"kind": track.kind}
     figures: dict[str, float | str] = {"kind": "extended vehicle" if track.reach else "vehicle"}
-    sigmas = solution.sigmas(solution.problem["body"][number])[0]
+    sigmas = _sigmas(solution.covariance(solution.problem["body"][number]) + _spread(track, "body"))[0]
     for name, value, sigma in zip(_BODY, track.size * track.body, track.size * sigmas, strict=False):
         figures |= {name: value, f"sigma_{name}": sigma}
     figures["lever"] = network.length * track.body[LEVER]
@@ -71,6 +72,10 @@ def describe(solution: Solution, number: int, track: Track, network: Network) ->
         length, width, _ = np.ptp(parts(track.extent[None], np.array([track.reach]))[0][0], axis=0)
         figures |= {"length": length, "width": width}
     return figures
+
+
+def _spread(track: Track, name: str) -> Array | float:
+    return (track.spread or {}).get(name, 0.0)
 
 
 def _sigmas(covariance: Array) -> Array:

@@ -7,6 +7,7 @@ from scipy.ndimage import maximum_filter1d, minimum_filter1d
 
 from estimation.dipole import series
 from estimation.dipole.network import Network, Recording
+from estimation.dipole.options import DipoleOptions
 from estimation.trajectory import runs
 from factors.geometry import Array, Mask
 
@@ -14,7 +15,6 @@ _BURST_WINDOW = 0.5  # s: bursts must fill less than half of it
 _BURST_SIGMAS = 4.0
 _STUCK_READINGS = 20
 _NOISE_READINGS = 40  # per estimate of the noise; a low quantile of those leaves the target out
-_LEAST_NOISE = 0.2  # nT: however quiet a sensor is, its background is not known better
 
 
 @dataclass(frozen=True)
@@ -22,10 +22,11 @@ class Scene:
     """`floor` is each channel's noise and `gain` each sensor's gain error. All else has a row per epoch.
 
     `offset` has a column per channel and `drift` one per axis. `precision` is the weight of each reading: one over its
-    sigma, or less for an outlier.
+    sigma, or less for an outlier. `model_error` is the part of a target's signal that its track does not give.
     """
 
     network: Network
+    options: DipoleOptions
     floor: Array
     gain: Array
     t: Array
@@ -34,10 +35,11 @@ class Scene:
     burst: Mask
     offset: Array
     drift: Array
+    model_error: Array
     precision: Array
 
     def __getitem__(self, rows: slice) -> "Scene":
-        names = ("t", "times", "reading", "burst", "offset", "drift", "precision")
+        names = ("t", "times", "reading", "burst", "offset", "drift", "model_error", "precision")
         return replace(self, **{name: getattr(self, name)[rows] for name in names})
 
     def between(self, start: float, stop: float) -> slice:
@@ -50,8 +52,8 @@ class Scene:
 
     @property
     def anomaly(self) -> Array:
-        """The readings less the background."""
-        return self.reading - self.offset - np.tile(self.drift, len(self.network.names))
+        """The readings less the background and the model's error."""
+        return self.reading - self.model_error - self.offset - np.tile(self.drift, len(self.network.names))
 
     @property
     def clean(self) -> Array:
@@ -62,7 +64,7 @@ class Scene:
         return replace(self, reading=np.where(channels, np.nan, self.reading), precision=self.precision * ~channels)
 
 
-def inspect(recording: Recording) -> Scene:
+def inspect(recording: Recording, options: DipoleOptions) -> Scene:
     """A scene with no background yet."""
     network, reading = recording.network, np.where(stuck(recording.reading), np.nan, recording.reading)
     width = max(int(_BURST_WINDOW / recording.period) | 1, 5)
@@ -71,13 +73,13 @@ def inspect(recording: Recording) -> Scene:
     swing = maximum_filter1d(smooth, width, axis=0) - minimum_filter1d(smooth, width, axis=0)
     slack = 0.5 * swing + 0.2 * np.abs(smooth - np.median(smooth, axis=0))
     departure = np.abs(reading - smooth)
-    floor = _noise(np.full_like(reading, np.nan), departure)  # at low rates, bursts spoil most second differences
+    floor = _noise(np.full_like(reading, np.nan), departure, options.least_noise)  # at low rates, bursts spoil most second differences
     for _ in range(2):
         burst = departure > _BURST_SIGMAS * floor + slack
-        floor = _noise(np.where(burst, np.nan, reading), np.where(burst, np.nan, departure))
+        floor = _noise(np.where(burst, np.nan, reading), np.where(burst, np.nan, departure), options.least_noise)
     offset, drift = np.zeros_like(reading), np.zeros((len(reading), network.axes))
     precision, gain = (np.isfinite(reading) & ~burst) / floor, np.zeros(len(network.names))
-    return Scene(network, floor, gain, recording.t, recording.times, reading, burst, offset, drift, precision)
+    return Scene(network, options, floor, gain, recording.t, recording.times, reading, burst, offset, drift, 0 * offset, precision)
 
 
 def stuck(reading: Array) -> Mask:
@@ -92,7 +94,7 @@ def stuck(reading: Array) -> Mask:
     return found & np.isfinite(reading)
 
 
-def _noise(reading: Array, departure: Array) -> Array:
+def _noise(reading: Array, departure: Array, least: float) -> Array:
     """Second differences see white noise whatever the signal; departures from the median see filtered noise too."""
     curvature = np.abs(np.diff(reading, 2, axis=0, prepend=np.nan, append=np.nan)) / np.sqrt(6)
     count = max(len(reading) // _NOISE_READINGS, 1)
@@ -104,4 +106,4 @@ def _noise(reading: Array, departure: Array) -> Array:
     steps = np.abs(np.diff(reading, axis=0))
     resolution = np.min(steps, axis=0, where=steps > 0, initial=np.inf)
     rounding = np.nan_to_num(series.median(np.where(np.isfinite(resolution), resolution, np.nan))) / np.sqrt(12)
-    return np.fmax(quantile, max(rounding, _LEAST_NOISE))
+    return np.fmax(quantile, max(rounding, least))

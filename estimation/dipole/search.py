@@ -41,7 +41,8 @@ class Frames(Columns):
     weight: Array
 
     @classmethod
-    def of(cls, scene: Scene) -> "Frames":
+    def of(cls, scene: Scene, share: float = _MODEL_ERROR, width: int = 3) -> "Frames":
+        """The model errs by a `share` of the largest anomaly in `width` frames."""
         clean = np.where(scene.network.listening, scene.clean, np.nan)
         signal, starts = series.bridged(clean) / scene.floor, [0]
         for row in range(1, len(signal)):
@@ -51,8 +52,8 @@ class Frames(Columns):
                 starts.append(row)
         means, counts = series.block_means(clean, np.array(starts))
         means = np.nan_to_num(means)
-        size = maximum_filter1d(scene.network.magnitude(means), 3, axis=0)[:, scene.network.sensor_of]
-        variance = scene.floor**2 * (1 / np.maximum(counts, 1) + 0.25) + (_MODEL_ERROR * size) ** 2
+        size = maximum_filter1d(scene.network.magnitude(means), width, axis=0)[:, scene.network.sensor_of]
+        variance = scene.floor**2 * (1 / np.maximum(counts, 1) + 0.25) + (share * size) ** 2
         return cls(series.block_means(scene.t, np.array(starts))[0], means, (counts > 0) / variance)
 
     def probes(self) -> "Frames":
@@ -72,12 +73,17 @@ class Grid:
         self._kernel = kernel.reshape(len(kernel), -1)
         self._products = (kernel[:, _UPPER[0]] * kernel[:, _UPPER[1]]).reshape(len(kernel), -1)
 
-    def best(self, frames: Frames, kept: int, expected: Array | None = None) -> tuple[Indices, Array, Array]:
-        """Per frame the cells that fit best, their χ² and their moments, which are drawn towards `expected`."""
+    def best(
+        self, frames: Frames, kept: int, expected: Array | None = None, size: float = np.inf
+    ) -> tuple[Indices, Array, Array]:
+        """Per frame the cells that fit best, their χ² and their moments.
+
+        The moments are drawn towards `expected`, or else towards zero with a sigma of `size`.
+        """
         step, found = max(_CHUNK // len(self.cells), 1), []
         for start in range(0, len(frames.t), step):
             rows = slice(start, start + step)
-            cost, moment = self._fit(frames[rows], None if expected is None else expected[rows])
+            cost, moment = self._fit(frames[rows], None if expected is None else expected[rows], size)
             cells = np.argpartition(cost, min(kept, len(self.cells) - 1), axis=1)[:, :kept]
             each = np.arange(len(cells))[:, None]
             found.append((cells, cost[each, cells], np.moveaxis(moment[:, each, cells], 0, 2)))
@@ -88,13 +94,13 @@ class Grid:
         """The usual χ² of the best cell."""
         return float(np.median(self.best(frames, 1)[1]))
 
-    def _fit(self, frames: Frames, expected: Array | None) -> tuple[Array, Array]:
+    def _fit(self, frames: Frames, expected: Array | None, size: float) -> tuple[Array, Array]:
         count = len(frames.t)
         normal = (frames.weight @ self._products).reshape(count, 6, -1).transpose(1, 0, 2)
         pull = ((frames.weight * frames.anomaly) @ self._kernel).reshape(count, 3, -1).transpose(1, 0, 2)
         energy = (frames.weight * frames.anomaly**2).sum(axis=1, keepdims=True)
         if expected is None:
-            ridge = 1e-6 * (normal[0] + normal[3] + normal[5]) + 1e-60
+            ridge = 1e-6 * (normal[0] + normal[3] + normal[5]) + size**-2 + 1e-60
         else:
             ridge = 1 / (_MOMENT_SPREAD**2 * (expected**2).sum(axis=1, keepdims=True))
             pull, energy = pull + ridge * expected.T[..., None], energy + 1 / _MOMENT_SPREAD**2
@@ -118,18 +124,19 @@ class Search:
     """The grids of one network."""
 
     def __init__(self, network: Network) -> None:
-        self._ground, self._space = Grid(network, grounded=True), Grid(network, grounded=False)
+        self.ground, self._space = Grid(network, grounded=True), Grid(network, grounded=False)
 
     def unexplained(self, frames: Frames) -> float:
         """The usual χ² that one dipole leaves, with a handicap for leaving the ground."""
-        return min(self._ground.misfit(frames), self._space.misfit(frames) + CLEARLY)
+        return min(self.ground.misfit(frames), self._space.misfit(frames) + CLEARLY)
 
-    def find(self, scene: Scene) -> Path:
+    def find(self, scene: Scene, *, grounded: bool = False) -> Path:
+        """The path of one target: on the ground, or aloft if that is allowed and fits clearly better."""
         frames = Frames.of(scene)
         probes = frames.probes()
-        grounded = self._ground.misfit(probes)
-        aloft = grounded > CLEARLY and grounded > 1.5 * self._space.misfit(probes) + CLEARLY
-        grid, expected = self._space if aloft else self._ground, None
+        misfit = 0.0 if grounded else self.ground.misfit(probes)
+        aloft = misfit > CLEARLY and misfit > 1.5 * self._space.misfit(probes) + CLEARLY
+        grid, expected = self._space if aloft else self.ground, None
         clear = (frames.weight * frames.anomaly**2).sum(axis=1)
         for _ in range(3):
             cells, cost, moments = grid.best(frames, _KEPT, expected)

@@ -1,15 +1,19 @@
 """The sensors' part of the graph: offsets, drift and gains, and the readings that tie them to the targets."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 
 from estimation.dipole import series
 from estimation.dipole.scene import Scene
-from estimation.dipole.track import Track, predict
+from estimation.dipole.track import PER_KEYFRAME, Track, predict
 from estimation.graph import Problem, Solution, Term
+from estimation.graph.batch import Batch
 from factors import dipole, dipole_sensors
 from factors.dipole_memory import memory
+from factors.dipole_superposition import TARGET_DATA, TARGET_VARIABLES, superposition
 from factors.geometry import Array, Indices, Mask
 from factors.manifolds import SCALAR
 
@@ -39,6 +43,15 @@ class Background:
         offset = scene.offset + moved["offset"][self.offset, 0]
         drift = scene.drift + moved["drift"][self.drift[:, : scene.network.axes], 0]
         return replace(scene, offset=offset, drift=drift, gain=solution["gain"][:, 0])
+
+
+@dataclass(frozen=True)
+class Cells:
+    """A batch of `dipole` factors, with the epoch (factors x readings) and the channel (factors x 1) of its rows."""
+
+    batch: Batch
+    epoch: Indices
+    channel: Indices
 
 
 def add_background(problem: Problem, scene: Scene, tracks: list[Track], *, known: bool = False) -> Background:
@@ -73,40 +86,47 @@ def add_background(problem: Problem, scene: Scene, tracks: list[Track], *, known
     return Background(scene, starts, offset, drift, np.nan_to_num(reading))
 
 
-def add_readings(problem: Problem, background: Background, tracks: list[Track]) -> None:
-    """A `dipole` factor for each keyframe and channel that sees the target; the other readings show the background."""
+def add_readings(problem: Problem, background: Background, tracks: list[Track]) -> list[Cells]:
+    """A `dipole` factor for each slot and channel that sees a target; the other readings show the background.
+
+    A slot is a run of epochs in which no target comes, goes, or passes to its next keyframe.
+    """
     scene, network, term = background.scene, background.scene.network, problem.terms[dipole.dipole.name]
     values, sizes = predict(scene, tracks)
-    slots = [_slots(scene, track) for track in tracks]
-    width, first, left = max(int(np.diff(edges).max()) for edges in slots), 0, scene.precision.copy()
-    for number, (track, edges) in enumerate(zip(tracks, slots, strict=True)):
+    anomaly, left, added = np.nan_to_num(scene.anomaly), scene.precision.copy(), []
+    firsts = np.cumsum([0, *(len(track.t) for track in tracks)])
+    stretches = list(_stretches(scene, tracks))
+    width = max(int(np.diff(edges).max()) for _, edges in stretches)
+    for present, edges in stretches:
         rows = edges[:-1, None] + np.arange(width)
         rows, inside = np.minimum(rows, edges[-1] - 1), (rows < edges[1:, None])[..., None]
-        keyframe, channel = np.nonzero(
-            _seen(scene, sizes[rows] * inside) & (scene.precision[rows] * inside).any(axis=1)
-        )
-        cells, sensor = (rows[keyframe], channel[:, None]), network.sensor_of[channel]
-        precision, centre = scene.precision[cells] * inside[keyframe, :, 0], (edges[:-1] + edges[1:] - 1)[keyframe] // 2
+        slot, channel = np.nonzero(_seen(scene, sizes[rows] * inside) & (scene.precision[rows] * inside).any(axis=1))
+        if len(slot) == 0:
+            continue
+        cells, sensor = (rows[slot], channel[:, None]), network.sensor_of[channel]
+        precision, centre = scene.precision[cells] * inside[slot, :, 0], (edges[:-1] + edges[1:] - 1)[slot] // 2
         np.multiply.at(left, cells, precision == 0)
-        arguments = {name: problem[name][first + keyframe] for name in ("position", "velocity", "acceleration")}
-        data = {"precision": precision, "lag": scene.times[cells] - track.t[keyframe, None], "earth": network.earth}
+        variables = {"gain": problem["gain"][sensor]}
+        data = {"reading": anomaly[cells], "precision": precision, "earth": network.earth}
         data |= {"sensor": network.position[sensor], "axis": network.axis[channel]}
-        data["reading"] = np.nan_to_num(scene.anomaly[cells])
         for name, index in (("offset", background.offset), ("drift", background.drift)):
-            arguments[name] = problem[name][index[centre, channel]]
-            data["reading"] += arguments[name].of(problem.initial)
-        arguments["gain"] = problem["gain"][sensor]
-        if track.kind == "vehicle":
-            form = dipole.dipole if track.reach else dipole.dipole_compact
-            arguments |= {"heading": problem["heading"][first + keyframe]}
-            arguments |= {name: problem[name][number] for name in ("body", "extent") if name in form.variables}
-            body = {"ground": network.ground, "size": track.size, "reach": track.reach}
-            problem.add_term(replace(term, family=form), None, arguments | data | body)
-        else:
-            arguments["moment"] = problem["moment"][first + keyframe]
-            problem.add_term(replace(term, family=dipole.dipole_point), None, arguments | data)
-        first += len(track.t)
+            variables[name] = problem[name][index[centre, channel]]
+            data["reading"] += variables[name].of(problem.initial)
+        for place, number in enumerate(present):
+            track = tracks[number]
+            keyframe = track.keyframe_of(scene.t[centre])
+            for name in TARGET_VARIABLES[track.shape]:
+                variables[f"{name}_{place}"] = problem[name][
+                    firsts[number] + keyframe if name in PER_KEYFRAME else number
+                ]
+            own = {"lag": scene.times[cells] - track.t[keyframe, None], "ground": network.ground}
+            own |= {"size": np.array(track.size), "reach": np.array(track.reach)}
+            data |= {f"{name}_{place}": own[name] for name in TARGET_DATA[track.shape]}
+        form = superposition(tuple(tracks[number].shape for number in present))
+        problem.add_term(replace(term, family=form), None, variables | data)
+        added.append(Cells(problem.batches[-1], *cells))
     _add_means(problem, background, background.reading - values, left**2)
+    return added
 
 
 def _add_means(problem: Problem, background: Background, reading: Array, weight: Array) -> None:
@@ -135,14 +155,17 @@ def _add_walk(problem: Problem, name: str, t: Array, guess: Array, starts: Indic
     return (np.searchsorted(starts, np.arange(len(t)), side="right") - 1)[:, None] * columns + np.arange(columns)
 
 
-def _changes(labels: Array) -> Indices:
+def _changes(labels: Array | Indices) -> Indices:
     return np.flatnonzero(np.diff(labels, prepend=np.nan))
 
 
-def _slots(scene: Scene, track: Track) -> Indices:
-    """The first epoch of each keyframe, and the one after the last."""
-    rows = scene.between(track.start, track.stop)
-    return rows.start + np.searchsorted(track.keyframe_of(scene.t[rows]), np.arange(len(track.t) + 1))
+def _stretches(scene: Scene, tracks: list[Track]) -> Iterator[tuple[list[int], Indices]]:
+    """For each stretch with the same targets: their numbers, and the first epoch of each slot and after the last."""
+    spans = [scene.between(track.start, track.stop) for track in tracks]
+    for start, stop in pairwise(sorted({end for span in spans for end in (span.start, span.stop)})):
+        if present := [number for number, span in enumerate(spans) if span.start <= start < span.stop]:
+            keyframes = sum(tracks[number].keyframe_of(scene.t[start:stop]) for number in present)
+            yield present, np.append(start + _changes(np.asarray(keyframes)), stop)
 
 
 def _seen(scene: Scene, sizes: Array) -> Mask:

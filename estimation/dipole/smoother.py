@@ -2,27 +2,30 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from estimation import progress
 from estimation.dipole import background, finding, health, readout
-from estimation.dipole.fit import Fit
-from estimation.dipole.fitting import fit_pass
+from estimation.dipole.fit import Fit, Model
+from estimation.dipole.fitting import refine, with_cautious_motion
 from estimation.dipole.network import Recording
 from estimation.dipole.records import DipoleEstimate, States
 from estimation.dipole.scene import Scene, inspect
 from estimation.dipole.search import Search
 from estimation.dipole.target_graph import rows_of
-from estimation.dipole.track import Track, from_path
+from estimation.dipole.track import Track
 from estimation.errors import UnusableDataError
-from estimation.graph import Solution, Term, solve
-from estimation.method import Recipe
+from estimation.graph import Problem, Solution, Term, solve
+from estimation.graph.point import Point
+from estimation.dipole.association import fit_targets
+from estimation.dipole.finding import Pass
+from estimation.dipole.sensor_graph import Background
 from estimation.statement import attach
 from factors.dipole import dipole
 from factors.dipole_sensors import dipole_drift, dipole_offset
 from factors.geometry import Array, Mask
-from factors.settings import Settings
 
 NOTHING_FOUND = (
     "no target was found. One that never moves cannot be told from the sensors' offsets; if they have none, set "
@@ -34,29 +37,41 @@ _UNMISSABLE = 10.0  # sigmas
 _DEAF_GAIN = 15.0  # in the log likelihood of the other sensors
 
 
-def smooth(recording: Recording, recipe: Recipe[Settings]) -> DipoleEstimate:
-    terms, network = require_readings(recipe.terms), recording.network
+class _Deaf(NamedTuple):
+    """The deaf sensors; and the passes and their fits without these, if they are known already."""
+
+    sensors: Mask
+    fitted: tuple[list[Pass], list[Fit]] | None
+
+
+def smooth(recording: Recording, recipe: Model) -> DipoleEstimate:
+    terms = require_readings(recipe.terms)
     with progress.step("preparing"):
-        search = Search(network)
+        search = Search(recording.network)
         unknown = {"offsets": dipole_offset.name in terms, "drift": dipole_drift.name in terms}
-        scene = finding.with_background(inspect(recording), search, **unknown)
+        scene = finding.with_background(inspect(recording, recipe.options), search, **unknown)
     with progress.step("fitting each pass"):
-        fit = _fit_passes(scene, search, terms)
+        passes, fits = _fit_passes(scene, search, recipe)
     with progress.step("checking the sensors"):
-        fit, deaf = _without_deaf(scene, fit, search, terms)
+        deaf = _find_deaf(scene, Fit.merged(scene, fits), search, recipe)
+        if deaf.sensors.any():
+            scene = scene.without(deaf.sensors[recording.network.sensor_of])
+            passes, fits = deaf.fitted or _fit_passes(scene, search, recipe)
+    with progress.step("model error"):
+        fit = Fit.merged(scene, [refine(one, recipe) for one in fits])
+        _warn_of_trackless(passes, fit)
     solution, states, targets = None, list[States](), list[dict[str, float | str]]()
     if fit.tracks:
         with progress.step("final solve"):
-            fit = _faded(fit.reweighted().calmed(terms))
-            sensors = fit.build(problem := recipe.problem(), moments=True)
-            attach(problem, recipe.attachments)
-            fit = fit.after(solution := solve(problem, recipe.solver), sensors)
+            fit, solution = _solve_all(_faded(fit.reweighted().calmed(recipe)), recipe)
         with progress.step("covariances"):
-            states, targets = _read(solution, fit, terms)
+            states, targets = _read(fit, _for_covariances(fit, solution, recipe), terms)
     if not states:
         progress.warn(NOTHING_FOUND)
-    survey = health.survey(recording, fit.scene, fit.signals[0], deaf)
-    return DipoleEstimate(States.joined(states), targets, survey, fit.scene.anomaly, fit.signals[0], solution)
+    scene, fitted = fit.scene, fit.signals[0]
+    survey = health.survey(recording, scene, fitted, deaf.sensors)
+    signals = scene.anomaly + scene.model_error, fitted + scene.model_error
+    return DipoleEstimate(States.joined(states), targets, survey, *signals, solution)
 
 
 def require_readings(terms: Mapping[str, Term]) -> Mapping[str, Term]:
@@ -65,40 +80,65 @@ def require_readings(terms: Mapping[str, Term]) -> Mapping[str, Term]:
     return terms
 
 
-def _fit_passes(scene: Scene, search: Search, terms: Mapping[str, Term]) -> Fit:
-    """Each pass by itself, with the quiet readings around it; so the time taken grows only with the recording."""
-    passes, tracks = finding.find_passes(scene, search), list[Track]()
-    offset, drift, gains = scene.offset.copy(), scene.drift.copy(), list[Array]()
+def _fit_passes(scene: Scene, search: Search, recipe: Model) -> tuple[list[Pass], list[Fit]]:
+    """Each pass by itself, with the quiet readings around it; so the time taken grows only with the recording.
+
+    Returns the passes, and the fits of those that have tracks.
+    """
+    passes, fits = finding.find_passes(scene, search), []
+    spans = [scene.between(one.start, one.stop) for one in passes]
     for number, one in enumerate(passes):
         progress.note(f"{number + 1} of {len(passes)}")
-        around = scene.between(scene.t[one.start] - _MARGIN, scene.t[one.stop - 1] + _MARGIN)
-        first = max(around.start, passes[number - 1].stop if number else 0)
-        last = min([around.stop, *(later.start for later in passes[number + 1 : number + 2])])
-        fit = fit_pass(scene[first:last], from_path(one.path, scene[one.start : one.stop]), terms)
-        if fit.convincing:
-            offset[first:last], drift[first:last] = fit.scene.offset, fit.scene.drift
-            tracks, gains = tracks + fit.tracks, [*gains, fit.scene.gain]
-        else:
-            start, stop = scene.t[[one.start, one.stop - 1]]
-            progress.warn(f"the signals from t = {start:.2f} to {stop:.2f} s fit no moving dipole, and have no track")
-    return Fit(replace(scene, offset=offset, drift=drift, gain=np.mean(gains or [scene.gain], axis=0)), tracks)
+        around = scene.between(one.start - _MARGIN, one.stop + _MARGIN)
+        first = max(around.start, spans[number - 1].stop if number else 0)
+        last = min([around.stop, *(later.start for later in spans[number + 1 : number + 2])])
+        fits.append(fit_targets(scene[first:last], one, search, recipe))
+    return passes, [fit for fit in fits if fit.tracks]
 
 
-def _without_deaf(scene: Scene, fit: Fit, search: Search, terms: Mapping[str, Term]) -> tuple[Fit, Mask]:
+def _find_deaf(scene: Scene, fit: Fit, search: Search, recipe: Model) -> _Deaf:
     """A sensor that reads only noise pushes tracks away. It shows when the others alone put a target next to it."""
-    network, deaf = scene.network, np.zeros(len(scene.network.names), dtype=bool)
-    suspects = health.suspects(fit)
+    sensor_of, suspects = scene.network.sensor_of, health.suspects(fit)
+    none = _Deaf(np.zeros_like(suspects), None)
     if not suspects.any() or not len(background.passes(scene)):
-        return fit, deaf
-    trial = _fit_passes(scene.without(suspects[network.sensor_of]), search, terms)
+        return none
+    rest = scene.without(suspects[sensor_of])
+    passes, fits = _fit_passes(rest, search, recipe)
+    trial = Fit.merged(rest, fits)
     missed = suspects * health.missed(trial)
     deaf = missed > min(_UNMISSABLE, missed.max() / 2)
-    others = Fit(fit.scene.without(suspects[network.sensor_of]), fit.tracks)
+    others = replace(fit, scene=fit.scene.without(suspects[sensor_of]))
     if not deaf.any() or trial.misfit > others.misfit - _DEAF_GAIN:
-        return fit, np.zeros_like(deaf)
-    if (deaf != suspects).any():
-        trial = _fit_passes(scene.without(deaf[network.sensor_of]), search, terms)
-    return trial, deaf
+        return none
+    return _Deaf(deaf, (passes, fits) if (deaf == suspects).all() else None)
+
+
+def _warn_of_trackless(passes: list[Pass], fit: Fit) -> None:
+    for part in (part for whole in passes for part in whole.parts or [whole]):
+        if not any(track.start < part.stop and track.stop > part.start for track in fit.tracks):
+            when = f"from t = {part.start:.2f} to {part.stop:.2f} s"
+            progress.warn(f"the signals {when} fit no moving dipole, and have no track")
+
+
+def _whole_problem(fit: Fit, recipe: Model) -> tuple[Problem, Background]:
+    sensors, _ = fit.build(problem := recipe.problem(), moments=True)
+    attach(problem, recipe.attachments)
+    return problem, sensors
+
+
+def _solve_all(fit: Fit, recipe: Model) -> tuple[Fit, Solution]:
+    problem, sensors = _whole_problem(fit, recipe)
+    solution = solve(problem, recipe.solver)
+    return fit.after(solution, sensors), solution
+
+
+def _for_covariances(fit: Fit, solution: Solution, recipe: Model) -> Solution:
+    """The same values on the graph with cautious motion priors."""
+    if not any(track.reach for track in fit.tracks):
+        return solution
+    problem, _ = _whole_problem(with_cautious_motion(fit), recipe)
+    problem.initial |= {name: solution[name] for name, block in problem.blocks.items() if block.kind}  # the user's
+    return Solution(Point.start(problem), None, solution.status, solution.cost, solution.cost, [])
 
 
 def _faded(fit: Fit) -> Fit:
@@ -111,12 +151,12 @@ def _faded(fit: Fit) -> Fit:
     return Fit(replace(scene, precision=scene.precision * ~np.outer(fading, scene.network.listening)), fit.tracks)
 
 
-def _read(solution: Solution, fit: Fit, terms: Mapping[str, Term]) -> tuple[list[States], list[dict[str, float | str]]]:
+def _read(fit: Fit, solution: Solution, terms: Mapping[str, Term]) -> tuple[list[States], list[dict[str, float | str]]]:
     """Each track from the first to the last time at which it is located."""
     network, states, targets = fit.scene.network, list[States](), []
     for number, (track, rows) in enumerate(zip(fit.tracks, rows_of(fit.tracks), strict=True)):
-        found = readout.Reader(solution, rows, track, network, terms).at(_times(fit.scene, track))
-        if len(known := np.flatnonzero(readout.located(found, network))):
+        found = readout.Reader(solution, rows, track, fit.scene, terms).at(_times(fit.scene, track))
+        if len(known := np.flatnonzero(readout.located(found, fit.scene))):
             states.append(replace(found, track=found.track + len(states))[known[0] : known[-1] + 1])
             targets.append(readout.describe(solution, number, track, network))
     return states, targets

@@ -60,7 +60,7 @@ def _steps(own: dict[str, Variables], *names: str) -> dict[str, Variables]:
 
 def _add_motion(problem: Problem, network: Network, track: Track, own: dict[str, Variables]) -> None:
     length, speed = network.length, track.speed
-    unit = speed**2 / length * np.sqrt(speed / length) * (1 if track.kind == "vehicle" else track.agility)
+    unit = speed**2 / length * np.sqrt(speed / length) * (track.roughness if track.kind == "vehicle" else track.agility)
     problem.add(dipole_motion.dipole_motion, None, dt=np.diff(track.t), unit=unit, **_steps(own, *_MOTION))
     spread = length * np.array([_ANYWHERE, _ANYWHERE, _NEAR_GROUND if track.grounded else _ANYWHERE])
     up = network.ground[:, 2]
@@ -86,6 +86,8 @@ def _add_vehicle(problem: Problem, network: Network, track: Track, own: dict[str
     problem.add(dipole_body.dipole_extent, extent=own["extent"])
     if not problem.uses(dipole_body.dipole_extent):
         problem.hold(own["extent"])
+    if track.reach:
+        problem.add(dipole_body.dipole_axle, body=own["body"], reach=track.reach / length)
     rolling = {"velocity": own["velocity"], "speed": speed, "length": length, "grade": track.grade * track.agility}
     problem.add(dipole_wheels.dipole_wheels, None, **pointing, **rolling)
     problem.add(dipole_wheels.dipole_heading, None, dt=dt, length=length, **turning)

@@ -1,5 +1,6 @@
 """One pass of one target, as keyframes; and the field that it makes."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -11,7 +12,8 @@ from estimation.dipole.scene import Scene
 from estimation.dipole.search import Path
 from estimation.trajectory import interpolate
 from factors.dipole_body import BODY, EXTENT, body_axes, moment_basis, parts
-from factors.dipole_field import field, sensed
+from factors.dipole_field import dot, field, sensed
+from factors.dipole_superposition import Shape
 from factors.geometry import Array, Indices, rotate, unrotate
 
 Kind = Literal["free", "magnet", "vehicle"]
@@ -28,9 +30,10 @@ class Track:
     """It explains the epochs from `start` to `stop`. `speed` and `size` are the usual ones, in which priors count.
 
     A vehicle has `heading`, `body`, and a `grade` of the ground; if it is extended, a `reach` (its usual half-length)
-    and `extent`. `agility` multiplies the sigmas of its motion, and
+    and `extent`. `agility` multiplies the sigmas of its motion, `roughness` that of a vehicle's jerk, and
     `turning` those of the moment that turns with it.
-    `calm` is the root of the information that the motion modes give on each acceleration.
+    `calm` is the root of the information that the motion modes give on each acceleration. `spread` is the
+    covariance that model error adds to each variable.
     """
 
     start: float
@@ -50,8 +53,10 @@ class Track:
     grade: float = 0.0
     reach: float = 0.0
     agility: float = 1.0
+    roughness: float = 1.0
     turning: float = 1.0
     calm: Array | None = None
+    spread: Mapping[str, Array] | None = None
 
     def keyframe_of(self, t: Array) -> Indices:
         """The keyframe nearest to each time."""
@@ -79,17 +84,24 @@ class Track:
             self, moment=self.size * rotate(body_axes(network.ground, angle), moment_basis(angle)[0] @ self.body)
         )
 
-    def signals(self, network: Network, times: Array) -> tuple[Array, Array]:
-        """What each channel reads of the target at its times, and the size of the target's field there."""
+    @property
+    def shape(self) -> Shape:
+        return "point" if self.kind != "vehicle" else "extended" if self.reach else "compact"
+
+    def field_at(self, network: Network, times: Array) -> Array:
+        """The target's field at each channel's sensor and times: epochs, channels, world axes."""
         places, own = parts(self.extent[None], np.array([self.reach]))
         when = times[:, :: network.axes]
         moved = self.at(when.ravel(), network)
         axes = body_axes(network.ground, moved.heading[:, 0])
         arms = unrotate(axes, np.tile(network.position, (len(when), 1)) - moved.position)[:, None] - places
         moments = unrotate(axes, moved.moment)[:, None] / places.shape[1] + self.size * own
-        anomaly = rotate(axes, field(arms, moments).sum(axis=1)).reshape(*when.shape, 3)[:, network.sensor_of]
-        values, sizes = sensed(anomaly, network.axis, network.earth)[0], np.linalg.norm(anomaly, axis=2)
-        return values, sizes
+        return rotate(axes, field(arms, moments).sum(axis=1)).reshape(*when.shape, 3)[:, network.sensor_of]
+
+
+def usual_reach(size: float, network: Network) -> float:
+    """Half the length of the steel that has a moment of this size, from cars to ships."""
+    return 0.25 * min(size ** (1 / 3), network.length)
 
 
 def keyframe_epochs(scene: Scene, speed: float) -> int:
@@ -99,14 +111,35 @@ def keyframe_epochs(scene: Scene, speed: float) -> int:
 
 def from_path(path: Path, scene: Scene) -> Track:
     """A free target that follows the path, smoothed, through the scene's epochs."""
-    length, t = scene.network.length, scene.t
+    speed = _usual_speed(path, scene)
+    every = min(keyframe_epochs(scene, speed), len(scene.t) // 3 or 1)
+    return _following(path, speed, scene.t, scene.t[(every - 1) // 2 :: every])
+
+
+def from_paths(paths: list[Path], scene: Scene) -> list[Track]:
+    """Free targets for the times of their paths. They share their keyframes' times, and so their readings' factors."""
+    speeds, tracks = [_usual_speed(path, scene) for path in paths], []
+    every = min((keyframe_epochs(scene, speed) for speed in speeds), default=1)
+    for path, speed in zip(paths, speeds, strict=True):
+        # A frame's time is its middle.
+        rows = scene.between(2 * path.t[0] - path.t[1], 2 * path.t[-1] - path.t[-2])
+        t = scene.t[rows.start // every * every : -(-rows.stop // every) * every]
+        if len(times := t[(every - 1) // 2 :: every]) >= 3:
+            tracks.append(_following(path, speed, t, times))
+    return tracks
+
+
+def _usual_speed(path: Path, scene: Scene) -> float:
     places = gaussian_filter1d(path.position, 1.5, axis=0, mode="nearest")
     steps = np.linalg.norm(np.diff(places, axis=0), axis=1)
-    speed = 0.2 * length / (t[-1] - t[0])
-    if steps.sum() > 0:
-        speed = max(speed, float(np.quantile(steps / np.diff(path.t), 0.5, weights=steps, method="inverted_cdf")))
-    every = min(keyframe_epochs(scene, speed), len(t) // 3 or 1)
-    times = t[(every - 1) // 2 :: every]
+    slowest = 0.2 * scene.network.length / (scene.t[-1] - scene.t[0])
+    if steps.sum() == 0:
+        return slowest
+    return max(slowest, float(np.quantile(steps / np.diff(path.t), 0.5, weights=steps, method="inverted_cdf")))
+
+
+def _following(path: Path, speed: float, t: Array, times: Array) -> Track:
+    """For the epochs `t`, with keyframes at `times`."""
     position = interpolate(times, path.t, gaussian_filter1d(path.position, 0.7, axis=0, mode="nearest"))
     velocity = gaussian_filter1d(np.gradient(position, times, axis=0), 1.5, axis=0, mode="nearest")
     moment = interpolate(times, path.t, gaussian_filter1d(path.moment, 3, axis=0, mode="nearest"))
@@ -138,9 +171,12 @@ def as_vehicle(track: Track, network: Network) -> Track:
 
 
 def predict(scene: Scene, tracks: list[Track]) -> tuple[Array, Array]:
-    """`Track.signals` for all of a scene's readings, with the sensors' gains; zero where there is no track."""
-    values, sizes = np.zeros((2, *scene.reading.shape))
+    """What each channel reads of the targets, with the sensors' gains; and the root sum of squares of their fields."""
+    network, anomaly, squares = scene.network, np.zeros((*scene.reading.shape, 3)), np.zeros(scene.reading.shape)
     for track in tracks:
         rows = scene.between(track.start, track.stop)
-        values[rows], sizes[rows] = track.signals(scene.network, scene.times[rows])
-    return values * (1 + scene.gain[scene.network.sensor_of]), sizes
+        own = track.field_at(network, scene.times[rows])
+        anomaly[rows] += own
+        squares[rows] += dot(own, own)[..., 0]
+    values = np.where(squares > 0, sensed(anomaly, network.axis, network.earth)[0], 0)
+    return values * (1 + scene.gain[network.sensor_of]), np.sqrt(squares)

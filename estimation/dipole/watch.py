@@ -1,15 +1,14 @@
 """Online: keeps the background up to date, and says since when something has been there."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
 
 from estimation.dipole import background, finding, series
+from estimation.dipole.fit import Model
 from estimation.dipole.network import Network, Recording
 from estimation.dipole.scene import Scene, inspect
 from estimation.dipole.search import Search
-from estimation.graph import Term
 from factors.dipole_sensors import dipole_drift, dipole_offset
 from factors.geometry import Array
 
@@ -18,7 +17,8 @@ _MEMORY = 20.0  # s, of the offsets
 
 
 class Watch:
-    def __init__(self, network: Network, terms: Mapping[str, Term]) -> None:
+    def __init__(self, network: Network, model: Model) -> None:
+        terms, self._options = model.terms, model.options
         self.search = Search(network)
         self.background = np.zeros(len(network.sensor_of))  # of the latest epoch
         self._unknown = {"offsets": dipole_offset.name in terms, "drift": dipole_drift.name in terms}
@@ -27,7 +27,7 @@ class Watch:
 
     def look(self, recent: Recording) -> tuple[Scene, int | None]:
         """The recent readings with their background, and the first epoch of the pass that is still going on."""
-        scene = inspect(recent)
+        scene = inspect(recent, self._options)
         if self._offset is None:
             scene = finding.with_background(scene, self.search, **self._unknown)
         else:

@@ -7,18 +7,15 @@ import numpy as np
 from estimation.dipole import fitting, noise, readout
 from estimation.dipole.background import block_size
 from estimation.dipole.finding import FLICKER
-from estimation.dipole.fit import Fit
-from estimation.dipole.network import Network
+from estimation.dipole.fit import Fit, Model
 from estimation.dipole.records import States
 from estimation.dipole.scene import Scene
 from estimation.dipole.search import Search
 from estimation.dipole.track import Track, as_vehicle, from_path, keyframe_epochs
 from estimation.graph import Solution, SolverSettings, Term, solve
-from estimation.method import Recipe
 from estimation.statement import attach
 from factors.dipole_memory import memory
 from factors.geometry import Array
-from factors.settings import Settings
 
 _KEYFRAMES, _FRESH_KEYFRAMES = 18, 3
 # Two steps cannot follow a manoeuvre along the narrow valley of a vehicle's constraints, so those sigmas grow. The
@@ -48,8 +45,8 @@ class _Solved:
 class Window:
     """It starts at a keyframe whose filtered marginals are its prior, so that no reading counts twice."""
 
-    def __init__(self, recipe: Recipe[Settings]) -> None:
-        self.recipe, self.passes = replace(recipe, terms=fitting.rescaled_terms(recipe.terms, _RESCALED)), 0
+    def __init__(self, recipe: Model) -> None:
+        self.recipe, self.passes = fitting.with_sigmas_scaled(recipe, _RESCALED), 0
         self.fit: Fit | None = None
         self.solution: Solution | None = None
         self._reader: readout.Reader | None = None
@@ -60,7 +57,7 @@ class Window:
         """`since` is the first epoch of the pass that is going on, if any."""
         now, network, best = scene.t[-1], scene.network, None
         # A target that no sensor sees is kept while it is among them.
-        if self.fit and (since is not None or network.amid(self.states(scene.t[-1:], network).position).any()):
+        if self.fit and (since is not None or network.amid(self.states(scene.t[-1:]).position).any()):
             best = self._solve(self._advanced(self.fit, scene), _STEPS, self._memories)
         settled = best and len(self._memories) > _KEYFRAMES // 3 and not _strained(best.fit)
         patience = _PATIENCE if settled else _CHALLENGE
@@ -79,13 +76,15 @@ class Window:
             self._remember(best)
         if best and best.fit.convincing:
             self._reader = readout.Reader(
-                best.solution, slice(None), best.fit.tracks[0], scene.network, self.recipe.terms
+                best.solution, slice(None), best.fit.tracks[0], scene, self.recipe.terms
             )
 
-    def states(self, t: Array, network: Network) -> States:
+    def states(self, t: Array) -> States:
         """The target at those of the times at which it is located."""
-        found = self._reader.at(t) if self._reader else States.of(t[:0])
-        return found[readout.located(found, network)]
+        if self._reader is None or self.fit is None:
+            return States.none()
+        found = self._reader.at(t)
+        return found[readout.located(found, self.fit.scene)]
 
     def _advanced(self, fit: Fit, scene: Scene) -> Fit:
         """With keyframes up to the present, and without the oldest."""
@@ -119,25 +118,25 @@ class Window:
         if holder is None:
             guess = replace(guess, start=guess.t[0])
             return self._fresh(scene[scene.between(guess.start, guess.stop)], guess)
-        (track,), freedom = holder.tracks, fitting.FREEDOM * len(holder.tracks[0].t)
+        (track,), freedom = holder.tracks, scene.options.freedom_cost * len(holder.tracks[0].t)
         apart = np.linalg.norm(track.at(guess.t, network).position - guess.position, axis=1)
         if max(np.quantile(apart, 0.75), apart[-_FRESH_KEYFRAMES:].min()) > _AGREEING * network.length:
             rival = self._fresh(holder.scene, replace(guess, start=track.start))
             handicap = freedom if track.kind == "vehicle" and not _strained(holder) else 0
             return rival if rival.fit.misfit < holder.misfit - handicap else None
         travelled = np.linalg.norm(np.ptp(track.position, axis=0)) > _TRAVELLED * network.length
-        if track.kind == "free" and track.grounded and travelled and fitting.knows_vehicles(self.recipe.terms):
-            rival = self._fresh(holder.scene, as_vehicle(fitting.rescaled(holder), network))
+        if track.kind == "free" and track.grounded and travelled and fitting.knows_vehicles(self.recipe):
+            rival = self._fresh(holder.scene, as_vehicle(fitting.rescaled(track, network), network))
             return rival if rival.fit.misfit < holder.misfit + freedom else None
         return None
 
     def _fresh(self, scene: Scene, track: Track) -> _Solved:
         rough = self._solve(Fit(scene, [track]).roughly_weighted(), _FRESH_STEPS, {}).fit
-        return self._solve(replace(rough.reweighted(), tracks=[fitting.rescaled(rough)]), _STEPS, {})
+        return self._solve(replace(rough.reweighted(), tracks=[fitting.rescaled(rough.tracks[0], scene.network)]), _STEPS, {})
 
     def _solve(self, fit: Fit, steps: SolverSettings, memories: dict[float, Memory]) -> _Solved:
         problem, t = self.recipe.problem(), fit.tracks[0].t
-        background = fit.build(problem, moments=True, known=True)
+        background, _ = fit.build(problem, moments=True, known=True)
         for name, (mean, covariance) in memories.get(t[0], {}).items():
             family, root = memory(len(mean)), np.linalg.inv(np.linalg.cholesky(covariance)) / _DOUBT
             arguments = {"value": problem[name][0], "expected": mean, "root": root}

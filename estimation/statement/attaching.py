@@ -44,6 +44,14 @@ def attach(problem: Problem, attachments: Sequence[Attachment], *, window: bool 
         start_from_known(problem)
 
 
+def attach_to_part(problem: Problem, attachments: Sequence[Attachment]) -> None:
+    """For an early solve of a part of the recording, which a table may miss. `attach` checks the whole later."""
+    for attachment in attachments:
+        add_family(problem, attachment, window=True)
+    if any(unstarted.any() for unstarted in problem.unstarted.values()):
+        start_from_known(problem)
+
+
 def add_family(
     problem: Problem, attachment: Attachment, given: Mapping[str, Variables] | None = None, *, window: bool = False
 ) -> None:

@@ -1,0 +1,58 @@
+"""The forms that the family `dipole` takes on a graph: one for each list of targets whose fields a reading sums.
+
+The arguments that belong to a target end in its place in that list, as `position_0` and `position_1` do.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from functools import cache
+from typing import Literal
+
+from factors.declaration import Family, Linearized
+from factors.dipole import Source, compared, dipole, point_source, vehicle_source
+from factors.geometry import Array
+from factors.manifolds import VECTOR3
+
+Shape = Literal["point", "compact", "extended"]
+"""A compact vehicle has no `extent`, whose 20 idle columns would slow every solve."""
+
+_MOTION = ("position", "velocity", "acceleration")
+TARGET_VARIABLES: dict[Shape, tuple[str, ...]] = {
+    "point": (*_MOTION, "moment"),
+    "compact": (*_MOTION, "heading", "body"),
+    "extended": (*_MOTION, "heading", "body", "extent"),
+}
+_VEHICLE_DATA = ("lag", "ground", "size", "reach")
+TARGET_DATA: dict[Shape, tuple[str, ...]] = {"point": ("lag",), "compact": _VEHICLE_DATA, "extended": _VEHICLE_DATA}
+_SENSOR_VARIABLES, _READING_DATA = ("offset", "drift", "gain"), ("reading", "precision", "axis", "earth")
+
+
+@dataclass(frozen=True, eq=False)
+class _Superposition(Family):
+    shapes: tuple[Shape, ...] = ()
+
+    def __reduce__(self) -> tuple[Callable[[tuple[Shape, ...]], Family], tuple[tuple[Shape, ...]]]:
+        return superposition, (self.shapes,)
+
+
+@cache
+def superposition(shapes: tuple[Shape, ...]) -> Family:
+    """`dipole` for these targets at once."""
+
+    def source(place: int, shape: Shape, arguments: dict[str, Array]) -> Source:
+        own = {name: arguments[f"{name}_{place}"] for name in (*TARGET_VARIABLES[shape], *TARGET_DATA[shape])}
+        return point_source(sensor=arguments["sensor"], **own) if shape == "point" else vehicle_source(sensor=arguments["sensor"], **own)
+
+    def function(**arguments: Array) -> Linearized:
+        sources = [source(place, shape, arguments) for place, shape in enumerate(shapes)]
+        return compared(sources, *(arguments[name] for name in (*_SENSOR_VARIABLES, *_READING_DATA)))
+
+    function.__doc__ = dipole.doc
+    manifolds, variables, data = {**dipole.variables, "moment": VECTOR3}, {}, {}
+    for place, shape in enumerate(shapes):
+        variables |= {f"{name}_{place}": manifolds[name] for name in TARGET_VARIABLES[shape]}
+        data |= {f"{name}_{place}": dipole.data[name] for name in TARGET_DATA[shape]}
+    variables |= {name: manifolds[name] for name in _SENSOR_VARIABLES}
+    data |= {name: dipole.data[name] for name in ("sensor", *_READING_DATA)}
+    declared = {one.name: getattr(dipole, one.name) for one in fields(dipole)}
+    return _Superposition(**declared | {"function": function, "variables": variables, "data": data}, shapes=shapes)
