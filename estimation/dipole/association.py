@@ -1,7 +1,8 @@
 """Decides how many targets a pass has: one at a time if that explains it, or else the best of several rivals."""
 
 from collections.abc import Iterator
-from itertools import combinations
+from dataclasses import replace
+from itertools import combinations, islice
 
 import numpy as np
 
@@ -15,34 +16,62 @@ from estimation.dipole.network import Network
 from estimation.dipole.scene import Scene
 from estimation.dipole.search import Search
 from estimation.dipole.track import Track, from_path, from_paths, predict, usual_reach
+from factors.dipole_body import body_axes, moment_basis, parts
 
-# The share of an anomaly that the tracker takes for model error, and whether it runs backwards. A small share parts
-# targets that are close together, and a large one bears with long vehicles close to a sensor.
-_ATTEMPTS = ((0.05, False), (0.05, True), (0.12, False), (0.12, True))
+# The shares of an anomaly that the tracker takes for model error. A small one parts targets that are close together,
+# and a large one bears with long vehicles close to a sensor.
+_SHARES = (0.06, 0.025, 0.15)
+_SWEEPS, _TARGET_COST = 2, 15.0  # explanations from each end; and the tracker's nats for each of their targets
 _BODY = np.array([1.3, 0.45])  # half a vehicle's length and width, in its usual reach
+_HOLLOW = 0.15  # the share of a vehicle's moment that its middle third has at least
+_HOPELESS = 20.0  # sigmas of a lasting residual, with which a fitted length means nothing
+_FAINT = 0.15  # of the strongest target's signal: a weaker one must show that it is needed
 _SAME_GUESS = 0.08  # lengths
 
 
 def fit_targets(scene: Scene, whole: Pass, search: Search, model: Model) -> Fit:
     """The targets of a pass. The scene also has the quiet readings around it."""
-    best = _one_at_a_time(scene, whole, model)
+    best = _parted(_one_at_a_time(scene, whole, model), model)
     if _settled(best) or not _could_be_traffic(best, whole):
         return best
     tried: list[list[Track]] = []
     for guesses in _rival_guesses(scene, whole, search):
         if any(_alike(guesses, earlier, scene.network) for earlier in tried):
-            continue
+            break
         tried.append(guesses)
         progress.note(f"trying {len(guesses)} at once")
         rival = fit_kinds(_without_needless(fit_points(scene, guesses, model), model), model)
-        if DEBUG: print('   ',len(guesses),[k.shape for k in rival.tracks],round(_cost(rival)),round(_cost(best)),rival.convincing,_collide(rival),checks.unexplained(rival).max().round(1),checks.abrupt_ends(rival),checks.unexplained(best).max().round(1),checks.abrupt_ends(best))
-        if rival.convincing and not _collide(rival) and _cost(rival) < _cost(best):
-            best = rival
-        if _settled(best):
+        if _settled(best := _better(best, _parted(rival, model))):
             break
     return best
 
+
+def _better(holder: Fit, rival: Fit) -> Fit:
+    if DEBUG: print('   ',[k.shape for k in rival.tracks],round(_cost(rival)),round(_cost(holder)),rival.convincing,_collide(rival),checks.unexplained(rival).max().round(1),checks.abrupt_ends(rival),checks.unexplained(holder).max().round(1),checks.abrupt_ends(holder),time.process_time())
+    return rival if rival.convincing and not _collide(rival) and _cost(rival) < _cost(holder) else holder
+
+import time
 DEBUG=False
+
+def _parted(fit: Fit, model: Model) -> Fit:
+    """With two vehicles for each that is too long for its moment, if they explain the readings better."""
+    if not any(map(checks.overlong, fit.tracks)) or checks.unexplained(fit).max() > _HOPELESS:
+        return fit
+    guesses = [half for one in fit.tracks for half in (_halves(one, fit.scene.network) if checks.overlong(one) else [one])]
+    guesses = [replace(one, kind="free", grounded=True, reach=0.0, extent=0 * one.extent) for one in guesses]
+    return _better(fit, fit_kinds(fit_points(fit.scene, guesses, model), model))
+
+
+def _halves(track: Track, network: Network) -> Iterator[Track]:
+    """The front and the back of an extended vehicle, each with the moment that lies in it."""
+    (places,), (own,) = parts(track.extent[None], np.array([track.reach]))
+    axes = body_axes(network.ground, track.heading[:, 0])
+    for side in (1, -1):
+        share = (1 + side * np.sign(places[:, 0])) / 2
+        moment = track.moment / 2 + track.size * axes @ (share @ own)
+        position = track.position + side * places[:, 0].max() * axes[:, :, 0]
+        yield replace(track, position=position, moment=moment, size=track.size / 2)
+
 
 def _one_at_a_time(scene: Scene, whole: Pass, model: Model) -> Fit:
     fits = []
@@ -67,24 +96,38 @@ def _could_be_traffic(fit: Fit, whole: Pass) -> bool:
 def _rival_guesses(scene: Scene, whole: Pass, search: Search) -> Iterator[list[Track]]:
     during = scene[scene.between(whole.start, whole.stop)]
     usual = from_path(whole.path if whole.path.grounded else search.find(during, grounded=True), during)
-    for share, reverse in _ATTEMPTS:
-        paths = Tracker(during, search.ground, usual.speed, usual.size, share).paths(reverse=reverse)
-        if guesses := from_paths(paths, during):
+    for share in _SHARES:
+        tracker = Tracker(during, search.ground, usual.speed, usual.size, share)
+        found = [one for reverse in (False, True) for one in islice(tracker.explain(reverse=reverse), _SWEEPS)]
+        best = min(found, key=lambda one: one.cost + _TARGET_COST * len(one.paths))
+        if guesses := from_paths(best.paths, during):
             yield guesses
 
 
 def _cost(fit: Fit) -> float:
-    """The misfit, and what each target and each free keyframe could gain by fitting noise."""
+    """The misfit, and what each target and each free keyframe could gain by fitting noise.
+
+    A long vehicle with nothing in its middle counts as the two that it looks like, and a half for the coincidence.
+    """
     options, free = fit.scene.options, sum(len(track.t) for track in fit.tracks if track.kind != "vehicle")
-    return fit.misfit + options.freedom_cost * free + options.target_cost * len(fit.tracks)
+    targets = sum(2.5 if checks.overlong(track) and _hollow(track) else 1 for track in fit.tracks)
+    return fit.misfit + options.freedom_cost * free + options.target_cost * targets
+
+
+def _hollow(track: Track) -> bool:
+    (places,), (own,) = parts(track.extent[None], np.array([track.reach]))
+    whole = (moment_basis(track.heading[:, 0])[0] @ track.body).mean(axis=0)
+    return bool(1 / 3 + own[places[:, 0] == 0].sum(axis=0) @ whole / (whole @ whole) < _HOLLOW)
 
 
 def _without_needless(fit: Fit, model: Model) -> Fit:
     """Without the faintest targets, for as long as the others explain the readings about as well."""
     while len(fit.tracks) > 1:
-        fit = fit.reweighted().improved(model)
-        signals = [(predict(fit.scene, [track])[0] / fit.noise.sigma(fit.scene, *fit.signals)) ** 2 for track in fit.tracks]
-        faintest = int(np.argmin(np.sum(signals, axis=(1, 2))))
+        sigma = np.hypot(fit.scene.floor, 0.1 * fit.signals[1])
+        signals = np.array([np.sum((predict(fit.scene, [track])[0] / sigma) ** 2) for track in fit.tracks])
+        if signals.min() > _FAINT * signals.max():
+            break
+        fit, faintest = fit.reweighted().improved(model), int(signals.argmin())
         fewer = Fit(fit.scene, fit.tracks[:faintest] + fit.tracks[faintest + 1 :])
         fewer = fewer.roughly_weighted().improved(model).reweighted().improved(model)
         if _cost(fewer) > _cost(fit):

@@ -5,10 +5,12 @@ import numpy as np
 from estimation.dipole import noise, series
 from estimation.dipole.background import block_size
 from estimation.dipole.fit import Fit
+from estimation.dipole.track import Track
 from factors.geometry import Array
 
 DOUBTFUL, UNEXPLAINED = 4.0, 6.0  # sigmas of a lasting residual: other explanations are tried; the check fails
 _TOLERATED = 0.04  # of a target's field: the model error of a good fit
+_OVERLONG = 1.7  # times the usual length
 _IN_PLAIN_VIEW = 20.0  # noise sigmas of a target's field
 
 
@@ -21,6 +23,11 @@ def unexplained(fit: Fit) -> Array:
     variance = 1.5 * white**2 / np.maximum(counts, 1) + (0.5 * scene.floor) ** 2 + (_TOLERATED * sizes) ** 2
     ratio = np.nan_to_num(np.abs(lasting)) / np.sqrt(variance) * (counts > 0.7 * width) * scene.network.listening
     return ratio.max(axis=1)
+
+
+def overlong(track: Track) -> bool:
+    """Whether a vehicle is far longer than its moment suggests."""
+    return bool(track.reach and np.exp(track.extent[0]) > _OVERLONG)
 
 
 def abrupt_ends(fit: Fit) -> list[float]:

@@ -16,6 +16,7 @@ from factors.dipole_motion import dipole_magnet
 _TIGHTENINGS, _MAX_TIGHTENING_COST = 2, 0.12  # nats per keyframe that tighter motion priors may add
 _MAX_END_REFIT_COST = 15.0  # nats that straighter ends may add
 _MAX_FIXED_MOMENT_COST, _HARDLY_TURNING = 8.0, 0.1  # nats that a world-fixed moment may add; the share that turns
+_CLEAR_EXTENT_GAIN = 60.0  # nats per vehicle
 _HILLY = 0.1  # a grade
 _CLIMBING = 0.15  # a target with a steeper mean grade is no ground vehicle
 _MAGNET_SPREAD = 0.03
@@ -137,8 +138,12 @@ def _choose_extent(start: Fit, model: Model) -> Fit:
         return point
     extended = point.reweighted().each(lambda track: replace(track, reach=usual_reach(track.size, point.scene.network)))
     extended = extended.improved(model)
-    better = extended.misfit < point.misfit - model.options.extent_cost * len(point.tracks)
-    return extended.reweighted().improved(model) if better else point
+    cost = model.options.extent_cost * len(point.tracks)
+    if cost < point.misfit - extended.misfit < _CLEAR_EXTENT_GAIN * len(point.tracks):
+        # The gain may be that of the further steps alone.
+        collapsed = extended.reweighted().each(lambda track: replace(track, reach=0.0, extent=0 * track.extent))
+        point = min(point, collapsed.improved(model), key=lambda fit: fit.misfit)
+    return extended.reweighted().improved(model) if extended.misfit < point.misfit - cost else point
 
 
 def _as_magnets(free: Fit, model: Model) -> Fit:

@@ -39,6 +39,18 @@ class Sighting:
     covariance: Array
     strength: Array
 
+    @property
+    def stop(self) -> int:
+        return self.first + len(self.state)
+
+
+@dataclass(frozen=True)
+class Explanation:
+    """Each target's path. The `cost` compares it with others from the same tracker."""
+
+    cost: float
+    paths: list[Path]
+
 
 class Tracker:
     """For the frames of one pass. `speed` and `size` are about those of its targets."""
@@ -51,57 +63,59 @@ class Tracker:
         strength = scene.network.magnitude(self._frames.anomaly / scene.floor)[:, scene.network.sensor_of]
         self._strength = maximum_filter1d(strength, 2 * _NEW, axis=0)
 
-    def paths(self, *, reverse: bool = False) -> list[Path]:
-        """Each target's path. With `reverse`, targets are looked for from the end of the pass to its start."""
-        order = np.arange(len(self._frames))[:: -1 if reverse else 1]
-        found = [one for one in self._sightings(self._sweep(order, None)).values() if self._is_target(one)]
-        if not found:
-            return []
-        anchors = [self._anchor(one) for one in found]
-        seeds = {
-            label: (len(order) - 1 - one.first - anchor, one.state[anchor], one.covariance[anchor])
-            for label, (one, anchor) in enumerate(zip(found, anchors, strict=True))
-        }
-        earlier, paths = self._sightings(self._sweep(order[::-1], seeds)), []
-        for label, (one, anchor) in enumerate(zip(found, anchors, strict=True)):
-            state = np.concatenate([earlier[label].state[::-1], one.state[anchor + 1 :]])
-            stop = one.first + len(one.state)
-            t = self._frames.t[order[stop - len(state) : stop]]
-            state, t = state[np.argsort(t)], np.sort(t)
-            moment = state[:, MOMENT] @ self._network.ground.T
-            paths.append(Path(t, self._filter.to_world(state[:, POSITION]), moment, grounded=True))
-        return sorted(paths, key=lambda path: path.t[0])
+    def explain(self, *, reverse: bool = False) -> Iterator[Explanation]:
+        """Sweep to and fro without end, each time from what the last sweep found. `reverse` starts at the end."""
+        order, found = np.arange(len(self._frames))[:: -1 if reverse else 1], dict[int, Sighting]()
+        for sweep in count():
+            seeds = {label: _reversed(one, len(order)) for label, one in found.items()}
+            best = self._sweep(order, seeds)
+            found = self._sightings(best)
+            found = {label: _joined(seeds.get(label), one) for label, one in found.items()}
+            found = {label: one for label, one in found.items() if self._is_target(one)}
+            if sweep:
+                paths = sorted((self._path(one, order) for one in found.values()), key=lambda path: path.t[0])
+                yield Explanation(float(best[-1].cost[0]), paths)
+            order = order[::-1]
 
-    def _sweep(self, order: Indices, seeds: dict[int, tuple[int, Array, Array]] | None) -> list[Hypotheses]:
-        """The best hypothesis at each of these frames. With `seeds` (step, state, covariance), those are the targets."""
-        beam, history, t = Hypotheses.empty(), [], self._frames.t[order]
+    def _path(self, one: Sighting, order: Indices) -> Path:
+        t = self._frames.t[order[one.first : one.first + len(one.state)]]
+        state = one.state[np.argsort(t)]
+        moment = state[:, MOMENT] @ self._network.ground.T
+        return Path(np.sort(t), self._filter.to_world(state[:, POSITION]), moment, grounded=True)
+
+    def _sweep(self, order: Indices, seeds: dict[int, Sighting]) -> list[Hypotheses]:
+        """The best hypothesis at each of these frames. Each seed is taken as known, and may then be followed on."""
+        frames, every = self._frames[order], np.arange(self._frames.anomaly.shape[1])
+        for seed in seeds.values():
+            frames.anomaly[seed.first : seed.stop - 1] -= self._filter.measure(seed.state[:, None], every)[0][:-1]
+        beam, history = Hypotheses.empty(), []
         for step, frame in enumerate(order.tolist()):
-            beam = self._filter.predict(self._with_modes(beam), t[step] - t[max(step - 1, 0)])
-            for label, (first, state, covariance) in (seeds or {}).items():
-                if first == step:
+            beam = self._filter.predict(self._with_modes(beam), frames.t[step] - frames.t[max(step - 1, 0)])
+            for label, seed in seeds.items():
+                if seed.stop - 1 == step:
                     beam, slot = _with_free_slot(beam)
-                    beam = beam.with_target(slot, label, state, 4 * covariance)
-            channels = self._channels(frame)
-            reading = channels, self._frames.anomaly[frame, channels], self._frames.weight[frame, channels] ** -0.5
+                    seeded = beam.with_target(slot, label, seed.state[-1], 4 * seed.covariance[-1])
+                    beam = Hypotheses.joined([beam, replace(seeded, cost=seeded.cost + _BIRTH_COST)])
             with np.errstate(all="ignore"):  # a filter that diverges shows in its cost
-                posterior = self._filter.update(beam, *reading)
-                if seeds is None:
-                    parents = [beam[[row]] for row in _likeliest(posterior, _PARENTS)]
-                    if changed := [child for one in parents for child in self._changes(one, frame, step == 0)]:
-                        slots = max(one.label.shape[1] for one in changed)
-                        children = Hypotheses.joined([one.with_slots(slots) for one in changed])
-                        posterior = Hypotheses.joined(
-                            [posterior.with_slots(slots), self._filter.update(children, *reading)]
-                        )
-            beam = _pruned(posterior, self._network.length)
-            # Only each target's own covariance is needed later.
-            history.append(beam)
+                beam = self._updated(beam, frames[[step]], self._channels(frame), at_start=step == 0)
+            history.append(beam := _pruned(beam, self._network.length))
             beam = self._without_the_departed(beam)
         best, row = [], int(history[-1].cost.argmin())
         for beam in reversed(history):
             best.append(beam[[row]])
             row = beam.parent[row]
         return best[::-1]
+
+    def _updated(self, prior: Hypotheses, frame: Frames, channels: Indices, *, at_start: bool) -> Hypotheses:
+        """After one frame: these hypotheses, and the likeliest of them with a target more, less or found afresh."""
+        reading = channels, frame.anomaly[0, channels], frame.weight[0, channels] ** -0.5
+        posterior = self._filter.update(prior, *reading)
+        changed = [one for row in _likeliest(posterior) for one in self._changes(prior[[row]], frame, at_start)]
+        if not changed:
+            return posterior
+        slots = max(one.label.shape[1] for one in changed)
+        children = Hypotheses.joined([one.with_slots(slots) for one in changed])
+        return Hypotheses.joined([posterior.with_slots(slots), self._filter.update(children, *reading)])
 
     def _channels(self, frame: int) -> Indices:
         (read,) = np.nonzero(self._frames.weight[frame] > 0)
@@ -116,7 +130,7 @@ class Tracker:
         beam = Hypotheses.joined([beam, replace(switched, cost=switched.cost + _SWITCH_COST)])
         return replace(beam, cost=beam.cost + _MANOEUVRE_COST * beam.manoeuvring.sum(axis=1))
 
-    def _changes(self, parent: Hypotheses, frame: int, at_start: bool) -> Iterator[Hypotheses]:
+    def _changes(self, parent: Hypotheses, frame: Frames, at_start: bool) -> Iterator[Hypotheses]:
         """One hypothesis with a further target, without one of its own, or with one found afresh."""
         births = self._candidates(parent, frame)
         if births is None:
@@ -131,12 +145,12 @@ class Tracker:
             if (again := self._candidates(fewer, frame, parent.state[0, slot, PLANE])) is not None:
                 yield _born(fewer, slot, parent.label[0, slot], *again, _REBIRTH_COST)
 
-    def _candidates(self, parent: Hypotheses, frame: int, near: Array | None = None) -> tuple[Array, Array] | None:
+    def _candidates(self, parent: Hypotheses, frame: Frames, near: Array | None = None) -> tuple[Array, Array] | None:
         """States and covariances of a target that would explain what a hypothesis leaves of a frame, if it leaves any."""
-        length, measured = self._network.length, self._frames[[frame]]
-        value, jacobian = self._filter.measure(parent.state, np.arange(measured.anomaly.shape[1]))
+        length = self._network.length
+        value, jacobian = self._filter.measure(parent.state, np.arange(frame.anomaly.shape[1]))
         variance = np.einsum("ci,ci->c", jacobian[0] @ parent.covariance[0], jacobian[0])
-        left = Frames(measured.t, measured.anomaly - value, measured.weight / (1 + measured.weight * variance))
+        left = Frames(frame.t, frame.anomaly - value, frame.weight / (1 + frame.weight * variance))
         (cells,), (cost,), (moments,) = self._grid.best(left, _CANDIDATES, size=self._size)
         position = self._filter.to_ground(self._grid.cells[cells])
         if near is not None:
@@ -183,11 +197,20 @@ class Tracker:
         clear = one.state[one.strength > _CLEAR, PLANE]
         return len(clear) >= 4 and bool(np.linalg.norm(np.ptp(clear, axis=0)) > 0.7 * self._network.length)
 
-    def _anchor(self, one: Sighting) -> int:
-        """Where its position is best known in the last third of the frames that see it well."""
-        (clear,) = np.nonzero(one.strength > _CLEAR)
-        late = clear[2 * len(clear) // 3 :]
-        return int(late[np.einsum("nii->n", one.covariance[late, PLANE, PLANE]).argmin()])
+
+def _reversed(one: Sighting, frames: int) -> Sighting:
+    """The seed for a sweep the other way: up to where it was best known, in the last third of its clear frames."""
+    (clear,) = np.nonzero(one.strength > _CLEAR)
+    late = clear[2 * len(clear) // 3 :]
+    anchor = int(late[np.einsum("nii->n", one.covariance[late, PLANE, PLANE]).argmin()])
+    return Sighting(frames - one.stop, *(rows[anchor:][::-1] for rows in (one.state, one.covariance, one.strength)))
+
+
+def _joined(seed: Sighting | None, later: Sighting) -> Sighting:
+    if seed is None:
+        return later
+    pairs = zip((seed.state, seed.covariance, seed.strength), (later.state, later.covariance, later.strength), strict=True)
+    return Sighting(seed.first, *(np.concatenate([known[:-1], followed]) for known, followed in pairs))
 
 
 def _with_free_slot(beam: Hypotheses) -> tuple[Hypotheses, int]:
@@ -201,10 +224,10 @@ def _born(parent: Hypotheses, slot: int, label: int, state: Array, covariance: A
     return replace(children, cost=children.cost + cost)
 
 
-def _likeliest(beam: Hypotheses, most: int) -> list[int]:
+def _likeliest(beam: Hypotheses) -> list[int]:
     """The best hypothesis for each number of targets, and of those the best few."""
     order = np.argsort(beam.cost, kind="stable")
-    return order[np.sort(np.unique(beam.present.sum(axis=1)[order], return_index=True)[1])[:most]].tolist()
+    return order[np.sort(np.unique(beam.present.sum(axis=1)[order], return_index=True)[1])[:_PARENTS]].tolist()
 
 
 def _pruned(beam: Hypotheses, length: float) -> Hypotheses:

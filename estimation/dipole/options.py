@@ -19,7 +19,7 @@ class DipoleOptions(Settings):
     freedom_cost: Annotated[
         float, Quantity("", "Log likelihood per keyframe that a free point must gain over a vehicle.", 0)
     ] = 2.5
-    extent_cost: Annotated[float, Quantity("", "Log likelihood that an extended vehicle must gain over a point.", 0)] = 8.0
+    extent_cost: Annotated[float, Quantity("", "Log likelihood that an extended vehicle must gain over a point.", 0)] = 10.0
     survey: Annotated[
         float, Quantity("", "First guess of each sensor's position error, in sensor spacings; 0 for none.", 0)
     ] = 0.003
