@@ -41,7 +41,11 @@ def superposition(shapes: tuple[Shape, ...]) -> Family:
 
     def source(place: int, shape: Shape, arguments: dict[str, Array]) -> Source:
         own = {name: arguments[f"{name}_{place}"] for name in (*TARGET_VARIABLES[shape], *TARGET_DATA[shape])}
-        return point_source(sensor=arguments["sensor"], **own) if shape == "point" else vehicle_source(sensor=arguments["sensor"], **own)
+        return (
+            point_source(sensor=arguments["sensor"], **own)
+            if shape == "point"
+            else vehicle_source(sensor=arguments["sensor"], **own)
+        )
 
     def function(**arguments: Array) -> Linearized:
         sources = [source(place, shape, arguments) for place, shape in enumerate(shapes)]

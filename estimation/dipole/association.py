@@ -47,17 +47,16 @@ def fit_targets(scene: Scene, whole: Pass, search: Search, model: Model) -> Fit:
 
 
 def _better(holder: Fit, rival: Fit) -> Fit:
-    if DEBUG: print('   ',[k.shape for k in rival.tracks],round(_cost(rival)),round(_cost(holder)),rival.convincing,_collide(rival),checks.unexplained(rival).max().round(1),checks.abrupt_ends(rival),checks.unexplained(holder).max().round(1),checks.abrupt_ends(holder),time.process_time())
     return rival if rival.convincing and not _collide(rival) and _cost(rival) < _cost(holder) else holder
 
-import time
-DEBUG=False
 
 def _parted(fit: Fit, model: Model) -> Fit:
     """With two vehicles for each that is too long for its moment, if they explain the readings better."""
     if not any(map(checks.overlong, fit.tracks)) or checks.unexplained(fit).max() > _HOPELESS:
         return fit
-    guesses = [half for one in fit.tracks for half in (_halves(one, fit.scene.network) if checks.overlong(one) else [one])]
+    guesses = [
+        half for one in fit.tracks for half in (_halves(one, fit.scene.network) if checks.overlong(one) else [one])
+    ]
     guesses = [replace(one, kind="free", grounded=True, reach=0.0, extent=0 * one.extent) for one in guesses]
     return _better(fit, fit_kinds(fit_points(fit.scene, guesses, model), model))
 
@@ -144,7 +143,9 @@ def _collide(fit: Fit) -> bool:
         if len(t) == 0:
             continue
         here, there = one.at(t, network), other.at(t, network)
-        apart, velocity = (vector @ network.ground[:, :2] @ [1, 1j] for vector in (there.position - here.position, here.velocity))
+        apart, velocity = (
+            vector @ network.ground[:, :2] @ [1, 1j] for vector in (there.position - here.position, here.velocity)
+        )
         apart *= np.exp(-1j * np.angle(velocity))
         along, across = _BODY * (usual_reach(one.size, network) + usual_reach(other.size, network))
         overlapping = (np.abs(apart.real) < along) & (np.abs(apart.imag) < across)

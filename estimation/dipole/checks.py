@@ -1,17 +1,64 @@
 """The self-check of a dipole run: do the tracks explain the signals, and could a target have moved so?"""
 
+from collections.abc import Iterable, Iterator, Sequence
+
 import numpy as np
 
 from estimation.dipole import noise, series
 from estimation.dipole.background import block_size
 from estimation.dipole.fit import Fit
 from estimation.dipole.track import Track
+from estimation.self_check import OTHER_FAMILIES, Check, PriorTolerance, Span, Tolerance, Tolerances, spans_of
 from factors.geometry import Array
 
 DOUBTFUL, UNEXPLAINED = 4.0, 6.0  # sigmas of a lasting residual: other explanations are tried; the check fails
+_ONE_EVENT = 2.0  # s
 _TOLERATED = 0.04  # of a target's field: the model error of a good fit
 _OVERLONG = 1.7  # times the usual length
-_IN_PLAIN_VIEW = 20.0  # noise sigmas of a target's field
+_IN_PLAIN_VIEW = 7.0  # a target's field, over the level of detection
+
+
+_SIGNALS_CAUSE = (
+    "a target that was missed, or more at once than could be told apart; a sensor's wrong place, name or axes; "
+    "or the wrong `field`"
+)
+_ON_RESIDUALS = {
+    "dipole": Tolerance("a target that the tracks do not explain, or a faulty sensor"),
+    "dipole_background": Tolerance("a target without a track, or a sensor whose offset jumps"),
+    "dipole_drift": Tolerance("a magnetic storm or a current nearby; raise this family's `sigma`"),
+    "dipole_gain": PriorTolerance("a sensor's wrong scale or place; see sensors.csv"),
+}
+
+
+def tolerances(built_in: Iterable[str]) -> Tolerances:
+    """For the sensors' families and the user's own. The priors on motion have heavy tails on purpose."""
+    memories = (f"{name}_memory" for name in ("offset", "position", "velocity", "heading", "body", "moment"))
+    return dict.fromkeys([*built_in, *memories]) | _ON_RESIDUALS | {OTHER_FAMILIES: Tolerance()}
+
+
+def check_fit(fit: Fit) -> Iterator[Check]:
+    """The checks of a whole recording."""
+    ratio = unexplained(fit)
+    spans = merged(spans_of(fit.scene.t, ratio > UNEXPLAINED))
+    finding = f"the largest lasting residual is {ratio.max():.1f} sigmas"
+    yield Check("signals", not spans, finding, spans, _SIGNALS_CAUSE * bool(spans))
+    if not fit.tracks:
+        return
+    ends = [(t, t) for t in sorted(abrupt_ends(fit))]
+    finding = f"{len(ends)} of {2 * len(fit.tracks)} ends of tracks lie in plain view of the sensors"
+    cause = "a path on the wrong side of a sensor, a target that was lost, or one that was switched on or off"
+    yield Check("ends", not ends, finding, ends, cause * bool(ends))
+    long = [(track.start, track.stop) for track in fit.tracks if overlong(track)]
+    finding = f"{len(long)} of {len(fit.tracks)} targets are over {_OVERLONG:g} times as long as their moment suggests"
+    yield Check("length", not long, finding, long, "two vehicles close together, or a trailer" * bool(long))
+
+
+def merged(spans: Sequence[Span]) -> list[Span]:
+    """With those joined that follow each other closely."""
+    joined: list[Span] = []
+    for start, stop in spans:
+        joined.append((joined.pop()[0] if joined and start - joined[-1][1] < _ONE_EVENT else start, stop))
+    return joined
 
 
 def unexplained(fit: Fit) -> Array:
@@ -40,6 +87,6 @@ def abrupt_ends(fit: Fit) -> list[float]:
             if 0 <= beyond < len(scene.t):
                 size = np.linalg.norm(track.field_at(scene.network, scene.times[[row]])[0], axis=1)
                 reading = np.isfinite(scene.reading[[row, beyond]]).all(axis=0)
-                if (size * reading / scene.floor).max() > _IN_PLAIN_VIEW * scene.options.detection / 3:
+                if (size * reading / scene.floor).max() > _IN_PLAIN_VIEW * scene.options.detection:
                     times.append(float(scene.t[row]))
     return times

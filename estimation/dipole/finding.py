@@ -75,4 +75,8 @@ def _split(whole: Pass, scene: Scene, search: Search) -> list[Pass]:
         return [whole]
     rows = scene.between(whole.start, whole.stop)
     spans = [(a, b) for a, b in pairwise([rows.start, *cuts.tolist(), rows.stop]) if b - a >= FEWEST_EPOCHS]
-    return [Pass(scene.t[a], scene.t[b - 1], search.find(scene[a:b])) for a, b in spans if len(background.passes(scene[a:b]))]
+    return [
+        Pass(scene.t[a], scene.t[b - 1], search.find(scene[a:b]))
+        for a, b in spans
+        if len(background.passes(scene[a:b]))
+    ]

@@ -41,7 +41,8 @@ class Fit:
             error[rows] += fit.scene.model_error
         gain = np.mean([fit.scene.gain for fit in fits] or [scene.gain], axis=0)
         scene = replace(scene, offset=offset, drift=drift, model_error=error, gain=gain)
-        return cls(scene, [track for fit in fits for track in fit.tracks], sum(fit.own_cost for fit in fits))
+        tracks = sorted((track for fit in fits for track in fit.tracks), key=lambda track: track.start)
+        return cls(scene, tracks, sum(fit.own_cost for fit in fits))
 
     @cached_property
     def signals(self) -> tuple[Array, Array]:
@@ -94,7 +95,9 @@ class Fit:
 
     def after(self, solution: Solution, background: sensor_graph.Background) -> "Fit":
         own_cost = sum(
-            batch.term.settings.loss.cost(np.linalg.norm(batch.residuals(solution.state, solution.values), axis=1)).sum()
+            batch.term.settings.loss.cost(
+                np.linalg.norm(batch.residuals(solution.state, solution.values), axis=1)
+            ).sum()
             for batch in solution.problem.batches
             if batch.stated
         )

@@ -149,7 +149,10 @@ def _choose_extent(start: Fit, model: Model) -> Fit:
 def _as_magnets(free: Fit, model: Model) -> Fit:
     def as_magnet(track: Track) -> Track:
         sizes = np.linalg.norm(track.moment, axis=1)
-        if dipole_magnet.name not in model.terms or np.quantile(np.abs(sizes / np.median(sizes) - 1), 0.75) > _MAGNET_SPREAD:
+        if (
+            dipole_magnet.name not in model.terms
+            or np.quantile(np.abs(sizes / np.median(sizes) - 1), 0.75) > _MAGNET_SPREAD
+        ):
             return track
         return replace(track, kind="magnet", moment=track.moment * (np.median(sizes) / sizes[:, None]))
 

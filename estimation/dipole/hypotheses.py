@@ -209,7 +209,9 @@ def _reversed(one: Sighting, frames: int) -> Sighting:
 def _joined(seed: Sighting | None, later: Sighting) -> Sighting:
     if seed is None:
         return later
-    pairs = zip((seed.state, seed.covariance, seed.strength), (later.state, later.covariance, later.strength), strict=True)
+    pairs = zip(
+        (seed.state, seed.covariance, seed.strength), (later.state, later.covariance, later.strength), strict=True
+    )
     return Sighting(seed.first, *(np.concatenate([known[:-1], followed]) for known, followed in pairs))
 
 
@@ -219,7 +221,9 @@ def _with_free_slot(beam: Hypotheses) -> tuple[Hypotheses, int]:
     return beam.with_slots(max(slot + 1, beam.label.shape[1])), slot
 
 
-def _born(parent: Hypotheses, slot: int, label: int, state: Array, covariance: Array, cost: Array | float) -> Hypotheses:
+def _born(
+    parent: Hypotheses, slot: int, label: int, state: Array, covariance: Array, cost: Array | float
+) -> Hypotheses:
     children = parent[np.zeros(len(state), dtype=np.intp)].with_target(slot, label, state, covariance)
     return replace(children, cost=children.cost + cost)
 

@@ -157,7 +157,10 @@ def _basis(scene: Scene, track: Track) -> _Basis:
         lumps = usual_reach(track.size, network) * (_LUMPS if vehicle else _CUBE)
         kernel = field(arm - lumps, direction) * (options.lumpiness / np.sqrt(len(lumps)))  # cells, lumps, axes
         centred, balanced = _modes(vehicle)
-        by_body = [(kernel @ moment.mT)[..., 0] @ centred, track.size * kernel.mT.reshape(-1, 3 * len(lumps)) @ balanced]
+        by_body = [
+            (kernel @ moment.mT)[..., 0] @ centred,
+            track.size * kernel.mT.reshape(-1, 3 * len(lumps)) @ balanced,
+        ]
     widths = [block.shape[1] for block in (*by_sensor, *by_body)]
     sensors = sparse.hstack([sparse.csr_array((len(epoch), 0)), *by_sensor], format="csr")
     body = np.hstack([np.empty((len(epoch), 0)), *by_body])

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 
+from estimation.geodesy import Origin
 from factors.geometry import Array, Indices, Mask
 
 _STEEPEST = 0.6  # sensors on a steeper slope are not lying on the ground
@@ -14,13 +15,17 @@ _STEEPEST = 0.6  # sensors on a steeper slope are not lying on the ground
 
 @dataclass(frozen=True)
 class Network:
-    """Sensors with one channel each (the total field) or three (world axes). `earth` is the Earth's field in nT."""
+    """Sensors with one channel each (the total field) or three (world axes). `earth` is the Earth's field in nT.
+
+    Sensors that were surveyed on the globe have the `origin` of their frame.
+    """
 
     names: tuple[str, ...]
     position: Array
     reference: Mask
     earth: Array
     axes: int
+    origin: Origin | None = None
 
     @cached_property
     def sensor_of(self) -> Indices:
@@ -136,6 +141,10 @@ class Recording:
         times[epoch, sensor] = t
         reading[epoch, sensor] = values - network.level
         return cls(network, centres, times[:, network.sensor_of], reading.reshape(len(times), -1))
+
+    @property
+    def origin(self) -> Origin | None:
+        return self.network.origin
 
     @property
     def period(self) -> float:

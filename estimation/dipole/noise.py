@@ -44,7 +44,9 @@ def weighted(scene: Scene, values: Array, sizes: Array, noise: Noise) -> Scene:
 def misfit(scene: Scene, values: Array, sizes: Array, noise: Noise) -> Array:
     """Minus the log likelihood of each reading; zero for holes and bursts."""
     sigma = noise.sigma(scene, values, sizes)
-    return np.nan_to_num(_student(((scene.clean - values) / sigma) ** 2, scene.options.degrees) + np.log(sigma / scene.floor))
+    return np.nan_to_num(
+        _student(((scene.clean - values) / sigma) ** 2, scene.options.degrees) + np.log(sigma / scene.floor)
+    )
 
 
 def likeliest(scene: Scene, values: Array, sizes: Array, *, white: bool = False) -> Noise:

@@ -21,9 +21,7 @@ _BODY = ("permanent_forward", "permanent_left", "vertical", "induced_along", "in
 class Reader:
     """One track, whose keyframes are some `rows` of the solution's."""
 
-    def __init__(
-        self, solution: Solution, rows: slice, track: Track, scene: Scene, terms: Mapping[str, Term]
-    ) -> None:
+    def __init__(self, solution: Solution, rows: slice, track: Track, scene: Scene, terms: Mapping[str, Term]) -> None:
         self._track, self._scene, network = track, scene, scene.network
         names = ["position", "velocity", "acceleration"]
         names += ["moment"] if track.kind != "vehicle" or dipole_magnetisation.name in terms else []

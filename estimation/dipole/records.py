@@ -7,6 +7,7 @@ import numpy as np
 
 from estimation.columns import Columns
 from estimation.graph import Solution
+from estimation.self_check import Check
 from factors.geometry import Array, Indices
 
 
@@ -53,3 +54,4 @@ class DipoleEstimate:
     measured: Array | None = None
     fitted: Array | None = None
     solution: Solution | None = None
+    checks: Sequence[Check] = ()

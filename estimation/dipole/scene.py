@@ -73,13 +73,28 @@ def inspect(recording: Recording, options: DipoleOptions) -> Scene:
     swing = maximum_filter1d(smooth, width, axis=0) - minimum_filter1d(smooth, width, axis=0)
     slack = 0.5 * swing + 0.2 * np.abs(smooth - np.median(smooth, axis=0))
     departure = np.abs(reading - smooth)
-    floor = _noise(np.full_like(reading, np.nan), departure, options.least_noise)  # at low rates, bursts spoil most second differences
+    floor = _noise(
+        np.full_like(reading, np.nan), departure, options.least_noise
+    )  # at low rates, bursts spoil most second differences
     for _ in range(2):
         burst = departure > _BURST_SIGMAS * floor + slack
         floor = _noise(np.where(burst, np.nan, reading), np.where(burst, np.nan, departure), options.least_noise)
     offset, drift = np.zeros_like(reading), np.zeros((len(reading), network.axes))
     precision, gain = (np.isfinite(reading) & ~burst) / floor, np.zeros(len(network.names))
-    return Scene(network, options, floor, gain, recording.t, recording.times, reading, burst, offset, drift, 0 * offset, precision)
+    return Scene(
+        network,
+        options,
+        floor,
+        gain,
+        recording.t,
+        recording.times,
+        reading,
+        burst,
+        offset,
+        drift,
+        0 * offset,
+        precision,
+    )
 
 
 def stuck(reading: Array) -> Mask:

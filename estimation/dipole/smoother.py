@@ -2,26 +2,27 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from estimation import progress
-from estimation.dipole import background, finding, health, readout
+from estimation.dipole import background, checks, finding, health, readout
+from estimation.dipole.association import fit_targets
+from estimation.dipole.finding import Pass
 from estimation.dipole.fit import Fit, Model
 from estimation.dipole.fitting import refine, with_cautious_motion
 from estimation.dipole.network import Recording
 from estimation.dipole.records import DipoleEstimate, States
 from estimation.dipole.scene import Scene, inspect
 from estimation.dipole.search import Search
+from estimation.dipole.sensor_graph import Background
 from estimation.dipole.target_graph import rows_of
 from estimation.dipole.track import Track
 from estimation.errors import UnusableDataError
 from estimation.graph import Problem, Solution, Term, solve
 from estimation.graph.point import Point
-from estimation.dipole.association import fit_targets
-from estimation.dipole.finding import Pass
-from estimation.dipole.sensor_graph import Background
 from estimation.statement import attach
 from factors.dipole import dipole
 from factors.dipole_sensors import dipole_drift, dipole_offset
@@ -62,6 +63,7 @@ def smooth(recording: Recording, recipe: Model) -> DipoleEstimate:
         _warn_of_trackless(passes, fit)
     solution, states, targets = None, list[States](), list[dict[str, float | str]]()
     if fit.tracks:
+        _warn_of_shared_tables(fit, recipe)
         with progress.step("final solve"):
             fit, solution = _solve_all(_faded(fit.reweighted().calmed(recipe)), recipe)
         with progress.step("covariances"):
@@ -71,7 +73,7 @@ def smooth(recording: Recording, recipe: Model) -> DipoleEstimate:
     scene, fitted = fit.scene, fit.signals[0]
     survey = health.survey(recording, scene, fitted, deaf.sensors)
     signals = scene.anomaly + scene.model_error, fitted + scene.model_error
-    return DipoleEstimate(States.joined(states), targets, survey, *signals, solution)
+    return DipoleEstimate(States.joined(states), targets, survey, *signals, solution, list(checks.check_fit(fit)))
 
 
 def require_readings(terms: Mapping[str, Term]) -> Mapping[str, Term]:
@@ -118,6 +120,15 @@ def _warn_of_trackless(passes: list[Pass], fit: Fit) -> None:
         if not any(track.start < part.stop and track.stop > part.start for track in fit.tracks):
             when = f"from t = {part.start:.2f} to {part.stop:.2f} s"
             progress.warn(f"the signals {when} fit no moving dipole, and have no track")
+
+
+def _warn_of_shared_tables(fit: Fit, recipe: Model) -> None:
+    at_once = any(later.start < earlier.stop for earlier, later in pairwise(fit.tracks))
+    for attachment in recipe.attachments:
+        if at_once and attachment.rows is not None:
+            progress.warn(
+                f"{attachment.entry.title}: several targets are there at once, and no row can name one of them"
+            )
 
 
 def _whole_problem(fit: Fit, recipe: Model) -> tuple[Problem, Background]:

@@ -28,6 +28,7 @@ _STEPS, _FRESH_STEPS = (
 _CHALLENGE, _PATIENCE = 1.0, 3.0  # s between searches for a better explanation; the longer for a settled track
 _TOLERATED = noise.Noise(floor=1.0, of_reading=0.1, of_field=0.02)
 _STRAINED = 1.3  # the mean square of the latest residuals, in those sigmas
+_UNDERWEIGHTED = 0.25  # the root mean square of the latest whitened residuals
 _AGREEING, _TRAVELLED = 0.3, 1.3  # lengths
 _PREDICTION_ERROR = {1: 0.15, 3: 0.06}  # of the anomaly, by axes: a total field has more false minima to be drawn into
 _DOUBT = 2.0  # on remembered sigmas, for the correlations that are dropped
@@ -59,6 +60,8 @@ class Window:
         # A target that no sensor sees is kept while it is among them.
         if self.fit and (since is not None or network.amid(self.states(scene.t[-1:]).position).any()):
             best = self._solve(self._advanced(self.fit, scene), _STEPS, self._memories)
+            if _underweighted(best.fit):
+                best = self._solve(best.fit.reweighted(), _STEPS, self._memories)
         settled = best and len(self._memories) > _KEYFRAMES // 3 and not _strained(best.fit)
         patience = _PATIENCE if settled else _CHALLENGE
         due = best is None or now - self._challenged >= max(patience, 3 * scene.period)
@@ -75,9 +78,7 @@ class Window:
             self._held = now
             self._remember(best)
         if best and best.fit.convincing:
-            self._reader = readout.Reader(
-                best.solution, slice(None), best.fit.tracks[0], scene, self.recipe.terms
-            )
+            self._reader = readout.Reader(best.solution, slice(None), best.fit.tracks[0], scene, self.recipe.terms)
 
     def states(self, t: Array) -> States:
         """The target at those of the times at which it is located."""
@@ -132,7 +133,9 @@ class Window:
 
     def _fresh(self, scene: Scene, track: Track) -> _Solved:
         rough = self._solve(Fit(scene, [track]).roughly_weighted(), _FRESH_STEPS, {}).fit
-        return self._solve(replace(rough.reweighted(), tracks=[fitting.rescaled(rough.tracks[0], scene.network)]), _STEPS, {})
+        return self._solve(
+            replace(rough.reweighted(), tracks=[fitting.rescaled(rough.tracks[0], scene.network)]), _STEPS, {}
+        )
 
     def _solve(self, fit: Fit, steps: SolverSettings, memories: dict[float, Memory]) -> _Solved:
         problem, t = self.recipe.problem(), fit.tracks[0].t
@@ -150,6 +153,12 @@ class Window:
         names = ("position", "velocity", *(("heading", "body") if track.kind == "vehicle" else ("moment",)))
         latest = {name: (solution[name][-1], solution.covariance(solution.problem[name][-1])[0]) for name in names}
         self._memories = {track.t[-1]: latest} | {t: one for t, one in self._memories.items() if t >= track.t[0]}
+
+
+def _underweighted(fit: Fit) -> bool:
+    """Whether the latest readings fit far better than the wide sigmas that they had while they were only predicted."""
+    whitened = (fit.scene.clean[-1] - fit.signals[0][-1]) * fit.scene.precision[-1]
+    return bool(np.nansum(whitened**2) < _UNDERWEIGHTED**2 * np.isfinite(whitened).sum())
 
 
 def _strained(fit: Fit) -> bool:

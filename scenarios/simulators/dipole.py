@@ -1,4 +1,4 @@
-"""Vehicles that cross a field of magnetometers one after another, with the faults of a wireless network."""
+"""Vehicles that cross a field of magnetometers, in turn or together, with the faults of a wireless network."""
 
 from pathlib import Path
 from typing import Annotated, Literal
@@ -21,6 +21,8 @@ _PARTS = 10
 _PACKET, _BURST = 0.5, 0.12  # s
 _OFFSET, _WANDER, _GAIN, _SURVEY = 35.0, 0.03, 0.01, 0.03  # nT, nT/√s, a share, m
 _BRAKING, _PULLING, _CORNERING = 3.0, 1.5, 2.5  # m/s²
+_LEAD_IN, _PAUSE = 8.0, 3.0  # s with nothing there: at first, and after a pass
+_SENSOR_CLEARANCE, _VEHICLE_CLEARANCE = 2.5, 8.0  # m
 _TIGHTEST, _STEERING = 1 / 6, 0.2  # 1/m, and that per second
 
 
@@ -37,6 +39,12 @@ class DipoleSimulation(Settings):
     rate: Annotated[float, Quantity("Hz", "Rate of the readings.", 1, 200)] = 20.0
     passes: int = Field(default=1, ge=0, le=1000)
     """How many vehicles cross, each with a route and a magnetisation of its own."""
+    headway: (
+        Annotated[float, Quantity("s", "From one vehicle's start to the next; by default each waits its turn.", 0)]
+        | None
+    ) = None
+    route: Literal["winding", "straight"] = "winding"
+    """Three turns and a stop; or a road with one lane eastwards and one westwards, between the rows of sensors."""
     moment: Annotated[float, Quantity("A*m^2", "About the size of a vehicle's moment.")] = 400.0
     speed: Annotated[float, Quantity("m/s", "Speed on the straights.", 1, 30)] = 6.0
     noise: Annotated[float, Quantity("nT", "White noise of each reading.", 0)] = 1.0
@@ -63,20 +71,28 @@ def simulate_passes(settings: DipoleSimulation) -> dict[str, pd.DataFrame]:
     """The tables `sensors`, `readings` and `truth`."""
     rng, earth = np.random.default_rng(settings.seed), settings.field.vector()
     places = _layout(settings, rng)
-    anomalies, truths = [np.zeros((round(8 * settings.rate), len(places), 3))], []
-    for _ in range(settings.passes):
-        route = _route(settings, places, rng)
+    first, anomalies, truths = round(_LEAD_IN * settings.rate), [], []
+    traffic: list[tuple[float, Array]] = []
+    for number in range(settings.passes):
+        route = _route(settings, places, [(start - first / settings.rate, one) for start, one in traffic], rng)
         t = np.arange(0, _STEP * (len(route) - 1), 1 / settings.rate)
         anomaly, truth = _vehicle(interpolate(t, _STEP * np.arange(len(route)), route), places, earth, settings, rng)
-        clock = sum(map(len, anomalies)) / settings.rate
-        truths.append(np.column_stack([clock + t, truth]))
-        anomalies += [anomaly, anomalies[0][: round(3 * settings.rate)]]
-    columns = ["t", "x", "y", "z", "vx", "vy", "mx", "my", "mz"]
+        truths.append(np.column_stack([first / settings.rate + t, truth, 0 * t + number]))
+        traffic.append((first / settings.rate, route))
+        anomalies.append((first, anomaly))
+        alone = len(t) + round(_PAUSE * settings.rate)
+        first += alone if settings.headway is None else round(settings.headway * settings.rate)
+    epochs = max((start + len(one) + round(_PAUSE * settings.rate) for start, one in anomalies), default=first)
+    total = np.zeros((epochs, len(places), 3))
+    for start, anomaly in anomalies:
+        total[start : start + len(anomaly)] += anomaly
+    columns = ["t", "x", "y", "z", "vx", "vy", "mx", "my", "mz", "vehicle"]
     truth_table = pd.DataFrame(np.vstack([np.empty((0, len(columns))), *truths]), columns=columns)
+    truth_table = truth_table.astype({"vehicle": int})
     surveyed = places + rng.normal(0, _SURVEY, places.shape) * [1, 1, 0]
     sensors = pd.DataFrame(surveyed, columns=["x", "y", "z"]).assign(reference=[0] * settings.sensors + [1])
     sensors.insert(0, "sensor", np.arange(1, len(places) + 1))
-    readings = _readings(np.concatenate(anomalies), earth, settings, rng)
+    readings = _readings(total, earth, settings, rng)
     return {"sensors": sensors, "readings": readings, "truth": truth_table}
 
 
@@ -88,22 +104,46 @@ def _layout(settings: DipoleSimulation, rng: np.random.Generator) -> Array:
     return np.pad(places, ((0, 0), (0, 1)))
 
 
-def _route(settings: DipoleSimulation, places: Array, rng: np.random.Generator) -> Array:
-    """Of many drives through the square, the first that runs over no sensor, or else the one that keeps clearest."""
+def _route(
+    settings: DipoleSimulation, places: Array, traffic: list[tuple[float, Array]], rng: np.random.Generator
+) -> Array:
+    """Of many drives through the square, the first that keeps clear of sensors and traffic, or else the clearest.
+
+    `traffic` has the earlier routes, each with its start in seconds from this one's.
+    """
     best, clearance = np.empty(0), -1.0
     for _ in range(30):
-        route = _drive(settings, rng)
-        nearest = np.linalg.norm(route[::5, None, :2] - places[:, :2], axis=2).min()
+        route = _drive(settings, rng) if settings.route == "winding" else _lane(settings, rng)
+        nearest = np.linalg.norm(route[::5, None, :2] - places[:, :2], axis=2).min() / _SENSOR_CLEARANCE
+        for start, other in traffic:
+            if shared := min(len(later := other[round(-start / _STEP) :]), len(route)):
+                gap = np.linalg.norm(later[:shared, :2] - route[:shared, :2], axis=1).min()
+                nearest = min(nearest, gap / _VEHICLE_CLEARANCE)
         if nearest > clearance:
             best, clearance = route, nearest
-        if clearance > 2.5:
+        if clearance > 1:
             break
     return best
 
 
+def _range(settings: DipoleSimulation) -> float:
+    """From the square's centre to where a vehicle is out of sight."""
+    return 0.7 * settings.side + 6.5 * float(np.cbrt(settings.moment))
+
+
+def _lane(settings: DipoleSimulation, rng: np.random.Generator) -> Array:
+    """The same rows as `_drive` gives, along one of two lanes at a steady speed."""
+    across, way = int(np.ceil(np.sqrt(settings.sensors))), rng.choice([-1, 1])
+    along = np.arange(-_range(settings), _range(settings), settings.speed * _STEP)
+    # In rows from the middle: the nearest gaps on either side of it, or both lanes in the only gap.
+    aside = settings.side / (across - 1) * (0.2 if across == 2 else 0.5 if across % 2 else 1.0)
+    rest = [settings.side / 2 - way * aside, np.pi * (way < 0), settings.speed, 0.0]
+    return np.column_stack([settings.side / 2 + way * along, np.tile(rest, (len(along), 1))])
+
+
 def _drive(settings: DipoleSimulation, rng: np.random.Generator) -> Array:
     """Rows of the rear axle's x and y, heading, speed and curvature: in, by three waypoints with one stop, and out."""
-    centre, far = settings.side / 2 * (1 + 1j), 0.7 * settings.side + 6.5 * np.cbrt(settings.moment)
+    centre, far = settings.side / 2 * (1 + 1j), _range(settings)
     bearing = rng.uniform(0, 2 * np.pi)
     turns = bearing + rng.choice([-1, 1]) * np.cumsum(rng.uniform([0.3, 1.3, 1.3, -0.5], [0.9, 2.1, 2.1, 0.8]))
     goals = list(centre + np.append(settings.side * rng.uniform(0.25, 0.45, 3), 2 * far) * np.exp(1j * turns))

@@ -7,16 +7,18 @@ import pandas as pd
 
 from estimation import progress
 from estimation.dipole.network import Network, Recording
+from estimation.geodesy import Origin
 from factors.settings import Settings
 from scenarios.earth_field import EarthField
 from scenarios.errors import InputError
 from scenarios.readers.labels import places_among
 from scenarios.readers.table import Column, Table, TableSource, read_table
 from scenarios.readers.wide import read_long_or_wide
+from scenarios.tasks.dipole.places import PLACE_COLUMNS, geodetic_places, is_geodetic
 
 _SENSOR_COLUMNS = (
     Column("sensor", text=True),
-    *(Column(axis, "m", "position") for axis in "xyz"),
+    *PLACE_COLUMNS,
     Column("reference", required=False, blanks=True),
 )
 _READING_COLUMNS = (
@@ -25,12 +27,18 @@ _READING_COLUMNS = (
     *(Column(name, "nT", "field", required=False, blanks=True) for name in ("b", "bx", "by", "bz")),
 )
 _FEWEST_SENSORS, _FEWEST_EPOCHS = 3, 6
+_METRES_PER_DEGREE = 111e3
+_DEGREE_SPACING = 1e-3  # m: no sensors are this close, but 100 m is so many degrees
+_COARSE = 0.03  # of the spacing
 _TOO_WEAK = 0.2  # of the Earth's field: readings this small have another unit, or no background
 
 
 class DipoleSite(Settings):
     sensors: TableSource
-    """sensor, x, y, z; optionally reference, 1 for a far sensor that sees only the background. Unit group: position."""
+    """sensor, then x, y, z or lat, lon, alt. Unit group: position.
+
+    Optionally reference: 1 for a far sensor that sees only the background.
+    """
     field: EarthField
     """The Earth's field: intensity, inclination and declination; or lat, lon and date."""
 
@@ -49,10 +57,36 @@ def read_network(site: DipoleSite, axes: int) -> Network:
     table.refuse(names.duplicated().to_numpy(), "sensor", "'{cell}' is listed twice; give each sensor one row")
     flags = np.nan_to_num(table.array("reference")) if table.has("reference") else np.zeros(len(table))
     table.refuse(~np.isin(flags, (0, 1)), "reference", "{cell} is neither 0 nor 1; mark reference sensors with 1")
-    position, reference = table.array("x", "y", "z"), flags == 1
+    reference, origin = flags == 1, None
+    if is_geodetic(table):
+        geodetic = geodetic_places(table)
+        origin = Origin(*geodetic[reference.argmin()].tolist())
+        position = origin.to_world(geodetic)
+    else:
+        position = table.array("x", "y", "z")
     if len(np.unique(position[~reference], axis=0)) < _FEWEST_SENSORS:
         raise InputError("a target needs sensors at three places or more, besides the references; add some", table.path)
-    return Network(tuple(names), position, reference, site.field.vector(), axes)
+    network = Network(tuple(names), position, reference, site.field.vector(), axes, origin)
+    _check_survey(table, network)
+    return network
+
+
+def _check_survey(table: Table, network: Network) -> None:
+    """Degrees that are taken for metres, or that have been rounded, move every sensor."""
+    if network.origin is None:
+        x, y, _ = np.abs(network.array.mean(axis=0))
+        if network.length < _DEGREE_SPACING and min(x, y) > 1 and max(x, y) <= 180:
+            progress.warn(
+                f"{table.path.name}: the sensors are {network.length:.2g} m apart; if x and y are degrees, name them "
+                "with `columns: {lon: x, lat: y, alt: z}`"
+            )
+        return
+    angles = table.array("lat", "lon")
+    digits = next((count for count in range(9) if np.abs(angles - angles.round(count)).max() < 1e-11), 9)
+    if (step := _METRES_PER_DEGREE * 10.0**-digits) > _COARSE * network.length:
+        progress.warn(
+            f"{table.path.name}: lat and lon have {digits} decimals, which place a sensor to {step:.2g} m only; give more"
+        )
 
 
 def read_recording(inputs: DipoleInputs) -> Recording:

@@ -1,16 +1,17 @@
 """The tracker of `scenarios.live("dipole", ...)`."""
 
+import warnings
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from estimation.dipole.online import Tracker
+from estimation.dipole.fit import Model
+from estimation.dipole.online import CROWDED, Tracker, require_model
 from estimation.dipole.records import States
-from estimation.dipole.smoother import require_readings
-from estimation.method import Recipe
 from scenarios.errors import InputError, suggest
 from scenarios.tasks.base import LiveTracker
 from scenarios.tasks.dipole import tables
@@ -18,9 +19,10 @@ from scenarios.tasks.dipole.inputs import DipoleSite, read_network, too_weak
 
 
 class DipoleTracker(LiveTracker):
-    def __init__(self, recipe: Recipe[Any], site: DipoleSite) -> None:
-        require_readings(recipe.terms)
-        self._recipe, self._networks = recipe, {axes: read_network(site, axes) for axes in (1, 3)}
+    def __init__(self, recipe: Model, site: DipoleSite) -> None:
+        require_model(recipe)
+        network = read_network(site, 1)
+        self._recipe, self._networks = recipe, {1: network, 3: replace(network, axes=3)}
         self._numbers = {name: number for number, name in enumerate(self._networks[1].names)}
         self._tracker: Tracker | None = None
         self._latest, self._found = -np.inf, States.none()
@@ -44,14 +46,26 @@ class DipoleTracker(LiveTracker):
             self._tracker = Tracker(network, self._recipe)
         reading = np.full((len(network.names), network.axes), np.nan)
         reading[[self._numbers[str(name)] for name in readings]] = np.where(np.isfinite(values), values, np.nan)
-        self._latest = t
+        self._latest, was_crowded = t, self._tracker.crowded
         self._found = found = self._tracker.add(t, np.full(reading.size, float(t)), (reading - network.level).ravel())
-        return {name: column[0].item() for name, column in tables.columns(found).items()} if len(found) else None
+        if self._tracker.crowded and not was_crowded:
+            since = self._tracker.crowded[0]
+            warnings.warn(f"one target does not explain the readings since t = {since:.1f} s: {CROWDED}", stacklevel=2)
+        return (
+            {name: column[0].item() for name, column in tables.columns(found, network.origin).items()}
+            if len(found)
+            else None
+        )
+
+    @property
+    def crowded(self) -> bool:
+        """Whether one target has not explained the latest readings, so that the rows are not to be trusted."""
+        return bool(self._tracker and self._tracker.crowded)
 
     push = add  # public under both names
 
     def vehicles(self) -> pd.DataFrame:
-        return pd.DataFrame(tables.columns(self._found))
+        return pd.DataFrame(tables.columns(self._found, self._networks[1].origin))
 
     def _values(self, readings: Mapping[Any, ArrayLike]) -> np.ndarray:
         allowed = (self._tracker.network.axes,) if self._tracker else (1, 3)

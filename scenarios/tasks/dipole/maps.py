@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 from matplotlib.ticker import FuncFormatter
 
+from estimation.columns import groups
 from estimation.dipole.bound import position_bound
 from estimation.dipole.network import Network
 from estimation.dipole.records import DipoleEstimate, States
@@ -27,6 +28,12 @@ def by_track(states: States, values: Array) -> Array:
     return np.insert(values.astype(float), np.flatnonzero(np.diff(states.track)) + 1, np.nan, axis=0)
 
 
+def by_vehicle(states: States, values: Array) -> Array:
+    """Likewise between a reference's vehicles, and in the holes of each."""
+    parts = [np.insert(broken(states.t[rows], values[rows]), 0, np.nan, axis=0) for _, rows in groups(states.track)]
+    return np.concatenate(parts)
+
+
 def tracks(
     network: Network, estimates: Mapping[str, DipoleEstimate], truth: Truth | None, colours: Mapping[str, str]
 ) -> Plot:
@@ -38,9 +45,10 @@ def tracks(
     for number, row in zip(*np.unique(first.states.track, return_index=True), strict=True):
         start, colour = first.states.position[row, view], next(iter(colours.values()))
         axes.plot(*start, "o", color=colour, zorder=101)
-        axes.annotate(f"track {number}", start, xytext=(5, 5), textcoords="offset points", color=colour)
+        aside = (5, 5 + 11 * (number % 3))  # vehicles in one lane start at one place
+        axes.annotate(f"track {number}", start, xytext=aside, textcoords="offset points", color=colour)
     if truth and len(truth.states) > 1:
-        line = broken(truth.states.t, truth.states.position[:, view]).T
+        line = by_vehicle(truth.states, truth.states.position[:, view]).T
         axes.plot(*line, color=style.REFERENCE_COLOUR, alpha=0.25, linewidth=5, label="reference", zorder=2)
     _sensors(axes, network, first, view, style.REFERENCE_COLOUR)
     shown = np.vstack([network.array, first.states.position])[:, view]
@@ -48,9 +56,10 @@ def tracks(
     axes.margins(0.08)
     axes.set_aspect("equal", adjustable="datalim")
     figure.legend(loc="outside upper center", ncols=min(len(estimates) + 1, 6))
-    return Plot(
-        "tracks", figure, "The tracks, each from its dot. Triangles are sensors, and crosses those that failed."
-    )
+    caption = "The tracks, each from its dot. Triangles are sensors, and crosses those that failed."
+    if network.origin:
+        caption += f" The origin is at {network.origin.lat:.6f}°, {network.origin.lon:.6f}°."
+    return Plot("tracks", figure, caption)
 
 
 def accuracy(network: Network, found: DipoleEstimate) -> Plot:

@@ -5,17 +5,18 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 import pandas as pd
 
+from estimation.columns import groups
 from estimation.dipole import series
 from estimation.dipole.network import Recording
 from estimation.dipole.records import DipoleEstimate, States
 from factors.dipole_motion import MODES
 from scenarios.report import style
 from scenarios.report.parts import Listing, Plot, Section
-from scenarios.report.trajectories import broken, error_over_time
+from scenarios.report.trajectories import error_over_time
 from scenarios.tasks.dipole import maps, scoring, tables
 from scenarios.tasks.dipole.scoring import Truth
 
-_MOST_SIGNALS, _MOST_POINTS = 12, 4000
+_MOST_SIGNALS, _MOST_POINTS, _MOST_TRACKS = 12, 4000, 4
 _SUMMARY = ("track", "kind", "start", "end", "distance", "moment", "length", "lever")
 
 
@@ -26,7 +27,7 @@ def sections(recording: Recording, estimates: Mapping[str, DipoleEstimate], trut
         summary = tables.tracks(first).filter(_SUMMARY)
         summary[["start", "end"]] -= recording.t[0]
         caption = f"The tracks of {name}, in seconds from the start, metres and A·m²."
-        parts += [Listing(summary, caption), _motion(name, first.states, truth, recording)]
+        parts += [Listing(summary, caption), *_motions(name, first.states, truth, recording)]
     yield Section("Tracks", parts)
     if truth:
         yield Section("Errors", _errors(recording, estimates, truth, colours))
@@ -44,7 +45,26 @@ def _worst_first(sensors: pd.DataFrame) -> pd.DataFrame:
     return sensors.sort_values("status", key=lambda status: status == "ok", kind="stable")
 
 
-def _motion(name: str, states: States, truth: Truth | None, recording: Recording) -> Plot:
+def _at_once(states: States) -> bool:
+    """Whether some tracks overlap in time."""
+    return bool((np.diff(states.t) <= 0).any())
+
+
+def _motions(name: str, states: States, truth: Truth | None, recording: Recording) -> Iterator[Plot | str]:
+    """One plot for tracks that follow each other; one each for those that overlap, with the vehicle that it follows."""
+    if not _at_once(states):
+        true = truth and (truth.paired(states, recording)[1] if _at_once(truth.states) else truth.states)
+        yield _motion("motion", name, states, true, recording)
+        return
+    tracks = list(groups(states.track))
+    for number, rows in tracks[:_MOST_TRACKS]:
+        true = truth and truth.paired(states[rows], recording)[1]
+        yield _motion(f"motion-{number}", f"track {number} of {name}", states[rows], true, recording)
+    if len(tracks) > _MOST_TRACKS:
+        yield f"Only the first {_MOST_TRACKS} tracks are plotted; trajectory.csv has all."
+
+
+def _motion(key: str, name: str, states: States, truth: States | None, recording: Recording) -> Plot:
     figure, (velocity, moment, modes) = style.figure(5.6, 3, sharex=True)
     elapsed = maps.by_track(states, states.t - recording.t[0])
     panels = ((velocity, "velocity", states.velocity_sigma, "m/s"), (moment, "moment", states.moment_sigma, "A·m²"))
@@ -53,8 +73,8 @@ def _motion(name: str, states: States, truth: Truth | None, recording: Recording
         for label, value, band, colour in zip(("east", "north", "up"), values, bands, style.PALETTE, strict=False):
             panel.plot(elapsed, value, color=colour, label=label)
             panel.fill_between(elapsed, value - band, value + band, color=colour, alpha=0.2, linewidth=0)
-        if truth and len(true := truth.states[(truth.states.t >= states.t[0]) & (truth.states.t <= states.t[-1])]) > 1:
-            line = broken(true.t, true.t - recording.t[0]), broken(true.t, getattr(true, quantity))
+        if truth and len(true := truth[(truth.t >= states.t[0]) & (truth.t <= states.t[-1])]) > 1:
+            line = maps.by_vehicle(true, true.t - recording.t[0]), maps.by_vehicle(true, getattr(true, quantity))
             panel.plot(*line, ":", color=style.REFERENCE_COLOUR, linewidth=0.8)
         panel.set_ylabel(f"{quantity} ({unit})")
     modes.stackplot(
@@ -64,7 +84,7 @@ def _motion(name: str, states: States, truth: Truth | None, recording: Recording
     for panel in (velocity, modes):
         panel.legend(loc="center left", bbox_to_anchor=(1, 0.5))
     dotted = " The reference is dotted." if truth else ""
-    return Plot("motion", figure, f"Velocity and moment of {name} with 2σ bands, and its motion modes.{dotted}")
+    return Plot(key, figure, f"Velocity and moment of {name} with 2σ bands, and its motion modes.{dotted}")
 
 
 def _errors(
@@ -81,7 +101,7 @@ def _errors(
         return [text]
     figure, (axes,) = style.figure(3.4)
     for order, (name, (found, wanted)) in enumerate(pairs.items()):
-        line = broken(found.t, found.t - start), broken(found.t, truth.distances(found, wanted))
+        line = maps.by_vehicle(found, found.t - start), maps.by_vehicle(found, truth.distances(found, wanted))
         axes.plot(*line, color=colours[name], label=style.literal(name), linewidth=0.9, zorder=100 - order)
     axes.set(xlabel=style.ELAPSED, ylabel="error (m)", yscale="log")
     if spacing:
@@ -89,11 +109,13 @@ def _errors(
         ratio.set_ylabel("M (%)")
         text += f" M is the error over the sensors' spacing, {spacing:.3g} m."
     figure.legend(loc="outside upper center", ncols=min(len(pairs), 6))
-    banded = [
-        error_over_time(name, scoring.comparison(*pair), colours[name], start, np.empty((0, 2)))
-        for name, pair in pairs.items()
-        if np.isfinite(pair[0].covariance).all()
-    ]
+    banded = []
+    for name, (found, wanted) in pairs.items():
+        vehicles = [(f"{name}-vehicle-{number}", rows) for number, rows in groups(found.track)]
+        for title, rows in vehicles[:_MOST_TRACKS] if _at_once(found) else [(name, np.arange(len(found)))]:
+            if len(rows) > 1 and np.isfinite(found.covariance).all():
+                compared = scoring.comparison(found[rows], wanted[rows])
+                banded.append(error_over_time(title, compared, colours[name], start, np.empty((0, 2))))
     return [text, Plot("errors", figure, "Error over time."), *banded]
 
 

@@ -3,12 +3,14 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
+from estimation.columns import groups
 from estimation.dipole.network import Recording
 from estimation.dipole.records import States
 from estimation.errors import apart
-from estimation.trajectory import Trajectory, interpolate, interval_of
-from factors.geometry import Array, Mask
+from estimation.trajectory import Trajectory, interpolate
+from factors.geometry import Array, Indices, Mask
 from scenarios.errors import InputError
 from scenarios.metrics.trajectory import (
     CONSISTENCY_METRICS,
@@ -18,21 +20,25 @@ from scenarios.metrics.trajectory import (
     covered,
     error_figures,
 )
-from scenarios.readers.table import Column, TableSource, read_table
+from scenarios.readers.table import Column, Table, TableSource, read_table
 from scenarios.tasks.base import Metric
+from scenarios.tasks.dipole.places import PLACE_COLUMNS, geodetic_places, is_geodetic
 
 _COLUMNS = (
     Column("t", "s"),
-    *(Column(axis, "m", "position") for axis in "xyz"),
+    Column("vehicle", required=False, text=True, aliases=("track", "target")),
+    *PLACE_COLUMNS,
     *(Column(name, "m/s", "velocity", required=False) for name in ("vx", "vy")),
     *(Column(name, "A*m^2", "moment", required=False) for name in ("mx", "my", "mz")),
     Column("inside", required=False),
 )
+_COMPARED = ("position", "velocity", "moment", "covariance", "strength")
 _GAP_PERIODS = 1.5  # an estimate is not interpolated across more
 
 METRICS = {
     "error_mean": Metric("m", "Mean distance from the reference, over the scored epochs that have a position.", "mean"),
     "error_p95": Metric("m", "Distance that 95 % of those epochs stay within.", "95 %"),
+    "error_worst_vehicle": Metric("m", "The largest of the reference's vehicles' own mean distances."),
     "m_percent": Metric("%", "The ratio M: the mean error over the sensors' spacing.", "M"),
     "velocity_rmse": Metric("m/s", "Root mean square of the horizontal velocity's error.", "velocity"),
     "moment_percent": Metric("%", "Mean error of the moment's magnitude.", "moment"),
@@ -45,42 +51,77 @@ METRICS = {
 class DipoleReference(TableSource):
     """The true path: t, x, y, z; optionally vx, vy; mx, my, mz; and inside, 1 for the epochs to score.
 
-    Without that column, the epochs among the sensors are scored, or all if there are none.
+    Without that column, the epochs among the sensors are scored, or all if there are none. The column vehicle tells
+    several apart. If the sensors have lat, lon, alt, so may this table.
     """
 
 
 @dataclass(frozen=True)
 class Truth:
-    """Distances count in `axes` dimensions: two if the height never changes within a pass, as on level ground."""
+    """The states' `track` numbers the vehicles, whose rows come one after another.
+
+    Distances count in `axes` dimensions: two if the height never changes within a pass, as on level ground.
+    """
 
     states: States
     scored: Mask
     axes: int
 
     def paired(self, found: States, recording: Recording) -> tuple[States, States]:
-        """The estimate and the truth at the scored epochs that the estimate covers."""
-        wanted = self.states[self.scored]
-        if len(found) < 2:
-            return found[:0], wanted[:0]
-        steps, period = np.diff(recording.t), recording.period
-        longest = _GAP_PERIODS * max(period, float(np.quantile(steps, 0.95)))
-        inside = covered(found.t, wanted.t, longest) & (np.diff(found.track) == 0)[interval_of(wanted.t, found.t)]
-        nearest = np.rint(np.interp(wanted.t, found.t, np.arange(len(found)))).astype(np.intp)
-        wanted = wanted[inside | (np.abs(found.t[nearest] - wanted.t) < 1e-3 * period)]
-        if len(wanted) == 0:
-            return found[:0], wanted
-        names = ("position", "velocity", "moment", "covariance", "strength")
-        return States.of(
-            wanted.t, **{name: interpolate(wanted.t, found.t, getattr(found, name)) for name in names}
-        ), wanted
+        """The estimate and the truth at the scored epochs that the estimate covers.
+
+        Tracks go to vehicles closest first. At one time, a vehicle has one track and a track one vehicle.
+        """
+        wanted, offers = self.states[self.scored], []
+        longest = _GAP_PERIODS * max(recording.period, float(np.quantile(np.diff(recording.t), 0.95)))
+        for number, own in groups(found.track):
+            track = found[own]
+            for vehicle, rows in groups(wanted.track):
+                if len(rows := rows[_covered(track.t, wanted.t[rows], longest, recording.period)]):
+                    estimate = States.of(
+                        wanted.t[rows],
+                        vehicle,
+                        **{name: interpolate(wanted.t[rows], track.t, getattr(track, name)) for name in _COMPARED},
+                    )
+                    offers.append(
+                        _Offer(self.distances(estimate, wanted[rows]).mean(), number, vehicle, rows, estimate)
+                    )
+        taken: list[_Offer] = []
+        for offer in sorted(offers, key=lambda offer: offer.error):
+            if not any(offer.excludes(other) for other in taken):
+                taken.append(offer)
+        taken.sort(key=lambda offer: offer.rows[0])
+        rows = np.concatenate([np.empty(0, dtype=np.intp), *(offer.rows for offer in taken)])
+        return States.joined([offer.estimate for offer in taken]), wanted[rows]
 
     def distances(self, found: States, wanted: States) -> Array:
         return np.linalg.norm((found.position - wanted.position)[:, : self.axes], axis=1)
 
 
+@dataclass(frozen=True)
+class _Offer:
+    """A track's `estimate` at some `rows` of one vehicle's truth."""
+
+    error: float
+    track: int
+    vehicle: int
+    rows: Indices
+    estimate: States
+
+    def excludes(self, other: "_Offer") -> bool:
+        at_once = self.estimate.t[0] <= other.estimate.t[-1] and other.estimate.t[0] <= self.estimate.t[-1]
+        return bool(at_once) and (self.track == other.track or self.vehicle == other.vehicle)
+
+
+def _covered(t: Array, wanted: Array, longest: float, period: float) -> Mask:
+    nearest = np.rint(np.interp(wanted, t, np.arange(len(t)))).astype(np.intp)
+    on_a_row = np.abs(t[nearest] - wanted) < 1e-3 * period
+    return on_a_row | covered(t, wanted, longest) if len(t) > 1 else on_a_row
+
+
 def read_truth(source: DipoleReference, recording: Recording) -> Truth:
-    table = read_table(source, _COLUMNS).in_time_order()
-    t, known = table.array("t"), {"position": table.array("x", "y", "z")}
+    table, vehicle = _by_vehicle(read_table(source, _COLUMNS))
+    t, known = table.array("t"), {"position": _positions(table, recording)}
     if table.has("vx", "vy"):
         known["velocity"] = np.pad(table.array("vx", "vy"), ((0, 0), (0, 1)))
     if table.has("mx", "my", "mz"):
@@ -89,8 +130,36 @@ def read_truth(source: DipoleReference, recording: Recording) -> Truth:
     if not during.any():
         raise InputError(apart("the reference", t, "the readings", recording.t), table.path)
     inside = during & (table.array("inside") != 0 if table.has("inside") else recording.network.amid(known["position"]))
-    level = np.mean(np.diff(known["position"][:, 2]) != 0) < 0.5 if len(t) > 1 else True
-    return Truth(States.of(t, **known), inside if inside.any() else during, 2 if level else 3)
+    # The tangent plane leaves level ground by micrometres from row to row.
+    level = (
+        np.mean(np.abs(np.diff(known["position"][:, 2])) > (1e-4 if recording.origin else 0)) < 0.5
+        if len(t) > 1
+        else True
+    )
+    return Truth(States.of(t, vehicle, **known), inside if inside.any() else during, 2 if level else 3)
+
+
+def _by_vehicle(table: Table) -> tuple[Table, Indices]:
+    """The rows by vehicle, then by time; and each one's vehicle."""
+    if "vehicle" not in table.frame:
+        table = table.in_time_order()
+        remedy = "tell vehicles apart with a column `vehicle`"
+        table.refuse(table.frame["t"].duplicated().to_numpy(), "t", f"there are two places at {{cell}}; {remedy}")
+        return table, np.zeros(len(table), dtype=np.intp)
+    table = table.where(~table.frame.duplicated().to_numpy(), "that repeat another")
+    twice = table.frame.duplicated(["vehicle", "t"]).to_numpy()
+    table.refuse(twice, "t", "this vehicle has two places at {cell}; keep one")
+    vehicle = pd.factorize(table.frame["vehicle"])[0]
+    order = np.lexsort([table.array("t"), vehicle])
+    return replace(table, frame=table.frame.iloc[order]), vehicle[order]
+
+
+def _positions(table: Table, recording: Recording) -> Array:
+    if not is_geodetic(table):
+        return table.array("x", "y", "z")
+    if recording.origin is None:
+        raise InputError("it has lat and lon, but the sensors have x, y, z; give both in the same form", table.path)
+    return recording.origin.to_world(geodetic_places(table, recording.origin.alt))
 
 
 def comparison(found: States, wanted: States) -> Comparison:
@@ -119,4 +188,5 @@ def score(states: States, truth: Truth, recording: Recording) -> dict[str, float
     scores |= {name: np.sqrt(mean) if name == "velocity_rmse" else mean for name, mean in means.items()}
     compared = comparison(found, wanted)
     scores |= error_figures(compared.error) | consistency(compared.error, compared.estimate.covariance)
-    return scores | {"error_p95": np.percentile(error, 95)}
+    worst = max(error[rows].mean() for _, rows in groups(wanted.track))
+    return scores | {"error_p95": np.percentile(error, 95), "error_worst_vehicle": worst}

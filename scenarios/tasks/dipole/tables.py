@@ -5,11 +5,12 @@ import pandas as pd
 
 from estimation.dipole.network import Network
 from estimation.dipole.records import DipoleEstimate, States
+from estimation.geodesy import Origin
 from factors.dipole_motion import MODES
 from factors.geometry import Array
 
 
-def columns(states: States) -> dict[str, Array]:
+def columns(states: States, origin: Origin | None) -> dict[str, Array]:
     groups = {
         "x y z": states.position,
         "vx vy vz": states.velocity,
@@ -20,6 +21,9 @@ def columns(states: States) -> dict[str, Array]:
         "sigma_mx sigma_my sigma_mz": states.moment_sigma,
         " ".join(f"p_{mode}" for mode in MODES): states.modes,
     }
+    if origin:
+        # A baseline may know no height.
+        groups["lat lon alt"] = origin.to_geodetic(np.nan_to_num(states.position)) + 0 * states.position
     named = {name: column for names, rows in groups.items() for name, column in zip(names.split(), rows.T, strict=True)}
     return {"t": states.t, "track": states.track} | named
 

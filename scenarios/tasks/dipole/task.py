@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from estimation import progress
-from estimation.dipole.methods import METHODS
+from estimation.dipole import checks
+from estimation.dipole.methods import GRAPH, METHODS
 from estimation.dipole.network import Recording
 from estimation.dipole.records import DipoleEstimate
 from estimation.method import Recipe
@@ -28,13 +29,14 @@ _METRICS = scoring.METRICS | {
 
 class DipoleTask(Task):
     name = "dipole"
-    summary = "A vehicle's path and magnetic moment from a network of magnetometers on the ground."
+    summary = "Vehicles' paths and magnetic moments from a network of magnetometers on the ground."
     inputs = DipoleInputs
     reference = DipoleReference
     simulation = DipoleSimulation
     methods = METHODS
     metrics = _METRICS
     live_setup = DipoleSite
+    tolerances = checks.tolerances(term.name for term in GRAPH.terms)
 
     def read(self, inputs: DipoleInputs) -> Recording:
         return read_recording(inputs)
@@ -43,7 +45,10 @@ class DipoleTask(Task):
         return scoring.read_truth(reference, data)
 
     def output(self, data: Recording, estimate: DipoleEstimate) -> Output:
-        found = {"trajectory": pd.DataFrame(tables.columns(estimate.states)), "tracks": tables.tracks(estimate)}
+        found = {
+            "trajectory": pd.DataFrame(tables.columns(estimate.states, data.origin)),
+            "tracks": tables.tracks(estimate),
+        }
         metrics = {"tracks": len(np.unique(estimate.states.track))}
         if estimate.health:
             metrics["faulty_sensors"] = int(np.sum(estimate.health["status"] != "ok"))
@@ -51,7 +56,13 @@ class DipoleTask(Task):
             for name, status in zip(data.network.names, estimate.health["status"], strict=True):
                 if status not in ("ok", "silent"):  # the reader has named the silent ones
                     progress.warn(f"sensor {name} is {status}; see sensors.csv")
-        return Output(found, metrics=metrics, details={"spacing": data.network.spacing}, solution=estimate.solution)
+        return Output(
+            found,
+            metrics=metrics,
+            details={"spacing": data.network.spacing},
+            solution=estimate.solution,
+            checks=estimate.checks,
+        )
 
     def score(self, data: Recording, estimate: DipoleEstimate, reference: Truth) -> Mapping[str, float]:
         return scoring.score(estimate.states, reference, data)
