@@ -4,14 +4,14 @@ The arguments that belong to a target end in its place in that list, as `positio
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from functools import cache
 from typing import Literal
 
-from factors.declaration import Family, Linearized
+from factors.declaration import Data, Family, Linearized
 from factors.dipole import Source, compared, dipole, point_source, vehicle_source
 from factors.geometry import Array
-from factors.manifolds import VECTOR3
+from factors.manifolds import VECTOR3, Manifold
 
 Shape = Literal["point", "compact", "extended"]
 """A compact vehicle has no `extent`, whose 20 idle columns would slow every solve."""
@@ -52,11 +52,11 @@ def superposition(shapes: tuple[Shape, ...]) -> Family:
         return compared(sources, *(arguments[name] for name in (*_SENSOR_VARIABLES, *_READING_DATA)))
 
     function.__doc__ = dipole.doc
-    manifolds, variables, data = {**dipole.variables, "moment": VECTOR3}, {}, {}
+    manifolds = {**dipole.variables, "moment": VECTOR3}
+    variables, data = dict[str, Manifold](), dict[str, Data]()
     for place, shape in enumerate(shapes):
         variables |= {f"{name}_{place}": manifolds[name] for name in TARGET_VARIABLES[shape]}
         data |= {f"{name}_{place}": dipole.data[name] for name in TARGET_DATA[shape]}
     variables |= {name: manifolds[name] for name in _SENSOR_VARIABLES}
     data |= {name: dipole.data[name] for name in ("sensor", *_READING_DATA)}
-    declared = {one.name: getattr(dipole, one.name) for one in fields(dipole)}
-    return _Superposition(**declared | {"function": function, "variables": variables, "data": data}, shapes=shapes)
+    return _Superposition(dipole.name, function, variables, (), {}, data, {}, dipole.loss, native=False, shapes=shapes)

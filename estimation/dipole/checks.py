@@ -22,7 +22,7 @@ _SIGNALS_CAUSE = (
     "a target that was missed, or more at once than could be told apart; a sensor's wrong place, name or axes; "
     "or the wrong `field`"
 )
-_ON_RESIDUALS = {
+_ON_RESIDUALS: Tolerances = {
     "dipole": Tolerance("a target that the tracks do not explain, or a faulty sensor"),
     "dipole_background": Tolerance("a target without a track, or a sensor whose offset jumps"),
     "dipole_drift": Tolerance("a magnetic storm or a current nearby; raise this family's `sigma`"),
@@ -33,7 +33,7 @@ _ON_RESIDUALS = {
 def tolerances(built_in: Iterable[str]) -> Tolerances:
     """For the sensors' families and the user's own. The priors on motion have heavy tails on purpose."""
     memories = (f"{name}_memory" for name in ("offset", "position", "velocity", "heading", "body", "moment"))
-    return dict.fromkeys([*built_in, *memories]) | _ON_RESIDUALS | {OTHER_FAMILIES: Tolerance()}
+    return {**dict.fromkeys([*built_in, *memories]), **_ON_RESIDUALS, OTHER_FAMILIES: Tolerance()}
 
 
 def check_fit(fit: Fit) -> Iterator[Check]:

@@ -146,7 +146,7 @@ class Tracker:
                 yield _born(fewer, slot, parent.label[0, slot], *again, _REBIRTH_COST)
 
     def _candidates(self, parent: Hypotheses, frame: Frames, near: Array | None = None) -> tuple[Array, Array] | None:
-        """States and covariances of a target that would explain what a hypothesis leaves of a frame, if it leaves any."""
+        """States and covariances of a target that would explain what a hypothesis leaves of a frame, if any."""
         length = self._network.length
         value, jacobian = self._filter.measure(parent.state, np.arange(frame.anomaly.shape[1]))
         variance = np.einsum("ci,ci->c", jacobian[0] @ parent.covariance[0], jacobian[0])

@@ -85,7 +85,7 @@ def _check_survey(table: Table, network: Network) -> None:
     digits = next((count for count in range(9) if np.abs(angles - angles.round(count)).max() < 1e-11), 9)
     if (step := _METRES_PER_DEGREE * 10.0**-digits) > _COARSE * network.length:
         progress.warn(
-            f"{table.path.name}: lat and lon have {digits} decimals, which place a sensor to {step:.2g} m only; give more"
+            f"{table.path.name}: the {digits} decimals of lat and lon place a sensor to {step:.2g} m only; give more"
         )
 
 

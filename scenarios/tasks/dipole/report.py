@@ -53,12 +53,14 @@ def _at_once(states: States) -> bool:
 def _motions(name: str, states: States, truth: Truth | None, recording: Recording) -> Iterator[Plot | str]:
     """One plot for tracks that follow each other; one each for those that overlap, with the vehicle that it follows."""
     if not _at_once(states):
-        true = truth and (truth.paired(states, recording)[1] if _at_once(truth.states) else truth.states)
+        true = truth.states if truth else None
+        if truth and _at_once(truth.states):
+            true = truth.paired(states, recording)[1]
         yield _motion("motion", name, states, true, recording)
         return
     tracks = list(groups(states.track))
     for number, rows in tracks[:_MOST_TRACKS]:
-        true = truth and truth.paired(states[rows], recording)[1]
+        true = truth.paired(states[rows], recording)[1] if truth else None
         yield _motion(f"motion-{number}", f"track {number} of {name}", states[rows], true, recording)
     if len(tracks) > _MOST_TRACKS:
         yield f"Only the first {_MOST_TRACKS} tracks are plotted; trajectory.csv has all."
