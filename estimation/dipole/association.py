@@ -32,7 +32,7 @@ _SAME_GUESS = 0.08  # lengths
 def fit_targets(scene: Scene, whole: Pass, search: Search, model: Model) -> Fit:
     """The targets of a pass. The scene also has the quiet readings around it."""
     best = _parted(_one_at_a_time(scene, whole, model), model)
-    if _settled(best) or not _could_be_traffic(best, whole):
+    if settled(best) or not _could_be_traffic(best, whole):
         return best
     tried: list[list[Track]] = []
     for guesses in _rival_guesses(scene, whole, search):
@@ -41,7 +41,7 @@ def fit_targets(scene: Scene, whole: Pass, search: Search, model: Model) -> Fit:
         tried.append(guesses)
         progress.note(f"trying {len(guesses)} at once")
         rival = fit_kinds(_without_needless(fit_points(scene, guesses, model), model), model)
-        if _settled(best := _better(best, _parted(rival, model))):
+        if settled(best := _better(best, _parted(rival, model))):
             break
     return best
 
@@ -82,7 +82,7 @@ def _one_at_a_time(scene: Scene, whole: Pass, model: Model) -> Fit:
     return Fit.merged(scene, [fit for fit in fits if fit.convincing])
 
 
-def _settled(fit: Fit) -> bool:
+def settled(fit: Fit) -> bool:
     """Whether the fit leaves no reason to look further."""
     return bool(fit.tracks) and checks.unexplained(fit).max() < checks.DOUBTFUL and not checks.abrupt_ends(fit)
 

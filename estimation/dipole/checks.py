@@ -3,15 +3,16 @@
 from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
+from scipy.ndimage import convolve1d, minimum_filter1d
 
-from estimation.dipole import noise, series
+from estimation.dipole import noise
 from estimation.dipole.background import block_size
 from estimation.dipole.fit import Fit
 from estimation.dipole.track import Track
 from estimation.self_check import OTHER_FAMILIES, Check, PriorTolerance, Span, Tolerance, Tolerances, spans_of
 from factors.geometry import Array
 
-DOUBTFUL, UNEXPLAINED = 4.0, 6.0  # sigmas of a lasting residual: other explanations are tried; the check fails
+DOUBTFUL, UNEXPLAINED = 3.0, 4.5  # sigmas of a lasting residual: other explanations are tried; the check fails
 _ONE_EVENT = 2.0  # s
 _TOLERATED = 0.04  # of a target's field: the model error of a good fit
 _OVERLONG = 1.7  # times the usual length
@@ -65,11 +66,15 @@ def unexplained(fit: Fit) -> Array:
     """Per epoch, the largest residual that lasts, in sigmas of the white noise and of a good fit's model error."""
     scene, (values, sizes) = fit.scene, fit.signals
     width = max(block_size(scene.period) | 1, 5)
-    lasting, counts = series.running_median(scene.clean - values, width)
+    residual = scene.anomaly - values  # with what was taken for bursts: beside a hole, those may be the sound readings
+    read = np.isfinite(residual)
+    counts = convolve1d(read.astype(float), np.ones(width), axis=0, mode="constant")
+    # The least of a window's residuals, if they have one sign. A burst is shorter than the window.
+    lasting = np.maximum(*(minimum_filter1d(np.where(read, sign * residual, np.inf), width, axis=0) for sign in (1, -1)))
+    lasting = np.where((counts > 0.7 * width) & scene.network.listening, np.maximum(lasting, 0), 0)
     white = noise.likeliest(scene, values, sizes, white=True).sigma(scene, values, sizes)
-    variance = 1.5 * white**2 / np.maximum(counts, 1) + (0.5 * scene.floor) ** 2 + (_TOLERATED * sizes) ** 2
-    ratio = np.nan_to_num(np.abs(lasting)) / np.sqrt(variance) * (counts > 0.7 * width) * scene.network.listening
-    return ratio.max(axis=1)
+    variance = white**2 / np.maximum(counts, 1) + (0.5 * scene.floor) ** 2 + (_TOLERATED * sizes) ** 2
+    return (lasting / np.sqrt(variance)).max(axis=1)
 
 
 def overlong(track: Track) -> bool:

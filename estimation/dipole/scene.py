@@ -69,6 +69,8 @@ def inspect(recording: Recording, options: DipoleOptions) -> Scene:
     network, reading = recording.network, np.where(stuck(recording.reading), np.nan, recording.reading)
     width = max(int(_BURST_WINDOW / recording.period) | 1, 5)
     smooth = series.bridged(series.running_median(reading, width)[0])
+    # In the short window at either end, a burst can be the majority.
+    smooth = smooth[np.clip(np.arange(len(smooth)), min(width, len(smooth)) // 2, len(smooth) - 1 - min(width, len(smooth) - 1) // 2)]
     # A target's own peak also stands out from the median; it does so where the median moves, or is far from its level.
     swing = maximum_filter1d(smooth, width, axis=0) - minimum_filter1d(smooth, width, axis=0)
     slack = 0.5 * swing + 0.2 * np.abs(smooth - np.median(smooth, axis=0))

@@ -9,7 +9,7 @@ import numpy as np
 
 from estimation import progress
 from estimation.dipole import background, checks, finding, health, readout
-from estimation.dipole.association import fit_targets
+from estimation.dipole.association import fit_targets, settled
 from estimation.dipole.finding import Pass
 from estimation.dipole.fit import Fit, Model
 from estimation.dipole.fitting import refine, with_cautious_motion
@@ -104,12 +104,13 @@ def _find_deaf(scene: Scene, fit: Fit, search: Search, recipe: Model) -> _Deaf:
     none = _Deaf(np.zeros_like(suspects), None)
     if not suspects.any() or not len(background.passes(scene)):
         return none
-    rest = scene.without(suspects[sensor_of])
+    rest, others = scene.without(suspects[sensor_of]), replace(fit, scene=fit.scene.without(suspects[sensor_of]))
+    if settled(fit) and (suspects * health.missed(others.reweighted().improved(recipe))).max() < _UNMISSABLE / 2:
+        return none  # good tracks, which stay where they are when the suspects let go of them
     passes, fits = _fit_passes(rest, search, recipe)
     trial = Fit.merged(rest, fits)
     missed = suspects * health.missed(trial)
     deaf = missed > min(_UNMISSABLE, missed.max() / 2)
-    others = replace(fit, scene=fit.scene.without(suspects[sensor_of]))
     if not deaf.any() or trial.misfit > others.misfit - _DEAF_GAIN:
         return none
     return _Deaf(deaf, (passes, fits) if (deaf == suspects).all() else None)
