@@ -8,11 +8,13 @@ from scipy.ndimage import convolve1d, minimum_filter1d
 from estimation.dipole import noise
 from estimation.dipole.background import block_size
 from estimation.dipole.fit import Fit
-from estimation.dipole.track import Track
+from estimation.dipole.track import Track, usual_reach
+from estimation.dipole.network import Network
 from estimation.self_check import OTHER_FAMILIES, Check, PriorTolerance, Span, Tolerance, Tolerances, spans_of
 from factors.geometry import Array
 
 DOUBTFUL, UNEXPLAINED = 3.0, 4.5  # sigmas of a lasting residual: other explanations are tried; the check fails
+_DEEPEST = 0.2  # of a vehicle's usual half-length: its centre below the sensors' plane
 _ONE_EVENT = 2.0  # s
 _TOLERATED = 0.04  # of a target's field: the model error of a good fit
 _OVERLONG = 1.7  # times the usual length
@@ -52,6 +54,16 @@ def check_fit(fit: Fit) -> Iterator[Check]:
     long = [(track.start, track.stop) for track in fit.tracks if overlong(track)]
     finding = f"{len(long)} of {len(fit.tracks)} targets are over {_OVERLONG:g} times as long as their moment suggests"
     yield Check("length", not long, finding, long, "two vehicles close together, or a trailer" * bool(long))
+    sunken = [(track.start, track.stop) for track in fit.tracks if _underground(track, fit.scene.network)]
+    finding = f"{len(sunken)} of {len(fit.tracks)} targets drive below the sensors"
+    cause = "the sign of `inclination`, which is negative in the south and mirrors z and mz; or sensors on masts"
+    yield Check("height", not sunken, finding, sunken, cause * bool(sunken))
+
+
+def _underground(track: Track, network: Network) -> bool:
+    height = (track.position - network.array.mean(axis=0)) @ network.ground[:, 2]
+    usual = np.average(height, weights=network.nearness(track.position))
+    return track.kind == "vehicle" and bool(usual < -_DEEPEST * usual_reach(track.size, network))
 
 
 def merged(spans: Sequence[Span]) -> list[Span]:

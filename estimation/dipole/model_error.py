@@ -28,7 +28,7 @@ from estimation.dipole.track import Track, predict, usual_reach
 from estimation.graph.normal_equations import factorise
 from estimation.graph.point import Point
 from estimation.graph.sparse_jacobian import free_columns, sparse_jacobians
-from factors.dipole_body import body_axes, parts
+from factors.dipole_body import PARTS, body_axes, dipole_extent, parts
 from factors.dipole_field import field, gradient
 from factors.geometry import Array, Indices, rotate, unrotate
 
@@ -85,7 +85,7 @@ def corrected(fit: Fit, model: Model) -> Fit:
 
 def _estimate(scene: Scene, track: Track, model: Model) -> tuple[Array, dict[str, Array]]:
     """The error of each reading; and per variable, K A⁻¹ Kᵀ."""
-    basis, signal = _basis(scene, track), np.zeros_like(scene.reading)
+    basis, signal = _basis(scene, track, _lumpiness(track, model)), np.zeros_like(scene.reading)
     if basis.body.size + basis.sensors.size == 0:
         return signal, {}
     problem, _, readings = Fit(scene, [track]).problem(model, moments=True)
@@ -133,7 +133,15 @@ def _empirical_bayes(information: Array, pull: Array, group: Indices) -> tuple[A
     return errors, covariance
 
 
-def _basis(scene: Scene, track: Track) -> _Basis:
+def _lumpiness(track: Track, model: Model) -> float:
+    """A vehicle that is fitted as a point also lacks the parts' own moments that an extended one has on the graph."""
+    if track.shape != "compact" or dipole_extent.name not in model.terms or not model.options.lumpiness:
+        return model.options.lumpiness
+    unevenness = model.terms[dipole_extent.name].parameters["unevenness"]
+    return float(np.sqrt(model.options.lumpiness**2 + len(PARTS) * unevenness**2))
+
+
+def _basis(scene: Scene, track: Track, lumpiness: float) -> _Basis:
     """Four groups: the sensors' places, their axes, the spread of the body's moment, and its lumps' own moments."""
     network, options = scene.network, scene.options
     epoch, channel = np.nonzero((predict(scene, [track])[1] > _FELT * scene.floor) & network.listening)
@@ -152,10 +160,10 @@ def _basis(scene: Scene, track: Track) -> _Basis:
         by_sensor.append(_per_owner(options.survey * network.length * slope, sensor))
     if options.alignment and network.axes == 3:
         by_sensor.append(_per_owner(options.alignment * rotate(axes, field(arms, moments).sum(axis=1)), channel))
-    if options.lumpiness:
+    if lumpiness:
         vehicle = track.kind == "vehicle"
         lumps = usual_reach(track.size, network) * (_LUMPS if vehicle else _CUBE)
-        kernel = field(arm - lumps, direction) * (options.lumpiness / np.sqrt(len(lumps)))  # cells, lumps, axes
+        kernel = field(arm - lumps, direction) * (lumpiness / np.sqrt(len(lumps)))  # cells, lumps, axes
         centred, balanced = _modes(vehicle)
         by_body = [
             (kernel @ moment.mT)[..., 0] @ centred,

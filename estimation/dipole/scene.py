@@ -64,13 +64,14 @@ class Scene:
         return replace(self, reading=np.where(channels, np.nan, self.reading), precision=self.precision * ~channels)
 
 
-def inspect(recording: Recording, options: DipoleOptions) -> Scene:
-    """A scene with no background yet."""
+def inspect(recording: Recording, options: DipoleOptions, *, ongoing: bool = False) -> Scene:
+    """A scene with no background yet. In an `ongoing` recording, a late change may be a target's, and is no burst."""
     network, reading = recording.network, np.where(stuck(recording.reading), np.nan, recording.reading)
     width = max(int(_BURST_WINDOW / recording.period) | 1, 5)
     smooth = series.bridged(series.running_median(reading, width)[0])
     # In the short window at either end, a burst can be the majority.
-    smooth = smooth[np.clip(np.arange(len(smooth)), min(width, len(smooth)) // 2, len(smooth) - 1 - min(width, len(smooth) - 1) // 2)]
+    half = min(width, len(smooth)) // 2
+    smooth = smooth[np.clip(np.arange(len(smooth)), half, None if ongoing else max(len(smooth) - 1 - half, half))]
     # A target's own peak also stands out from the median; it does so where the median moves, or is far from its level.
     swing = maximum_filter1d(smooth, width, axis=0) - minimum_filter1d(smooth, width, axis=0)
     slack = 0.5 * swing + 0.2 * np.abs(smooth - np.median(smooth, axis=0))

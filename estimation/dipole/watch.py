@@ -27,7 +27,7 @@ class Watch:
 
     def look(self, recent: Recording) -> tuple[Scene, int | None]:
         """The recent readings with their background, and the first epoch of the pass that is still going on."""
-        scene = inspect(recent, self._options)
+        scene = inspect(recent, self._options, ongoing=True)
         if self._offset is None:
             scene = finding.with_background(scene, self.search, **self._unknown)
         else:
