@@ -22,7 +22,7 @@ from factors.dipole_body import body_axes, moment_basis, parts
 # and a large one bears with long vehicles close to a sensor.
 _SHARES = (0.06, 0.025, 0.15)
 _SWEEPS, _TARGET_COST = 2, 15.0  # explanations from each end; and the tracker's nats for each of their targets
-_BODY = np.array([1.3, 0.45])  # half a vehicle's length and width, in its usual reach
+_BODY = np.array([1.5, 0.45])  # half the length and the width of the road that a vehicle takes up, in its reach
 _HOLLOW = 0.15  # the share of a vehicle's moment that its middle third has at least
 _HOPELESS = 20.0  # sigmas of a lasting residual, with which a fitted length means nothing
 _FAINT = 0.15  # of the strongest target's signal: a weaker one must show that it is needed
@@ -106,10 +106,10 @@ def _rival_guesses(scene: Scene, whole: Pass, search: Search) -> Iterator[list[T
 def _cost(fit: Fit) -> float:
     """The misfit, and what each target and each free keyframe could gain by fitting noise.
 
-    A long vehicle with nothing in its middle counts as the two that it looks like, and a half for the coincidence.
+    A vehicle that is too long for its moment counts as a half more; with nothing in its middle, as more than two.
     """
     options, free = fit.scene.options, sum(len(track.t) for track in fit.tracks if track.kind != "vehicle")
-    targets = sum(2.5 if checks.overlong(track) and _hollow(track) else 1 for track in fit.tracks)
+    targets = len(fit.tracks) + sum(1.5 if _hollow(track) else 0.5 for track in fit.tracks if checks.overlong(track))
     return fit.misfit + options.freedom_cost * free + options.target_cost * targets
 
 
@@ -147,7 +147,9 @@ def _collide(fit: Fit) -> bool:
             vector @ network.ground[:, :2] @ [1, 1j] for vector in (there.position - here.position, here.velocity)
         )
         apart *= np.exp(-1j * np.angle(velocity))
-        along, across = _BODY * (usual_reach(one.size, network) + usual_reach(other.size, network))
+        along, across = _BODY * sum(
+            usual_reach(each.size, network) * max(np.exp(each.extent[0]), 1) for each in (one, other)
+        )
         overlapping = (np.abs(apart.real) < along) & (np.abs(apart.imag) < across)
         if np.average(overlapping, weights=network.nearness(here.position)) > 0.5:
             return True

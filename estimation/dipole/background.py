@@ -114,7 +114,9 @@ def drift_of(scene: Scene) -> Array:
     spread = series.MAD_TO_SIGMA * series.median(np.abs(anomaly[:, ~network.reference] - middle[:, None]), axis=1)
     trust = np.nan_to_num(1 / (4 * spread**2 + (0.3 * np.median(scene.floor)) ** 2))
     # A reference that contradicts sensors which agree has had a burst.
-    discord = np.nan_to_num(anomaly - middle[:, None]) ** 2 * weight * trust[:, None] / (weight + trust[:, None] + 1e-30)
+    discord = (
+        np.nan_to_num(anomaly - middle[:, None]) ** 2 * weight * trust[:, None] / (weight + trust[:, None] + 1e-30)
+    )
     weight = weight / (1 + (discord / _STEADY_SIGMAS**2) ** 2)
     information = trust + weight[:, network.reference].sum(axis=1) + 1 / (len(t) * _FIELD_ERROR**2)
     pull = trust * np.nan_to_num(middle) + np.nansum((weight * anomaly)[:, network.reference], axis=1)

@@ -82,7 +82,9 @@ def unexplained(fit: Fit) -> Array:
     read = np.isfinite(residual)
     counts = convolve1d(read.astype(float), np.ones(width), axis=0, mode="constant")
     # The least of a window's residuals, if they have one sign. A burst is shorter than the window.
-    lasting = np.maximum(*(minimum_filter1d(np.where(read, sign * residual, np.inf), width, axis=0) for sign in (1, -1)))
+    lasting = np.maximum(
+        *(minimum_filter1d(np.where(read, sign * residual, np.inf), width, axis=0) for sign in (1, -1))
+    )
     lasting = np.where((counts > 0.7 * width) & scene.network.listening, np.maximum(lasting, 0), 0)
     white = noise.likeliest(scene, values, sizes, white=True).sigma(scene, values, sizes)
     variance = white**2 / np.maximum(counts, 1) + (0.5 * scene.floor) ** 2 + (_TOLERATED * sizes) ** 2

@@ -18,6 +18,7 @@ from factors.geometry import Array
 Model = Recipe[DipoleOptions]
 
 _ROUND = SolverSettings(max_iterations=10, tolerance=5e-4)
+_THOROUGH_ROUND = SolverSettings(max_iterations=10, tolerance=5e-5)
 
 
 @dataclass(frozen=True)
@@ -104,6 +105,6 @@ class Fit:
         tracks = target_graph.solved(solution, self.scene.network, self.tracks)
         return Fit(background.solved(solution), tracks, float(own_cost))
 
-    def improved(self, model: Model) -> "Fit":
+    def improved(self, model: Model, *, thorough: bool = False) -> "Fit":
         problem, background, _ = self.problem(model)
-        return self.after(solve(problem, _ROUND), background)
+        return self.after(solve(problem, _THOROUGH_ROUND if thorough else _ROUND), background)

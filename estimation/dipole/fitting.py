@@ -16,7 +16,9 @@ from factors.dipole_motion import dipole_magnet
 _TIGHTENINGS, _MAX_TIGHTENING_COST = 2, 0.12  # nats per keyframe that tighter motion priors may add
 _MAX_END_REFIT_COST = 15.0  # nats that straighter ends may add
 _MAX_FIXED_MOMENT_COST, _HARDLY_TURNING = 8.0, 0.1  # nats that a world-fixed moment may add; the share that turns
-_CLEAR_EXTENT_GAIN = 60.0  # nats per vehicle
+_CLEAR_EXTENT_GAIN = 60.0  # nats
+_MOST_ROUNDS, _LEAST_GAIN = 3, 5.0  # the latter in nats
+_LINEAR_RANGE = 0.05  # lengths
 _HILLY = 0.1  # a grade
 _CLIMBING = 0.15  # a target with a steeper mean grade is no ground vehicle
 _MAGNET_SPREAD = 0.03
@@ -37,12 +39,20 @@ def fit_kinds(rough: Fit, model: Model) -> Fit:
 def refine(fit: Fit, model: Model) -> Fit:
     """Settle what the kinds leave open: the moment's frame, the model error, and how smooth the motion is."""
     fit = _try_world_fixed_moments(fit, model)
-    fit = model_error.corrected(fit.reweighted().calmed(model), model)
-    fit = fit.reweighted().improved(model)
+    fit = _try_model_error(fit.reweighted().calmed(model), model)
     fit = _tighten_motion_priors(fit, model)
-    cautious = model_error.corrected(with_cautious_motion(fit.reweighted()), model)
-    tracks = [replace(track, spread=other.spread) for track, other in zip(fit.tracks, cautious.tracks, strict=True)]
-    return replace(cautious, tracks=tracks)
+    spreads = model_error.spreads(with_cautious_motion(fit.reweighted()), model)
+    return replace(fit, tracks=[replace(one, spread=spread) for one, spread in zip(fit.tracks, spreads, strict=True)])
+
+
+def _try_model_error(fit: Fit, model: Model) -> Fit:
+    """The estimate of the model error is linear, and holds only if it moves no target far."""
+    network, trial = fit.scene.network, model_error.corrected(fit, model).reweighted().improved(model)
+    for before, after in zip(fit.tracks, trial.tracks, strict=True):
+        moved = np.linalg.norm(after.position - before.position, axis=1)
+        if np.average(moved, weights=network.nearness(before.position)) > _LINEAR_RANGE * network.length:
+            return fit.improved(model)
+    return trial
 
 
 def with_cautious_motion(fit: Fit) -> Fit:
@@ -134,16 +144,28 @@ def _as_vehicles(rough: Fit, free: Fit, model: Model) -> Fit | None:
 def _choose_extent(start: Fit, model: Model) -> Fit:
     """Vehicles as points, or extended if that fits clearly better."""
     point = start.roughly_weighted().improved(model).reweighted().improved(model)
+    if len(point.tracks) > 1:
+        point = _converged(point, model)
     if dipole_extent.name not in model.terms:
         return point
     extended = point.reweighted().each(lambda track: replace(track, reach=usual_reach(track.size, point.scene.network)))
     extended = extended.improved(model)
     cost = model.options.extent_cost * len(point.tracks)
-    if cost < point.misfit - extended.misfit < _CLEAR_EXTENT_GAIN * len(point.tracks):
+    gain = point.misfit - extended.misfit
+    if gain > cost and (gain < _CLEAR_EXTENT_GAIN or len(point.tracks) > 1):
         # The gain may be that of the further steps alone.
         collapsed = extended.reweighted().each(lambda track: replace(track, reach=0.0, extent=0 * track.extent))
         point = min(point, collapsed.improved(model), key=lambda fit: fit.misfit)
     return extended.reweighted().improved(model) if extended.misfit < point.misfit - cost else point
+
+
+def _converged(fit: Fit, model: Model) -> Fit:
+    """Several targets can trade their fields, in long valleys of the cost that one round does not get through."""
+    for _ in range(_MOST_ROUNDS):
+        earlier, fit = fit, fit.reweighted().improved(model, thorough=True)
+        if fit.misfit > earlier.misfit - _LEAST_GAIN:
+            break
+    return fit
 
 
 def _as_magnets(free: Fit, model: Model) -> Fit:

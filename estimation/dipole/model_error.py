@@ -14,6 +14,7 @@ Each group of errors has one variance in S, which maximises the marginal likelih
 is taken off the readings, so that the graph's next solution is that of δ and η together.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cache
 from itertools import product
@@ -69,23 +70,32 @@ class _Basis:
 
 
 def corrected(fit: Fit, model: Model) -> Fit:
-    """With the model error in the scene, and on each track the covariance that it adds.
+    """With the model error in the scene."""
+    total = np.zeros_like(fit.scene.reading)
+    for track, rows, others in _in_turn(fit):
+        scene = replace(fit.scene[rows], model_error=others + total[rows])
+        total[rows] += _estimate(scene, track, model, model.options.lumpiness)[0]
+    return replace(fit, scene=replace(fit.scene, model_error=total))
 
-    Each track is taken by itself, with the others' signals removed, so that time and memory grow only with the traffic.
-    """
-    total, tracks = np.zeros_like(fit.scene.reading), []
+
+def spreads(fit: Fit, model: Model) -> list[dict[str, Array]]:
+    """Per track and variable, the covariance that model error adds."""
+    return [
+        _estimate(replace(fit.scene[rows], model_error=others), track, model, _lumpiness(track, model))[1]
+        for track, rows, others in _in_turn(fit)
+    ]
+
+
+def _in_turn(fit: Fit) -> Iterator[tuple[Track, slice, Array]]:
+    """Each track, its epochs, and the others' signals. One at a time, time and memory grow only with the traffic."""
     for track in fit.tracks:
         rows = fit.scene.between(track.start - _CONTEXT, track.stop + _CONTEXT)
-        others = fit.signals[0][rows] - predict(fit.scene[rows], [track])[0] + total[rows]
-        signal, spread = _estimate(replace(fit.scene[rows], model_error=others), track, model)
-        total[rows] += signal
-        tracks.append(replace(track, spread=spread))
-    return replace(fit, scene=replace(fit.scene, model_error=total), tracks=tracks)
+        yield track, rows, fit.signals[0][rows] - predict(fit.scene[rows], [track])[0]
 
 
-def _estimate(scene: Scene, track: Track, model: Model) -> tuple[Array, dict[str, Array]]:
+def _estimate(scene: Scene, track: Track, model: Model, lumpiness: float) -> tuple[Array, dict[str, Array]]:
     """The error of each reading; and per variable, K A⁻¹ Kᵀ."""
-    basis, signal = _basis(scene, track, _lumpiness(track, model)), np.zeros_like(scene.reading)
+    basis, signal = _basis(scene, track, lumpiness), np.zeros_like(scene.reading)
     if basis.body.size + basis.sensors.size == 0:
         return signal, {}
     problem, _, readings = Fit(scene, [track]).problem(model, moments=True)
