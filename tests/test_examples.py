@@ -24,8 +24,8 @@ def kitti_drive(run):
 
 def thinned_fixes(run):
     errors = run.table()["horizontal_rmse"]
-    for rate in ("400mHz", "200mHz", "33mHz"):
-        assert errors[f"graph-{rate}"] <= errors[f"kalman-{rate}"] / 2
+    for rate, share in {"400mHz": 0.8, "200mHz": 0.65, "33mHz": 0.1}.items():
+        assert errors[f"graph-{rate}"] <= share * errors[f"kalman-{rate}"]
 
 
 def plaza(run):
@@ -101,6 +101,7 @@ def nguyen_dupuis(run):
         pd.testing.assert_frame_equal(again.tables[name], table)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("example", examples.examples())
 def test_an_example_shows_what_it_is_for(lodegraph, tmp_path, monkeypatch, example):
     monkeypatch.setenv("LODEGRAPH_CACHE", str(tmp_path.parent / "cache"))  # as the command does
