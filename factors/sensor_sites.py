@@ -29,11 +29,11 @@ def route_capture(captured: Choice, flow: Column) -> Array:
 
 @factor
 def sensor_budget(count: Choice, budget: Column) -> Array:
-    """There are no more new sensors than the budget. The rule is hard, whatever its weight."""
+    """There are no more new sensors than the budget. The rule is hard, and takes no `weight`."""
     return np.where(count > budget, np.inf, 0.0)
 
 
 @factor
 def fixed_sites(sensor: Choice, existing: Column, forbidden: Column) -> Array:
-    """An existing sensor stays, and a forbidden link gets none. The rule is hard, whatever its weight."""
+    """An existing sensor stays, and a forbidden link gets none. The rule is hard, and takes no `weight`."""
     return np.where(np.where(sensor, forbidden, existing), np.inf, 0.0)

@@ -8,8 +8,8 @@ from scipy.ndimage import convolve1d, minimum_filter1d
 from estimation.dipole import noise
 from estimation.dipole.background import block_size
 from estimation.dipole.fit import Fit
-from estimation.dipole.track import Track, usual_reach
 from estimation.dipole.network import Network
+from estimation.dipole.track import Track, usual_reach
 from estimation.self_check import OTHER_FAMILIES, Check, PriorTolerance, Span, Tolerance, Tolerances, spans_of
 from factors.geometry import Array
 

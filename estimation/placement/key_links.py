@@ -28,14 +28,14 @@ class KeyLinkOptions(TimedOptions):
 
 def place(model: int, demand: Demand, recipe: Recipe[KeyLinkOptions]) -> Placement:
     """Models 1 and 2 maximise OD flow and OD pairs, 3 and 4 route flow and routes, and 5 the weighted flows."""
-    options, started = recipe.options, time.monotonic()
+    options, started = recipe.options, time.monotonic() - demand.seconds
     pair_value, route_value = _values(model, demand)
     with progress.step("finding key links"):
         od_keys = _keys(demand, demand.ends, options.od_key_links, model not in (3, 4), options.time_limit / 3)
         route_keys = _keys(demand, demand.routes, options.route_key_links, model > 2, options.time_limit / 3)
     with progress.step("placing"):
         needs = sparse.vstack([demand.ends.multiply(od_keys), demand.routes.multiply(route_keys)], "csr")
-        keyed, free = needs.sum(axis=1) > 0, (od_keys | route_keys) & ~demand.existing & ~demand.forbidden
+        keyed, free = needs.sum(axis=1) > 0, (od_keys | route_keys) & ~demand.existing & ~demand.forbidden & demand.road
         clauses = needing_all(needs, keyed * np.concatenate([pair_value, route_value])).given(demand.existing, free)
         programme = Programme.of(clauses, np.zeros(len(free)), free, min(demand.budget, len(free)))
         outcome = programme.solve(max(started + options.time_limit - time.monotonic(), options.time_limit / 3))
@@ -61,7 +61,11 @@ def _values(model: int, demand: Demand) -> tuple[Array, Array]:
 
 def _keys(demand: Demand, sets: sparse.csr_array, given: list[str] | None, needed: bool, seconds: float) -> Mask:
     if given is None:
-        return smallest_keys(sets, demand.forbidden, seconds) if needed else np.zeros(len(demand.links), dtype=bool)
+        return (
+            smallest_keys(sets, demand.forbidden | ~demand.road, seconds)
+            if needed
+            else np.zeros(len(demand.links), dtype=bool)
+        )
     if odd := [link for link in given if link not in demand.links]:
         raise UnusableDataError(f"the key link '{odd[0]}' is on no route; correct the list")
     return np.isin(demand.links, given)

@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from estimation import progress
+from estimation.errors import UnusableDataError
 from estimation.method import Recipe
 from estimation.placement.records import Demand, captured
 from estimation.statement import Attachment
@@ -37,8 +39,10 @@ def objective_of(demand: Demand, recipe: Recipe[Any]) -> Objective:
         term = recipe.terms.get(family.name)
         return term.cost(captured=0, flow=flow) - term.cost(captured=1, flow=flow) if term else np.zeros(len(flow))
 
+    _check_rules(demand, recipe)
     count = len(demand.links)
     costs = np.zeros((2, count))  # of each link without a sensor, and with one
+    costs[1, ~demand.road] = np.inf
     if term := recipe.terms.get(sensor_sites.fixed_sites.name):
         costs += term.cost(sensor=np.array([[0], [1]]), existing=demand.existing, forbidden=demand.forbidden)
     for own in recipe.attachments:
@@ -59,6 +63,15 @@ def objective_of(demand: Demand, recipe: Recipe[Any]) -> Objective:
         free,
         int(counts[-1]),
     )
+
+
+def _check_rules(demand: Demand, recipe: Recipe[Any]) -> None:
+    """A setting that cannot change a hard rule must not pass in silence."""
+    for family in (sensor_sites.sensor_budget, sensor_sites.fixed_sites):
+        if (term := recipe.terms.get(family.name)) and term.settings.weight != 1:
+            raise UnusableDataError(f"'{family.name}' is a hard rule, which no `weight` changes; remove that key")
+    if sensor_sites.fixed_sites.name not in recipe.terms and not (demand.existing | demand.forbidden).any():
+        progress.warn("`factors.fixed_sites` is off, but the inputs have no `existing` or `forbidden` link")
 
 
 def _own_costs(demand: Demand, own: Attachment) -> Array:

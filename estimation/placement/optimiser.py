@@ -7,6 +7,7 @@ from typing import Annotated
 import numpy as np
 
 from estimation import progress
+from estimation.graph import SolverSettings
 from estimation.method import Recipe
 from estimation.placement import discrete_graph
 from estimation.placement.annealing import Annealer
@@ -29,7 +30,9 @@ _SEARCH_SHARE = 0.8  # of the time limit
 
 
 class TimedOptions(Settings):
-    time_limit: Annotated[float, Quantity("s", "Return the best answer so far after about this long.")] = 60.0
+    time_limit: Annotated[
+        float, Quantity("s", "Return the best answer so far after about this long, counting the making of routes.")
+    ] = 60.0
 
 
 class OptimiserOptions(TimedOptions):
@@ -41,7 +44,9 @@ class OptimiserOptions(TimedOptions):
 
 
 def optimise(demand: Demand, recipe: Recipe[OptimiserOptions]) -> Placement:
-    options, started = recipe.options, time.monotonic()
+    options, started = recipe.options, time.monotonic() - demand.seconds
+    if recipe.solver != SolverSettings():
+        progress.warn("`solver` has no effect on a placement; the options `effort` and `time_limit` end its search")
     objective, deadline = objective_of(demand, recipe), started + options.time_limit
     with progress.step("searching"):
         sensors, finished = _search(objective, _WORK, options.effort, started + _SEARCH_SHARE * options.time_limit)
@@ -66,6 +71,7 @@ def optimise(demand: Demand, recipe: Recipe[OptimiserOptions]) -> Placement:
         by_budget,
         curves[1],
         graph=lambda: discrete_graph.build(objective, clauses_of(objective)),
+        cut_short=not finished,
     )
 
 
@@ -78,6 +84,8 @@ def _search(objective: Objective, work: float, effort: float, deadline: float) -
     annealer, links = Annealer(objective), max(objective.free.sum(), 1)
     sweeps = effort * min(work / (annealer.work_per_step * max(objective.budget, 1)), _SWEEPS_PER_LINK * links)
     runs = int(np.clip(sweeps // _SHORTEST_RUN, 1, _MOST_RUNS))
+    if sweeps < 1 and work == _CURVE_WORK:  # a curve's point on a very large network
+        return annealer.greedy(), True
     sensors, finished = annealer.anneal(3 + int(sweeps / runs), runs, deadline)
     return annealer.without_idle(sensors), finished
 
@@ -96,13 +104,15 @@ def _curves(
         weighted = replace(objective, pair_value=share * demand.pair_flow, route_value=(1 - share) * demand.flow)
         if time.monotonic() < deadline:
             by_weight[share] = _search(weighted, _CURVE_WORK, effort, deadline)[0]
+    if len(by_weight) <= _CURVE_POINTS:
+        progress.warn("`time_limit` left no time for some points of the curves; raise it, or set `curves: false`")
     return by_budget, by_weight
 
 
 def _bound(objective: Objective, prove: bool, deadline: float) -> Outcome:
     routes, links = objective.routes.shape
-    if time.monotonic() > deadline or (routes > _MOST_ROUTES and not prove):
-        return Outcome(None, np.inf, False, time.monotonic() > deadline)
+    if (hopeless := routes > _MOST_ROUTES and not prove) or time.monotonic() > deadline:
+        return Outcome(None, np.inf, False, not hopeless)
     clauses = clauses_of(objective)
     if links <= _FEW_LINKS and routes <= _FEW_ROUTES:
         return Outcome(discrete_graph.by_elimination(objective, clauses), np.inf, True, False)

@@ -1,9 +1,9 @@
 """What the methods of `placement` take and give, and what a set of sensors captures."""
 
-from collections import Counter
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import chain
 
 import gtsam
 import numpy as np
@@ -14,12 +14,11 @@ from factors.geometry import Array, Indices, Mask
 _ROUNDING = 1e-7
 
 
-def incidence(rows: Iterable[Iterable[int]], width: int) -> sparse.csr_array:
-    """A matrix of ones, from each row's columns."""
-    columns = [sorted(set(row)) for row in rows]
-    starts = np.cumsum([0, *map(len, columns)])
-    flat = np.array([column for row in columns for column in row], dtype=np.intp)
-    return sparse.csr_array((np.ones(len(flat)), flat, starts), shape=(len(columns), width))
+def incidence(row: Indices, column: Indices, shape: tuple[int, int]) -> sparse.csr_array:
+    """A matrix with ones at these places, however often each is named."""
+    matrix = sparse.csr_array((np.ones(len(row)), (row, column)), shape=shape)
+    matrix.data[:] = 1
+    return matrix
 
 
 def members(matrix: sparse.csr_array) -> list[Indices]:
@@ -29,7 +28,10 @@ def members(matrix: sparse.csr_array) -> list[Indices]:
 
 @dataclass(frozen=True)
 class Demand:
-    """`paths` are the routes, as numbers of `links`; `pair` numbers each one's OD pair. `budget` counts new sensors."""
+    """`paths` are the routes, as numbers of `links`; `pair` numbers each one's OD pair. `budget` counts new sensors.
+
+    `connectors` are the numbers of the links that are no roads. `seconds` is the time that making the routes took.
+    """
 
     links: Sequence[str]
     paths: Sequence[Sequence[int]]
@@ -40,19 +42,33 @@ class Demand:
     route_weight: float
     existing: Mask
     forbidden: Mask
+    connectors: Sequence[int] = field(default=(), kw_only=True)
+    seconds: float = field(default=0.0, kw_only=True)
+
+    @cached_property
+    def road(self) -> Mask:
+        """The links that could carry a sensor."""
+        return ~np.isin(np.arange(len(self.links)), self.connectors) | self.existing
+
+    @cached_property
+    def _steps(self) -> tuple[Indices, Indices]:
+        """The route and the link of every step of every route."""
+        route = np.repeat(np.arange(len(self.paths)), list(map(len, self.paths)))
+        return route, np.fromiter(chain.from_iterable(self.paths), np.intp, len(route))
 
     @cached_property
     def routes(self) -> sparse.csr_array:
         """Routes x links."""
-        return incidence(self.paths, len(self.links))
+        return incidence(*self._steps, (len(self.paths), len(self.links)))
 
     @cached_property
     def ends(self) -> sparse.csr_array:
-        """OD pairs x links: the first and the last links of their routes."""
-        links: list[list[int]] = [[] for _ in self.pair_flow]
-        for pair, path in zip(self.pair, self.paths, strict=True):
-            links[pair] += [path[0], path[-1]]
-        return incidence(links, len(self.links))
+        """OD pairs x links: the first and the last roads of their routes. A route without roads ends in connectors."""
+        route, link = self._steps
+        kept = self.road[link] | (self.routes @ self.road == 0)[route]
+        route, link = route[kept], link[kept]
+        outer = (np.diff(route, prepend=-1) != 0) | (np.diff(route, append=-1) != 0)
+        return incidence(self.pair[route[outer]], link[outer], (len(self.pair_flow), len(self.links)))
 
     @cached_property
     def pair_flow(self) -> Array:
@@ -69,9 +85,11 @@ class Demand:
 
 def captured(ends: sparse.csr_array, routes: sparse.csr_array, sensors: Mask) -> tuple[Mask, Mask]:
     """The OD pairs that are seen at all their ends, and the routes that the sensors tell from all others."""
-    seen = [links[sensors[links]].tobytes() for links in members(routes)]
-    count = Counter(seen)
-    return ends @ ~sensors == 0, np.array([bool(links) and count[links] == 1 for links in seen])
+    # Sums of random words tell sets apart: of a million routes, two collide in one call of thirty million.
+    words = np.random.default_rng(0).integers(1, 2**64, len(sensors), dtype=np.uint64) * sensors
+    sums = np.append(np.uint64(0), np.cumsum(words[routes.indices]))[routes.indptr]
+    _, kind, count = np.unique(seen := np.diff(sums), return_inverse=True, return_counts=True)
+    return ends @ ~sensors == 0, (seen != 0) & (count[kind] == 1)
 
 
 @dataclass(frozen=True)
@@ -89,7 +107,7 @@ class Placement:
     """`sensors` includes the existing ones. They score `value`, and no others can score more than `bound`.
 
     `by_budget` and `by_weight` hold the best sensors found for other budgets, and for other shares of OD in the
-    weights. `graph` builds the discrete factor graph.
+    weights. `graph` builds the discrete factor graph. `cut_short` says whether the time limit ended the search.
     """
 
     sensors: Mask
@@ -99,6 +117,7 @@ class Placement:
     by_weight: Mapping[float, Mask] = field(default_factory=dict)
     claim: Claim | None = None
     graph: Callable[[], gtsam.DiscreteFactorGraph] | None = None
+    cut_short: bool | None = None
 
     @property
     def gap(self) -> float:

@@ -1,16 +1,17 @@
 """Routes from a network and its demand: each OD pair's few shortest paths, which share its trips by a logit model."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Annotated
 
 import numpy as np
 from pydantic import Field
 from scipy import sparse
-from scipy.sparse.csgraph import yen
-from scipy.special import softmax
+from scipy.sparse.csgraph import dijkstra
 
-from factors.geometry import Array, Indices
+from estimation.columns import groups
+from estimation.placement.shortest_paths import Digraph, k_shortest
+from factors.geometry import Array, Indices, Mask
 from factors.settings import Settings
 from factors.units import Quantity
 
@@ -26,40 +27,74 @@ class RouteChoice(Settings):
 
 @dataclass(frozen=True)
 class Roads:
-    """Per link: its nodes and free-flow time. No route passes through a node below `first_through`."""
+    """Per link: its nodes and free-flow time, which is infinite if it is closed.
+
+    No route passes through a node below `first_through`. The nodes from 1 to `zones` are zones.
+    """
 
     tail: Indices
     head: Indices
     time: Array
     first_through: int = 1
+    zones: int = 0
+
+    def connectors(self, zones: Collection[int]) -> Mask:
+        """The links that join a zone's centroid to the roads.
+
+        A centroid is a node that no route passes through, or a zone whose links all take no time.
+        """
+        ends = np.array([self.tail, self.head])
+        is_zone = np.isin(ends, list(zones)) | ((ends >= 1) & (ends <= self.zones))
+        centroid = ((ends < self.first_through) & (self.first_through > 1)) | (
+            is_zone & ~np.isin(ends, ends[:, self.time > 0])
+        )
+        return centroid.any(axis=0)
 
 
 def make_routes(
     roads: Roads, trips: Mapping[tuple[int, int], float], choice: RouteChoice
 ) -> Iterator[tuple[int, int, list[int], float]]:
     """Origin, destination, link numbers from 0, and flow. A pair that no path joins gives nothing."""
-    nodes, links = np.unique([roads.tail, roads.head]), np.arange(len(roads.time))
-    # Links are vertices too, which lets two join the same nodes. A zone is left from one vertex and entered at another.
-    leaving = {node: len(links) + place for place, node in enumerate(nodes.tolist())}
-    entering = {node: vertex + len(nodes) * (node < roads.first_through) for node, vertex in leaving.items()}
-    sources = np.concatenate([[leaving[node] for node in roads.tail], links]).astype(np.int32)
-    targets = np.concatenate([links, [entering[node] for node in roads.head]]).astype(np.int32)
-    size = len(links) + 2 * len(nodes)
-    graph = sparse.csr_array((np.tile(roads.time / 2 + _INSTANT, 2), (sources, targets)), shape=(size, size))
-    for (origin, destination), flow in trips.items():
-        if origin not in leaving or destination not in entering:
-            continue
-        _, trees = yen(graph, leaving[origin], entering[destination], choice.paths, return_predecessors=True)
-        paths = [_links(tree, entering[destination], len(links)) for tree in trees]
-        if paths:
-            times = np.array([roads.time[path].sum() for path in paths])
-            times = times[times <= choice.detour * times.min() * (1 + 1e-12)]
-            for path, share in zip(paths, softmax(-choice.dispersion * times), strict=False):
-                yield origin, destination, path, flow * share
+    nodes = np.unique([roads.tail, roads.head])
+    pairs = np.array(list(trips), dtype=np.int64).reshape(-1, 2)
+    (joined,) = np.nonzero(np.isin(pairs, nodes).all(axis=1) & (pairs[:, 0] != pairs[:, 1]))
+    (links,) = np.nonzero(np.isfinite(roads.time))
+    links = links[np.argsort(roads.tail[links], kind="stable")]
+    tail, head = np.searchsorted(nodes, roads.tail[links]), np.searchsorted(nodes, roads.head[links])
+    first_out, time = np.searchsorted(tail, np.arange(len(nodes) + 1)), roads.time[links] + _INSTANT
+    backwards = _reversed_graph(tail, head, time, nodes[tail] >= roads.first_through, len(nodes))
+    origins, destinations = np.searchsorted(nodes, pairs[joined]).T
+
+    routes: dict[int, list[tuple[list[int], float]]] = {}
+    for destination, rows in groups(destinations):
+        to_go = dijkstra(backwards, indices=destination)
+        # The limit leaves room for the instants, which the shares do not count.
+        arguments = origins[rows], destination, choice.paths, choice.detour * (1 + 1e-5)
+        found, lengths = k_shortest(Digraph(first_out, tail, head, time), to_go, *arguments)
+        stops = np.cumsum(lengths).reshape(lengths.shape)
+        times = np.full(lengths.shape, np.inf)
+        times[lengths > 0] = np.add.reduceat(roads.time[links[found]], (stops - lengths)[lengths > 0])
+        shares, flat = _logit_shares(times, choice), links[found].tolist()
+        for row, *own in zip(joined[rows].tolist(), stops.tolist(), lengths.tolist(), shares.tolist(), strict=True):
+            routes[row] = [
+                (flat[stop - size : stop], share) for stop, size, share in zip(*own, strict=True) if share >= 0
+            ]
+    for row, ((origin, destination), flow) in enumerate(trips.items()):
+        for path, share in routes.get(row, ()):
+            yield origin, destination, path, flow * share
 
 
-def _links(predecessor: Indices, vertex: int, count: int) -> list[int]:
-    path = []
-    while (vertex := int(predecessor[vertex])) >= 0:
-        path.append(vertex)
-    return [vertex for vertex in reversed(path) if vertex < count]
+def _reversed_graph(tail: Indices, head: Indices, time: Array, through: Mask, size: int) -> sparse.csr_array:
+    """From head to tail, by the quickest of the links that join two nodes and leave one that routes may pass."""
+    (order,) = np.nonzero(through)
+    order = order[np.argsort(time[order], kind="stable")]
+    order = order[np.unique(head[order] * size + tail[order], return_index=True)[1]]
+    return sparse.csr_array((time[order], (head[order].astype(np.int32), tail[order].astype(np.int32))), (size, size))
+
+
+def _logit_shares(times: Array, choice: RouteChoice) -> Array:
+    """Of pairs x paths; -1 for a path that is absent or too long."""
+    shortest = np.nan_to_num(times.min(axis=1, keepdims=True), posinf=0)
+    kept = times <= choice.detour * shortest * (1 + 1e-12)
+    odds = kept * np.exp(-choice.dispersion * np.where(kept, times - shortest, 0))
+    return np.where(kept, odds / np.maximum(odds.sum(axis=1, keepdims=True), 1), -1)

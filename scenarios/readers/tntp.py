@@ -12,24 +12,39 @@ from scenarios.errors import InputError
 from scenarios.readers.text import read_text
 
 _METADATA = re.compile(r"<([^>]*)>(.*)")
-_TIME = 4  # a link's fields: tail, head, capacity, length, free-flow time, and others
+_ZERO = re.compile(r"0*\.?0*(e[-+]?\d+)?", re.IGNORECASE)
+_LENGTH, _TIME = 3, 4  # a link's fields: tail, head, capacity, length, free-flow time, and others
+_INFINITE = ("inf", "infinity", "1.#inf")
+_STATED = ("NUMBER OF LINKS", "NUMBER OF ZONES", "FIRST THRU NODE", "TOTAL OD FLOW")
 _TOLERANCE = 0.01
 
 
 def read_roads(path: Path) -> Roads:
     stated, rows = _read(path)
-    links = []
+    links, instant, closed = [], list[int](), list[int]()
     for line, text in rows:
         fields = text.rstrip("; \t").split()
         if len(fields) <= _TIME:
             raise InputError("a link needs its nodes, capacity, length and free-flow time; correct the row", path, line)
         ends = [_node(field, path, line) for field in fields[:2]]
-        links.append((*ends, _amount(fields[_TIME], "free-flow time", path, line)))
+        if fields[_TIME].lower().lstrip("+") not in _INFINITE:
+            links.append((*ends, _amount(fields[_TIME], "free-flow time", path, line)))
+        elif _ZERO.fullmatch(fields[_LENGTH]):
+            links.append((*ends, 0.0))
+            instant.append(line)
+        else:
+            links.append((*ends, math.inf))
+            closed.append(line)
+    for lines, fate in ((instant, "but no length, and are taken to need no time"), (closed, "and are taken as closed")):
+        if lines:
+            progress.warn(
+                f"{path.name}: {len(lines)} links have the free-flow time inf, {fate} (first: line {lines[0]})"
+            )
     if stated.get("NUMBER OF LINKS", len(links)) != len(links):
         counts = f"<NUMBER OF LINKS> is {stated['NUMBER OF LINKS']:g}, but {len(links)} follow"
         raise InputError(f"{counts}; copy the file again, or correct the number", path)
     tail, head, time = map(np.array, zip(*links, strict=True))
-    return Roads(tail, head, time, int(stated.get("FIRST THRU NODE", 1)))
+    return Roads(tail, head, time, int(stated.get("FIRST THRU NODE", 1)), int(stated.get("NUMBER OF ZONES", 0)))
 
 
 def read_trips(path: Path) -> dict[tuple[int, int], float]:
@@ -63,7 +78,7 @@ def _read(path: Path) -> tuple[dict[str, float], list[tuple[int, str]]]:
     for line, whole in enumerate(read_text(path).split("\n"), 1):
         text = whole.partition("~")[0].strip()
         if found := _METADATA.match(text):
-            if (name := found[1].strip().upper()) in ("NUMBER OF LINKS", "FIRST THRU NODE", "TOTAL OD FLOW"):
+            if (name := found[1].strip().upper()) in _STATED:
                 stated[name] = _amount(found[2].strip(), f"<{name}>", path, line)
         elif text.strip("; \t"):
             rows.append((line, text))

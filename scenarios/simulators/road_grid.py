@@ -1,6 +1,7 @@
 """A made-up town: a grid of two-way roads of uneven speed, with trips between some of its junctions."""
 
 from collections.abc import Iterable
+from functools import cache
 from itertools import permutations
 
 import numpy as np
@@ -48,8 +49,9 @@ def simulate_routes(settings: GridSimulation) -> pd.DataFrame:
 
 def routes_table(routes: Iterable[tuple[int, int, list[int], float]]) -> pd.DataFrame:
     """The `routes` input, with routes and links numbered from 1."""
+    name = cache(lambda link: str(link + 1))
     rows = [
-        (str(number), str(origin), str(destination), "-".join(str(link + 1) for link in path), flow)
+        (str(number), str(origin), str(destination), "-".join(map(name, path)), flow)
         for number, (origin, destination, path, flow) in enumerate(routes, 1)
     ]
     return pd.DataFrame(rows, columns=["route", "origin", "destination", "links", "flow"])

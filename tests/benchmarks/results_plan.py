@@ -72,7 +72,8 @@ gives 0.35 m through iSAM2, and 0.38 m with a `lag` of 10 s.
         "paper": """
 `filter` and `kalman` are causal but for lodegraph's first guess, which gives the one its start and the other its
 attitude. The others see the whole log. Stock GTSAM is its IMU and GPS factors with the noise that ships with its KITTI
-data, from the same guess. Tuned GTSAM has 0.03 m/s²/√Hz, 0.002 rad/s/√Hz and Huber's loss on the fixes. FilterPy is a constant-velocity filter and smoother on the
+data, from the same guess. Tuned GTSAM has 0.03 m/s²/√Hz, 0.002 rad/s/√Hz and Huber's loss on the fixes. FilterPy is a
+constant-velocity filter and smoother on the
 fixes alone. The phone-fusion paper's errors are for its own two tracks, and have no counterpart here.
 """,
     },

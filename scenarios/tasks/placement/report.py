@@ -51,8 +51,9 @@ def _network(demand: ReadDemand, name: str, sensors: Mask) -> Plot:
     widths = (0.5 + 2.5 * flow / flow.max()) * (1.3 if few else 0.9)
     figure, (axes,) = style.figure(6.5)
     for label, which, colour in (
-        ("no sensor", ~sensors & ~demand.forbidden, "#c4c4c4"),
-        ("forbidden", ~sensors & demand.forbidden, style.PALETTE[4]),
+        ("connector", ~demand.road, "#ecdcb8"),
+        ("no sensor", ~sensors & ~demand.forbidden & demand.road, "#c4c4c4"),
+        ("forbidden", ~sensors & demand.forbidden & demand.road, style.PALETTE[4]),
         ("existing", sensors & demand.existing, style.PALETTE[2]),
         ("new sensor", sensors & ~demand.existing, style.PALETTE[0]),
     ):
@@ -78,7 +79,7 @@ def _network(demand: ReadDemand, name: str, sensors: Mask) -> Plot:
         axes.text(*places[zone], style.literal(zone), ha="center", va="center", fontsize=7.5)
     axes.set_aspect("equal", adjustable="datalim")
     axes.set_axis_off()
-    figure.legend(loc="outside upper center", ncols=5, markerscale=0.5 if few else 1)
+    figure.legend(loc="outside upper center", ncols=6, markerscale=0.5 if few else 1)
     schematic = "" if demand.places else " The layout is schematic; `inputs.nodes` gives it coordinates."
     return Plot("network", figure, f"The links that {name} chose. Wider lines carry more flow.{schematic}")
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from estimation.placement.checks import check_placement
 from estimation.placement.methods import METHODS
 from estimation.placement.records import Claim, Placement, captured
 from factors.geometry import Mask
@@ -44,6 +45,7 @@ class PlacementTask(Task):
     reference = PlacementReference
     simulation = GridSimulation
     methods = METHODS
+    tolerances = {}  # noqa: RUF012 (its factors are discrete, and have no residuals)
     metrics: Mapping[str, Metric] = {name: Metric(*given, needs_reference=False) for name, given in _FREE.items()} | {
         "over_reference": Metric("", "The objective less the reference placement's.", "over reference")
     }
@@ -65,7 +67,10 @@ class PlacementTask(Task):
         if claim := estimate.claim:
             metrics |= {f"claimed_{name}": value for name, value in _counts(data, claim.pairs, claim.routes).items()}
             details |= _key_links(data, claim)
-        return Output(tables_of(data, estimate), metrics=metrics, details=details, discrete_graph=estimate.graph)
+        checks = list(check_placement(data, estimate, data.lost))
+        return Output(
+            tables_of(data, estimate), metrics=metrics, details=details, discrete_graph=estimate.graph, checks=checks
+        )
 
     def score(self, data: ReadDemand, estimate: Placement, reference: Mask) -> Mapping[str, float]:
         return {"over_reference": data.objective(estimate.sensors) - data.objective(reference)}

@@ -1,0 +1,150 @@
+"""The k shortest loopless paths to one destination: Yen's algorithm (1971), with Lawler's partition (1972).
+
+Each spur path is found by A*, with the exact time to the destination as its heuristic. It therefore runs along the
+shortest-path tree, and leaves that only where the root path is in its way.
+"""
+
+from typing import NamedTuple
+
+import numba
+import numpy as np
+
+from factors.geometry import Array, Indices
+
+
+class Digraph(NamedTuple):
+    """Links are sorted by `tail`, and a node's start at `first_out`."""
+
+    first_out: Indices
+    tail: Indices
+    head: Indices
+    time: Array
+
+
+class Search(NamedTuple):
+    """The state of A*. A mark counts if it is the present search's number, so nothing needs clearing."""
+
+    closed: Indices
+    reached: Indices
+    banned: Indices  # per link; all else is per node
+    elapsed: Array
+    via: Indices
+    frontier: Indices
+
+
+class Ranking(NamedTuple):
+    """The accepted paths, then the best candidates. `rank` lists their rows by rising cost, with one to spare."""
+
+    rank: Indices
+    links: Indices
+    cost: Array
+    length: Indices
+    deviation: Indices
+
+
+def k_shortest(
+    graph: Digraph, to_go: Array, origins: Indices, destination: int, k: int, detour: float
+) -> tuple[Indices, Indices]:
+    """All origins' paths, shortest first: their links end to end, and their lengths (origins x k; 0 for none).
+
+    `to_go` is the time from each node to the destination: infinite where no path may pass.
+    """
+    nodes = len(to_go)
+    closed, reached, via, frontier = np.zeros((4, nodes), np.intp)
+    search = Search(closed, reached, np.zeros_like(graph.head), np.zeros(nodes), via, frontier)
+    length, deviation = np.zeros((2, k + 1), np.intp)
+    ranking = Ranking(np.arange(k + 1), np.zeros((k + 1, nodes), np.intp), np.zeros(k + 1), length, deviation)
+    found, lengths = np.empty(len(origins) * k * nodes, np.intp), np.zeros((len(origins), k), np.intp)
+    _yen(graph, to_go, origins, destination, detour, search, ranking, found, lengths)
+    return found[: lengths.sum()].copy(), lengths
+
+
+@numba.njit(cache=True)
+def _yen(
+    graph: Digraph,
+    to_go: Array,
+    origins: Indices,
+    destination: int,
+    detour: float,
+    search: Search,
+    ranking: Ranking,
+    found: Indices,
+    lengths: Indices,
+) -> None:
+    rank, paths, cost, length, deviation = ranking
+    k, number, filled = len(rank) - 1, 0, 0
+    for pair in range(len(origins)):
+        count = 0
+        for accepted in range(-1, k - 1):  # the first round deviates from the empty path
+            if accepted >= count:
+                break
+            row, root_cost = rank[max(accepted, 0)], 0.0
+            for spur in range(length[row] if accepted >= 0 else 1):
+                if spur > 0:
+                    root_cost += graph.time[paths[row, spur - 1]]
+                if accepted >= 0 and spur < deviation[row]:
+                    continue
+                number += 1
+                for step in range(spur):
+                    search.closed[graph.tail[paths[row, step]]] = number
+                for earlier in range(accepted + 1):
+                    step = 0
+                    while step < spur and paths[rank[earlier], step] == paths[row, step]:
+                        step += 1
+                    if step == spur:
+                        search.banned[paths[rank[earlier], spur]] = number
+                limit = cost[rank[k - 1]] if count == k else detour * cost[rank[0]] if count > 0 else np.inf
+                start = graph.head[paths[row, spur - 1]] if spur > 0 else origins[pair]
+                search.elapsed[start] = root_cost
+                steps = _a_star(graph, to_go, search, number, start, destination, limit)
+                if steps == 0:
+                    continue
+                new, node = rank[count], destination
+                cost[new], length[new], deviation[new] = search.elapsed[destination], spur + steps, spur
+                for step in range(spur + steps - 1, -1, -1):
+                    paths[new, step] = search.via[node] if step >= spur else paths[row, step]
+                    node = graph.tail[paths[new, step]]
+                place = count
+                while place > accepted + 1 and cost[rank[place - 1]] > cost[new]:
+                    rank[place] = rank[place - 1]
+                    place -= 1
+                rank[place], count = new, min(count + 1, k)
+        for place in range(count):
+            lengths[pair, place] = length[rank[place]]
+            for step in range(length[rank[place]]):
+                found[filled] = paths[rank[place], step]
+                filled += 1
+
+
+@numba.njit(cache=True)
+def _a_star(
+    graph: Digraph, to_go: Array, search: Search, number: int, start: int, destination: int, limit: float
+) -> int:
+    """The number of links on the quickest open way, which `search.via` then holds; 0 if none is under the limit."""
+    closed, reached, banned, elapsed, via, frontier = search
+    node, waiting = start, 0
+    while node != destination:
+        closed[node] = number
+        for link in range(graph.first_out[node], graph.first_out[node + 1]):
+            ahead, arrival = graph.head[link], elapsed[node] + graph.time[link]
+            if banned[link] == number or closed[ahead] == number or arrival + to_go[ahead] >= limit:
+                continue
+            if reached[ahead] != number:
+                reached[ahead], elapsed[ahead], frontier[waiting] = number, np.inf, ahead
+                waiting += 1
+            if arrival < elapsed[ahead]:
+                elapsed[ahead], via[ahead] = arrival, link
+        if waiting == 0:
+            return 0
+        best = 0
+        for place in range(waiting):
+            if elapsed[frontier[place]] + to_go[frontier[place]] <= elapsed[frontier[best]] + to_go[frontier[best]]:
+                best = place
+        node = frontier[best]
+        waiting -= 1
+        frontier[best] = frontier[waiting]
+    steps = 0
+    while node != start:
+        node = graph.tail[via[node]]
+        steps += 1
+    return steps
