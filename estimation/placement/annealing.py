@@ -17,6 +17,7 @@ from factors.geometry import Array, Indices, Mask
 # In units of an average sensor's worth. Runs take turns: a cool one stays near the greedy answer, a hot one leaves it.
 _HOTTEST, _COLDEST = (0.3, 1.0), 0.04
 _NOWHERE = -1
+_CACHED_ROUTES = 100_000  # more do not fit a processor's cache, and each takes three times as long
 _WORK_BETWEEN_CLOCKS = 2e7
 _Places = NDArray[np.uintp]  # unsigned, so that Numba need not allow for negative indices
 
@@ -56,7 +57,9 @@ class Annealer:
             objective.free,
             self._rng.integers(1, 2**63, len(objective.free)),
         )
-        self.work_per_step = routes.nnz + ends.nnz + 4 * sum(routes.shape)
+        self.work_per_step = (routes.nnz + ends.nnz + 4 * sum(routes.shape)) * (
+            3 if routes.shape[0] > _CACHED_ROUTES else 1
+        )
 
     def greedy(self) -> Mask:
         """Add the best link, one at a time. Where none gains, the busiest one may let the next gain."""

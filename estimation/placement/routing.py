@@ -68,8 +68,7 @@ def make_routes(
     routes: dict[int, list[tuple[list[int], float]]] = {}
     for destination, rows in groups(destinations):
         to_go = dijkstra(backwards, indices=destination)
-        # The limit leaves room for the instants, which the shares do not count.
-        arguments = origins[rows], destination, choice.paths, choice.detour * (1 + 1e-5)
+        arguments = origins[rows], destination, choice.paths, choice.detour
         found, lengths = k_shortest(Digraph(first_out, tail, head, time), to_go, *arguments)
         stops = np.cumsum(lengths).reshape(lengths.shape)
         times = np.full(lengths.shape, np.inf)

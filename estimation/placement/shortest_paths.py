@@ -11,6 +11,8 @@ import numpy as np
 
 from factors.geometry import Array, Indices
 
+_SLACK = 1e-5  # in time: a path on the limit is kept, however its sum was rounded
+
 
 class Digraph(NamedTuple):
     """Links are sorted by `tail`, and a node's start at `first_out`."""
@@ -93,7 +95,9 @@ def _yen(
                         step += 1
                     if step == spur:
                         search.banned[paths[rank[earlier], spur]] = number
-                limit = cost[rank[k - 1]] if count == k else detour * cost[rank[0]] if count > 0 else np.inf
+                limit = detour * cost[rank[0]] + _SLACK if count > 0 else np.inf
+                if count == k:
+                    limit = cost[rank[k - 1]]
                 start = graph.head[paths[row, spur - 1]] if spur > 0 else origins[pair]
                 search.elapsed[start] = root_cost
                 steps = _a_star(graph, to_go, search, number, start, destination, limit)

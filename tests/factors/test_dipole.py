@@ -6,6 +6,7 @@ import pytest
 
 from factors import dipole, dipole_body
 from factors.dipole_field import field
+from factors.dipole_superposition import superposition
 from factors.geometry import about_up
 
 EARTH = np.array([-4000.0, 31_000.0, -42_000.0])
@@ -42,3 +43,21 @@ def test_an_extended_vehicle_reads_as_six_dipoles_that_turn_and_move(axis):
     row |= {"ground": np.eye(3), "size": 400, "reach": 2}
     residual, _ = dipole.dipole.function(**{name: np.array([value], dtype=float) for name, value in row.items()})
     assert residual.item() == pytest.approx(1.01 * expected + 32, rel=1e-7)
+
+
+def test_several_targets_fields_add_before_the_total_is_taken():
+    rng, family = np.random.default_rng(0), superposition(("point", "compact", "extended", "point"))
+    values = {name: rng.normal(0, 0.5, (3, kind.dimension)) for name, kind in family.variables.items()}
+    data = {name: column.example(rng, 3) for name, column in family.data.items()}
+    data |= {"sensor": data["sensor"] + 3, "axis": np.zeros((3, 3)), "earth": np.tile(EARTH / 1e4, (3, 1))}
+    for name, jacobian in zip(family.variables, family.linearize(values, data)[1], strict=True):
+        np.testing.assert_allclose(jacobian, family.differences(name, values, data), rtol=1e-4, atol=1e-6, err_msg=name)
+
+    pair = superposition(("point", "point"))
+    values = {name: np.zeros((1, kind.dimension)) for name, kind in pair.variables.items()}
+    places, moments, sensor = rng.normal(0, 2, (2, 1, 3)), rng.normal(0, 3000, (2, 1, 3)), np.array([[3.0, 1, 0]])
+    values |= {"position_0": places[0], "position_1": places[1], "moment_0": moments[0], "moment_1": moments[1]}
+    data = dict.fromkeys(("lag_0", "lag_1", "reading"), np.zeros((1, 1))) | {"precision": np.ones((1, 1))}
+    residual = pair.residuals(values, data | {"sensor": sensor, "axis": 0 * sensor, "earth": EARTH[None]})
+    anomaly = magpylib_field(places[:, 0], moments[:, 0], sensor[0])
+    assert residual.item() == pytest.approx(np.linalg.norm(EARTH + anomaly) - np.linalg.norm(EARTH), rel=1e-7)

@@ -13,7 +13,7 @@ from scenarios.report.parts import Listing, Plot, Section
 from scenarios.tasks.placement import layout
 from scenarios.tasks.placement.inputs import ReadDemand
 
-_MOST_LABELS = 40
+_MOST_LABELS, _MOST_NODES_WITH_LABELS = 40, 300
 _MARKERS = "osD^vP*X"
 
 
@@ -69,7 +69,7 @@ def _network(demand: ReadDemand, name: str, sensors: Mask) -> Plot:
             "mutation_scale": 16 if few else 7,
         }
         axes.annotate("", middle + 0.1 * along[link], middle - 0.1 * along[link], arrowprops=arrow)
-        if sensors.sum() <= _MOST_LABELS:
+        if sensors.sum() <= _MOST_LABELS and len(places) <= _MOST_NODES_WITH_LABELS:
             axes.text(*(middle + 2 * aside[link]), style.literal(demand.links[link]), ha="center", va="center")
     axes.scatter(*np.array(list(places.values())).T, 90 if few else 4, "#e2e2e2", zorder=2.5)
     zones = [zone for zone in pd.unique(demand.table[["origin", "destination"]].to_numpy().ravel()) if zone in places]

@@ -5,10 +5,14 @@ import shutil
 
 import numpy as np
 import pandas as pd
+import pymap3d
 import pytest
 
 import scenarios
+from estimation.dipole.records import States
 from scenarios.earth_field import EarthField
+from scenarios.tasks.dipole import scoring
+from scenarios.tasks.dipole.inputs import DipoleInputs, read_recording
 
 FIELD = {"intensity": 53_000, "inclination": 53, "declination": -7.3}
 OWN_FACTOR = """
@@ -37,6 +41,7 @@ def test_acceptance_case(shared, meets_targets, tmp_path, case):
     found = scenarios.run(shared / "cases" / case / "scenario.yaml").methods["graph"]
     found.tables["trajectory"].to_csv(tmp_path / "trajectory.csv", index=False)
     meets_targets(case, tmp_path)
+    assert found.metrics["verdict"] == "passed"
 
 
 @pytest.mark.parametrize(
@@ -74,6 +79,46 @@ def test_the_live_tracker_gives_the_rows_of_the_online_mode(small):
     for t, readings, message in [(0, {1: 5e4}, "order"), (1e3, {"x": 5e4}, "not among"), (1e3, {1: 5e4}, "the same")]:
         with pytest.raises(scenarios.InputError, match=message):
             tracker.push(t, readings)
+
+
+def test_a_users_family_acts_in_the_first_solve(copy, monkeypatch):
+    from estimation.dipole import fit
+
+    families, solve = [], fit.solve
+    monkeypatch.setattr(fit, "solve", lambda *given: families.append((found := solve(*given)).families) or found)
+    (copy / "own.py").write_text(OWN_FACTOR.replace("- 2) / 1e-3", "- 0.7) / 0.1"))
+    scenarios.run(copy / "scenario.yaml", None, {"methods.graph.factors.height.function": str(copy / "own.py")})
+    assert len(families) > 3 and all("height" in one for one in families)
+
+
+def test_sensors_and_the_reference_may_be_on_the_globe(small, copy):
+    for name in ("sensors", "truth"):
+        table = pd.read_csv(copy / f"{name}.csv")
+        geodetic = pymap3d.enu2geodetic(table.pop("x"), table.pop("y"), table.pop("z"), -33.9, 151.2, 40)
+        table.assign(**dict(zip(("lat", "lon", "alt"), geodetic, strict=True))).to_csv(
+            copy / f"{name}.csv", index=False
+        )
+    flat, round_ = (scenarios.run(one).methods["graph"] for one in (small, copy / "scenario.yaml"))
+    assert flat.metrics["verdict"] == round_.metrics["verdict"] == "passed"
+    assert round_.metrics["error_mean"] == pytest.approx(flat.metrics["error_mean"], abs=0.02)
+    back = pymap3d.geodetic2enu(*round_.tables["trajectory"][["lat", "lon", "alt"]].to_numpy().T, -33.9, 151.2, 40)
+    np.testing.assert_allclose(np.transpose(back), flat.tables["trajectory"][["x", "y", "z"]], atol=0.1)
+
+
+def test_each_vehicle_is_scored_against_its_own_track(tmp_path):
+    scenarios.simulate("dipole", tmp_path, {"passes": 2, "headway": 2, "route": "straight", "rate": 4})
+    files = {name: str(tmp_path / f"{name}.csv") for name in ("sensors", "readings")}
+    recording = read_recording(DipoleInputs(**files, field=FIELD))
+    truth = scoring.read_truth(scoring.DipoleReference(path=str(tmp_path / "truth.csv")), recording)
+    first, second = (truth.states[truth.states.track == one] for one in (0, 1))
+    assert second.t[0] < first.t[-1]
+    tracks = [
+        States.of(second.t, 0, position=second.position + [0, 0.3, 0]),
+        States.of(first.t, 1, position=first.position),
+    ]
+    both, one = (scoring.score(States.joined(found), truth, recording) for found in (tracks, tracks[:1]))
+    assert (both["coverage"], both["error_worst_vehicle"]) == pytest.approx((1, 0.3))
+    assert both["error_mean"] == pytest.approx(0.15, abs=0.02) and one["coverage"] < 0.75
 
 
 def test_an_empty_site_still_gets_a_report(tmp_path):

@@ -143,7 +143,7 @@ def test_a_simulated_grid_runs_with_given_places(tmp_path, lodegraph):
     ("rows", "inputs", "message"),
     [
         ("1,a,b,1--2,5", {}, "line 2: column 'links': '1--2' is no list of links"),
-        ("1,a,b,1 2,5", {}, "line 2: column 'links'"),
+        ("1,a,b,1 2,5\n2,a,b,1-3,5\n3,a,b,2-3,5", {}, "line 2: column 'links': '1 2' is no list"),
         ("1,a,b,1-2,-5", {}, "line 2: column 'flow': -5.0 is negative"),
         ("1,a,b,1-2,0", {}, "every flow is zero"),
         ("1,a,b,1,5\n1,a,b,2,5", {}, "line 3: column 'route': '1' is used twice"),
