@@ -7,7 +7,7 @@ from itertools import combinations, islice
 import numpy as np
 
 from estimation import progress
-from estimation.dipole import checks
+from estimation.dipole import checks, ends
 from estimation.dipole.finding import Pass
 from estimation.dipole.fit import Fit, Model
 from estimation.dipole.fitting import fit_kinds, fit_points
@@ -31,7 +31,7 @@ _SAME_GUESS = 0.08  # lengths
 
 def fit_targets(scene: Scene, whole: Pass, search: Search, model: Model) -> Fit:
     """The targets of a pass. The scene also has the quiet readings around it."""
-    best = _parted(_one_at_a_time(scene, whole, model), model)
+    best = _parted(_rejoined(_one_at_a_time(scene, whole, model), whole, model), model)
     if settled(best) or not _could_be_traffic(best, whole):
         return best
     tried: list[list[Track]] = []
@@ -57,8 +57,21 @@ def _parted(fit: Fit, model: Model) -> Fit:
     guesses = [
         half for one in fit.tracks for half in (_halves(one, fit.scene.network) if checks.overlong(one) else [one])
     ]
-    guesses = [replace(one, kind="free", grounded=True, reach=0.0, extent=0 * one.extent) for one in guesses]
-    return _better(fit, fit_kinds(fit_points(fit.scene, guesses, model), model))
+    return _better(fit, _refitted(fit.scene, guesses, model))
+
+
+def _rejoined(fit: Fit, whole: Pass, model: Model) -> Fit:
+    """With the clearest target carried straight on through the pass, where another seems to take over from it."""
+    if len(fit.tracks) < 2 or not checks.abrupt_ends(fit) or checks.unexplained(fit).max() > _HOPELESS:
+        return fit
+    clearest = max(fit.tracks, key=lambda track: np.abs(predict(fit.scene, [track])[0]).sum())
+    span = from_path(whole.path, fit.scene[fit.scene.between(whole.start, whole.stop)])
+    return _better(fit, _refitted(fit.scene, [ends.resized(clearest, span, 0, len(span.t))], model))
+
+
+def _refitted(scene: Scene, tracks: list[Track], model: Model) -> Fit:
+    guesses = [replace(one, kind="free", grounded=True, reach=0.0, extent=0 * one.extent) for one in tracks]
+    return fit_kinds(fit_points(scene, guesses, model), model)
 
 
 def _halves(track: Track, network: Network) -> Iterator[Track]:

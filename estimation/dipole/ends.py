@@ -23,20 +23,20 @@ def regrown(start: Fit, fitted: Fit, model: Model) -> Fit | None:
     (whole,), (first, last) = start.tracks, _core(start)
     if last - first < _FEWEST:
         return None
-    straight = _resized(fitted.tracks[0].keyframes(slice(first, last)), whole, 0, len(whole.t))
+    straight = resized(fitted.tracks[0].keyframes(slice(first, last)), whole, 0, len(whole.t))
     network, position = start.scene.network, fitted.tracks[0].position
     apart = np.linalg.norm(straight.position - position, axis=1) * (network.distance(position) < network.length)
     if apart.max() < _STRAIGHT * network.length:
         return None
     track = whole.keyframes(slice(first, last))
     for stage in range(_STAGES):
-        track = _resized(track, whole, first - stage * _GROWTH, last + stage * _GROWTH)
+        track = resized(track, whole, first - stage * _GROWTH, last + stage * _GROWTH)
         fit = Fit(start.scene, [track]).roughly_weighted()
         t = fit.scene.t[:, None]
         unexplained = (t >= whole.start) & (t <= whole.stop) & ((t < track.start) | (t > track.stop))
         precision = fit.scene.precision * ~(unexplained & fit.scene.network.listening)
         (track,) = Fit(replace(fit.scene, precision=precision), [track]).improved(model).tracks
-    return Fit(start.scene, [_resized(track, whole, 0, len(whole.t))])
+    return Fit(start.scene, [resized(track, whole, 0, len(whole.t))])
 
 
 def _core(fit: Fit) -> tuple[int, int]:
@@ -48,7 +48,7 @@ def _core(fit: Fit) -> tuple[int, int]:
     return int(seen[0]) + _INSET, int(seen[-1]) + 1 - _INSET
 
 
-def _resized(track: Track, whole: Track, first: int, last: int) -> Track:
+def resized(track: Track, whole: Track, first: int, last: int) -> Track:
     """On these keyframes of the `whole`, going straight on where it had none."""
     t = whole.t[max(first, 0) : last]
     near = track.keyframe_of(t)

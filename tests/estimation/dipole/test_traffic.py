@@ -65,6 +65,7 @@ def test_two_vehicles_get_a_track_and_a_moment_each_on_one_graph():
     assert again.graph.error(again.values) == pytest.approx(found.solution.cost)
 
 
+@pytest.mark.slow
 def test_a_lorry_stays_one():
     parts = [lane(8 + ahead / 8, 6.5 + (-1) ** number, 8) for number, ahead in enumerate(np.linspace(-4, 4, 6))]
     found = GRAPH.estimate(traffic(parts, [MOMENTS[0] * 1.5] * 6), GRAPH.recipe())
@@ -72,6 +73,7 @@ def test_a_lorry_stays_one():
     assert error(found.states.t, found.states.position, lane(8, 6.5, 8)) < 0.5
 
 
+@pytest.mark.slow
 def test_online_says_that_it_cannot_follow_two():
     both = [lane(8, 6, 8), lane(8, 19, -8)]
     (check,) = GRAPH.online(traffic(both), GRAPH.recipe()).checks
@@ -94,9 +96,10 @@ def test_sigmas_allow_for_misplaced_sensors(recorded, square):
     recording, nees = replace(recording, network=replace(recording.network, position=surveyed)), []
     for options in ({}, {"survey": 0, "alignment": 0, "lumpiness": 0}):
         states = GRAPH.estimate(recording, GRAPH.recipe(**options)).states
+        assert np.sqrt(np.einsum("nii->ni", states.covariance)).mean() < 0.1
         off = states.position - helix(states.t)
         nees.append(np.einsum("ni,nij,nj->n", off, np.linalg.inv(states.covariance), off).mean() / 3)
-    assert 0.2 < nees[0] < 2 < nees[1]
+    assert nees[0] < 2 < nees[1]
 
 
 def test_a_median_longer_than_its_column_stays_within_it():

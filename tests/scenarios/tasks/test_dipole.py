@@ -113,7 +113,7 @@ def test_each_vehicle_is_scored_against_its_own_track(tmp_path):
     first, second = (truth.states[truth.states.track == one] for one in (0, 1))
     assert second.t[0] < first.t[-1]
     tracks = [
-        States.of(second.t, 0, position=second.position + [0, 0.3, 0]),
+        States.of(second.t, 0, position=np.add(second.position, [0, 0.3, 0])),
         States.of(first.t, 1, position=first.position),
     ]
     both, one = (scoring.score(States.joined(found), truth, recording) for found in (tracks, tracks[:1]))

@@ -16,7 +16,8 @@ PATHS = [[1, 11, 14, 18], [2, 35, 14, 18], [3, 22, 34], [3, 22, 14, 18], [2, 35,
 # Zones 1 to 3 hang on the junctions 4 to 6 of a ring, by the links 1 to 6.
 NETWORK = """<NUMBER OF ZONES> 3
 <FIRST THRU NODE> {first}
-1 4 9 {connector} ;\n4 1 9 {connector} ;\n2 5 9 {connector} ;\n5 2 9 {connector} ;\n3 6 9 {connector} ;\n6 3 9 {connector} ;
+1 4 9 {connector} ;\n4 1 9 {connector} ;\n2 5 9 {connector} ;
+5 2 9 {connector} ;\n3 6 9 {connector} ;\n6 3 9 {connector} ;
 4 5 9 1 1 ;\n5 6 9 1 1 ;\n6 4 9 1 {last} ;
 """
 TRIPS = "Origin 1\n 2 : 100; 3 : 30;\nOrigin 3\n 1 : 50;\n"
