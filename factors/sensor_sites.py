@@ -11,7 +11,7 @@ from factors.geometry import Array
 
 @factor
 def od_capture(captured: Choice, flow: Column) -> Array:
-    """An OD pair earns its flow when the first and the last link of every one of its routes carry a sensor.
+    """An OD pair earns its flow when the first and the last road of every one of its routes carry a sensor.
 
     cost = −`weights.od` · flow · captured
     """
