@@ -13,7 +13,7 @@ from scenarios.report.parts import Listing, Plot, Section
 from scenarios.tasks.placement import layout
 from scenarios.tasks.placement.inputs import ReadDemand
 
-_MOST_LABELS = 40
+_MOST_LABELS, _MOST_NODES_WITH_LABELS = 40, 300
 _MARKERS = "osD^vP*X"
 
 
@@ -51,8 +51,9 @@ def _network(demand: ReadDemand, name: str, sensors: Mask) -> Plot:
     widths = (0.5 + 2.5 * flow / flow.max()) * (1.3 if few else 0.9)
     figure, (axes,) = style.figure(6.5)
     for label, which, colour in (
-        ("no sensor", ~sensors & ~demand.forbidden, "#c4c4c4"),
-        ("forbidden", ~sensors & demand.forbidden, style.PALETTE[4]),
+        ("connector", ~demand.road, "#ecdcb8"),
+        ("no sensor", ~sensors & ~demand.forbidden & demand.road, "#c4c4c4"),
+        ("forbidden", ~sensors & demand.forbidden & demand.road, style.PALETTE[4]),
         ("existing", sensors & demand.existing, style.PALETTE[2]),
         ("new sensor", sensors & ~demand.existing, style.PALETTE[0]),
     ):
@@ -68,7 +69,7 @@ def _network(demand: ReadDemand, name: str, sensors: Mask) -> Plot:
             "mutation_scale": 16 if few else 7,
         }
         axes.annotate("", middle + 0.1 * along[link], middle - 0.1 * along[link], arrowprops=arrow)
-        if sensors.sum() <= _MOST_LABELS:
+        if sensors.sum() <= _MOST_LABELS and len(places) <= _MOST_NODES_WITH_LABELS:
             axes.text(*(middle + 2 * aside[link]), style.literal(demand.links[link]), ha="center", va="center")
     axes.scatter(*np.array(list(places.values())).T, 90 if few else 4, "#e2e2e2", zorder=2.5)
     zones = [zone for zone in pd.unique(demand.table[["origin", "destination"]].to_numpy().ravel()) if zone in places]
@@ -78,7 +79,7 @@ def _network(demand: ReadDemand, name: str, sensors: Mask) -> Plot:
         axes.text(*places[zone], style.literal(zone), ha="center", va="center", fontsize=7.5)
     axes.set_aspect("equal", adjustable="datalim")
     axes.set_axis_off()
-    figure.legend(loc="outside upper center", ncols=5, markerscale=0.5 if few else 1)
+    figure.legend(loc="outside upper center", ncols=6, markerscale=0.5 if few else 1)
     schematic = "" if demand.places else " The layout is schematic; `inputs.nodes` gives it coordinates."
     return Plot("network", figure, f"The links that {name} chose. Wider lines carry more flow.{schematic}")
 
