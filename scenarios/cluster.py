@@ -8,6 +8,7 @@ from typing import Any
 from uuid import uuid4
 
 from estimation import parallel
+from scenarios import forking
 from scenarios.errors import InputError, import_extra
 from scenarios.fingerprints import code_hash
 
@@ -17,9 +18,10 @@ _AHEAD = 4  # items per worker that are sent before their results are wanted
 
 @contextmanager
 def workers(cluster: str | None, processes: int | None) -> Iterator[None]:
-    """Inside, `parallel.each` uses the cluster at this address, or else so many local processes."""
+    """Inside, `parallel.each` uses the cluster at this address, or else so many local processes: forks, if allowed."""
     if cluster is None:
-        with parallel.spreading(partial(parallel.locally, processes=processes) if processes else None):
+        fresh = partial(parallel.locally, processes=processes) if processes else None
+        with parallel.spreading(forking.spread if forking.cores() > 1 else fresh):
             yield
         return
     if processes is not None:

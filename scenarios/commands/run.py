@@ -25,7 +25,7 @@ def command(
     from scenarios.forking import forking
 
     folder = out or default_folder(scenario)
-    with console.status() as show, workers(cluster, jobs), forking(jobs or cpu_count()), cache.caching():
+    with console.status() as show, forking(jobs or cpu_count()), workers(cluster, jobs), cache.caching():
         finished = runner.run(scenario, folder, settings or (), show=show)
     console.print_run(finished)
     raise typer.Exit(0 if finished.passed else 1)

@@ -1,12 +1,14 @@
 """Forks, locks and shared simulations."""
 
 import json
+import multiprocessing
 import os
 import subprocess
 import sys
 
 import pytest
 
+from estimation.parallel import Lost
 from scenarios import forking, tasks
 from scenarios.locks import lock_file
 
@@ -61,3 +63,21 @@ def test_a_sweep_simulates_each_seed_once(lodegraph, tmp_path, monkeypatch):
     assert seeds == [0, 1]
     assert len(list((tmp_path / "out").glob("runs/*/simulated/imu.csv"))) == 4
     assert not list((tmp_path / "out").rglob("simulations"))
+
+
+@linux
+def test_forks_keep_the_order_and_lose_only_the_item_that_always_kills_them(tmp_path):
+    def square(number):
+        if number == 5 or (number == 2 and not (tmp_path / "died").exists()):
+            (tmp_path / "died").touch()
+            os._exit(9)
+        return number**2, os.getpid()
+
+    with forking.forking(2):
+        found = list(forking.spread(square, range(8)))
+        with pytest.raises(ZeroDivisionError):
+            list(forking.spread(lambda number: 1 / number, [1, 0, 2]))
+    assert isinstance(found.pop(5), Lost)
+    assert [value for value, _ in found] == [0, 1, 4, 9, 16, 36, 49]
+    assert os.getpid() not in {process for _, process in found}
+    assert not multiprocessing.active_children()

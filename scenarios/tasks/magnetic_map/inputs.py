@@ -1,7 +1,7 @@
 """The drives of the magnetic tasks. One that cannot be read is set aside, and the others go on."""
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import UTC, date, datetime
 from functools import lru_cache
@@ -13,8 +13,10 @@ from pydantic import Field
 from estimation import progress
 from estimation.geodesy import Origin
 from estimation.magnetic_map.records import Fleet, Recording
+from estimation.parallel import Lost
 from factors.geometry import Array
 from factors.settings import Settings
+from scenarios import forking
 from scenarios.config.paths import InputPath, InputPaths
 from scenarios.earth_field import EarthField
 from scenarios.errors import InputError
@@ -74,11 +76,7 @@ class ReadFleet(Fleet):
 
 def read_fleet(inputs: MapInputs | LocateInputs) -> ReadFleet:
     site, names = None if inputs.map is None else read_site(inputs.map), _names(inputs.drives)
-    with progress.watching(progress.Watcher()) as reading:
-        read = {name: _read(inputs, path) for name, path in zip(names, inputs.drives, strict=True)}
-    _warn_once(reading.warnings)
-    for path, columns in reading.unused.items():
-        progress.left_unused(path, columns)
+    read = dict(zip(names, _read_all(inputs), strict=True))
     logs = {name: log for name, log in read.items() if isinstance(log, Log)}
     if not logs:
         raise next(error for error in read.values() if isinstance(error, InputError))
@@ -92,7 +90,25 @@ def read_fleet(inputs: MapInputs | LocateInputs) -> ReadFleet:
     return ReadFleet(recordings, site, known, earth_field, unreadable=unreadable)
 
 
-def _warn_once(warnings: Sequence[str]) -> None:
+def _read_all(inputs: DrivesInputs) -> list[Log | InputError]:
+    """On this machine's cores: a cluster's workers may not see the files."""
+
+    def watched(path: Path) -> tuple[Log | InputError, list[str], dict[str, list[str]]]:
+        with progress.watching(progress.Watcher()) as reading:
+            return _read(inputs, path), reading.warnings, reading.unused
+
+    logs, warnings = list[Log | InputError](), list[str]()
+    for path, outcome in zip(inputs.drives, forking.spread(watched, inputs.drives), strict=True):
+        log, warned, unused = (InputError(outcome.reason, path), [], {}) if isinstance(outcome, Lost) else outcome
+        logs.append(log)
+        warnings += warned
+        for table, columns in unused.items():
+            progress.left_unused(table, columns)
+    _warn_once(dict.fromkeys(warnings))
+    return logs
+
+
+def _warn_once(warnings: Iterable[str]) -> None:
     """Each is `file: text`."""
     files = defaultdict(list)
     for warning in warnings:
