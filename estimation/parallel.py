@@ -1,8 +1,9 @@
 """Independent pieces of work, spread over processes and remembered. The results are the same either way."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from contextvars import ContextVar
+from contextvars import ContextVar, copy_context
 from functools import cache, partial
 from typing import Any, Protocol, TypeVar
 
@@ -18,6 +19,7 @@ Spread = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]
 """Applies a function to each item, and yields the results in order: `Lost` for an item that kills its process."""
 
 _WORTHWHILE = 30  # light items: fewer are done sooner than local workers start
+_MOST_THREADS = 4  # more would mostly wait for the interpreter's lock
 
 
 class Lost:
@@ -61,6 +63,7 @@ def _despite_deaths(function: Callable[[Any], Any], items: Sequence[Any], proces
 
 _spread: ContextVar[Spread | None] = ContextVar("spread", default=None)
 _memory: ContextVar[Memory | None] = ContextVar("memory", default=None)
+_threads: ContextVar[int | None] = ContextVar("threads", default=None)
 
 
 @contextmanager
@@ -80,6 +83,20 @@ def spreading(spread: Spread | None) -> Any:
 def remembering(memory: Memory) -> Any:
     """Inside, `each` keeps the results that have keys in this memory."""
     return _set(_memory, memory)
+
+
+def threading(count: int | None) -> Any:
+    """Inside, `in_threads` uses at most so many. By default it takes one for each core."""
+    return _set(_threads, count)
+
+
+def in_threads(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+    """For work that spends its time in long calls of NumPy or SciPy, which let other threads run."""
+    if len(items) < 2 or (count := min(_threads.get() or joblib.cpu_count(), _MOST_THREADS)) < 2:
+        return [function(item) for item in items]
+    with threading(1), ThreadPoolExecutor(count) as pool:
+        context = copy_context()
+        return list(pool.map(lambda item: context.copy().run(function, item), items))
 
 
 def in_order(
@@ -133,5 +150,6 @@ def _thread_pools() -> ThreadpoolController:
 
 
 def _watched(function: Callable[[Item], Result], item: Item) -> tuple[Result, list[str]]:
-    with _thread_pools().limit(limits=1), spreading(here), progress.watching(progress.Watcher()) as watcher:
+    watcher = progress.Watcher()
+    with _thread_pools().limit(limits=1), threading(1), spreading(here), progress.watching(watcher):
         return function(item), watcher.warnings

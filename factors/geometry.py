@@ -14,6 +14,8 @@ Mask = NDArray[Any]  # of booleans
 
 STANDARD_GRAVITY = 9.80665  # m/s²
 
+_GENERATORS = np.cross(np.eye(3), np.eye(3)[:, None]).reshape(3, 9)  # `skew` of each axis
+
 
 def rotation_of(pose: Array) -> Array:
     """The `world_from_body` rotation of 4 x 4 poses."""
@@ -44,11 +46,7 @@ def unrotate(matrix: Array, vector: Array) -> Array:
 
 def skew(vector: Array) -> Array:
     """The matrices of the cross product: `skew(a) @ b == cross(a, b)`."""
-    matrix = np.zeros((*vector.shape, 3))
-    x, y, z = vector[..., 0], vector[..., 1], vector[..., 2]
-    matrix[..., 2, 1], matrix[..., 0, 2], matrix[..., 1, 0] = x, y, z
-    matrix[..., 1, 2], matrix[..., 2, 0], matrix[..., 0, 1] = -x, -y, -z
-    return matrix
+    return (vector @ _GENERATORS).reshape(*vector.shape, 3)
 
 
 def exp(vector: Array) -> Array:

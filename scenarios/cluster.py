@@ -21,7 +21,7 @@ def workers(cluster: str | None, processes: int | None) -> Iterator[None]:
     """Inside, `parallel.each` uses the cluster at this address, or else so many local processes: forks, if allowed."""
     if cluster is None:
         fresh = partial(parallel.locally, processes=processes) if processes else None
-        with parallel.spreading(forking.spread if forking.cores() > 1 else fresh):
+        with parallel.spreading(forking.spread if forking.cores() > 1 else fresh), parallel.threading(processes):
             yield
         return
     if processes is not None:

@@ -4,6 +4,7 @@ from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 from scipy.ndimage import uniform_filter1d
 
 from estimation.drive.samples import Samples
@@ -88,14 +89,17 @@ def cut(samples: Samples, period: float, fewest: int = 3, whole: Indices | None 
     for row, part in enumerate(np.split(np.column_stack([force, middle[:, 3:], dt]), bounds[1:-1])):
         steps[row] = part
 
-    def mean(per_step: Array) -> Array:
-        return (np.add.reduceat(per_step.T * dt, bounds[:-1], axis=-1) / np.diff(t[bounds])).T
+    share = dt / np.repeat(np.diff(t[bounds]), np.diff(bounds))  # of its interval, that each step takes
+
+    def mean(per_step: Array, weight: Array | float = 1.0) -> Array:
+        averaging = sparse.csr_array((share * weight, np.arange(len(dt)), bounds))
+        return (averaging @ per_step.reshape(len(dt), -1)).reshape(-1, *per_step.shape[1:])
 
     def mean_of_ends(start: Array, end: Array) -> Array:
-        return mean((start + end) / 2)
+        return mean(start + end) / 2
 
     turn, next_turn, boost, next_boost = _integrate(bounds, exp(middle[:, 3:] * dt[:, None]), force * dt[:, None])
-    elapsed = (t[:-1] - np.repeat(t[bounds[:-1]], np.diff(bounds)))[:, None, None]
+    elapsed = t[:-1] - np.repeat(t[bounds[:-1]], np.diff(bounds))
     usual = np.median(dt)
     shaking = readings - uniform_filter1d(readings, max(3, round(_VIBRATION_WINDOW / usual) | 1), axis=0)
     shaking, magnetic = shaking[:-1].reshape(-1, 2, 3), samples.magnetic
@@ -104,13 +108,13 @@ def cut(samples: Samples, period: float, fewest: int = 3, whole: Indices | None 
         first_sample=bounds,
         steps=steps,
         mean=mean(middle),
-        vibration=mean(shaking[..., None] * shaking[..., None, :]) * usual,
+        vibration=mean(np.einsum("nsi,nsj->nsij", shaking, shaking)) * usual,
         spread=np.sqrt(np.maximum(mean(readings[:-1] ** 2) - mean(readings[:-1]) ** 2, 0)),
         gap=mean(np.maximum(samples.gap[:-1], samples.gap[1:])),
         turn=next_turn[bounds[1:] - 1],
         boost=next_boost[bounds[1:] - 1],
         carry=mean_of_ends(turn, next_turn).mT,
-        fall=mean_of_ends(elapsed * turn, (elapsed + dt[:, None, None]) * next_turn).mT,
+        fall=(mean(turn, elapsed) + mean(next_turn, elapsed + dt)).mT / 2,
         push=mean_of_ends(unrotate(turn, boost), unrotate(next_turn, next_boost)),
         magnetic=None
         if magnetic is None
@@ -165,11 +169,16 @@ def _around(bounds: Indices, whole: Indices) -> Indices:
 
 def _integrate(bounds: Indices, step_turn: Array, step_boost: Array) -> tuple[Array, Array, Array, Array]:
     """ΔR before and after each step, then Δv likewise. All intervals advance together."""
-    turn, boost = np.empty_like(step_turn), np.empty_like(step_boost)
-    turn[bounds[:-1]], boost[bounds[:-1]] = np.eye(3), 0.0
     lengths = np.diff(bounds)
-    for offset in range(lengths.max() - 1):
-        rows = bounds[:-1][lengths > offset + 1] + offset
-        turn[rows + 1] = turn[rows] @ step_turn[rows]
-        boost[rows + 1] = boost[rows] + rotate(turn[rows], step_boost[rows])
-    return turn, turn @ step_turn, boost, boost + rotate(turn, step_boost)
+    # Longest first, so that those that still have a step at some offset are the first so many.
+    starts, going = bounds[:-1][np.argsort(-lengths)], len(lengths) - np.cumsum(np.bincount(lengths))[:-1]
+    turn, next_turn = np.empty_like(step_turn), np.empty_like(step_turn)
+    latest = np.tile(np.eye(3), (len(lengths), 1, 1))
+    for offset, count in enumerate(going.tolist()):
+        rows = starts[:count] + offset
+        next_turn[rows] = latest = latest[:count] @ step_turn.take(rows, axis=0)
+    turn[1:], turn[bounds[:-1]] = next_turn[:-1], np.eye(3)
+    gained = rotate(turn, step_boost)
+    summed = np.cumsum(gained, axis=0) - gained
+    boost = summed - np.repeat(summed[bounds[:-1]], lengths, axis=0)
+    return turn, next_turn, boost, boost + gained

@@ -7,9 +7,19 @@ from collections.abc import Sequence
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import cho_solve, cholesky, solve_triangular
+from scipy.linalg import cholesky, solve_triangular
+from scipy.linalg.blas import dtrsv
 
 from factors.geometry import Array, Mask, rotate, unrotate
+
+_ROWS_AT_ONCE = 200_000  # of a Jacobian, which bounds the memory that its transpose takes
+
+
+def gram(jacobian: sparse.csr_array) -> sparse.csr_array:
+    """JᵀJ."""
+    if jacobian.shape[0] <= _ROWS_AT_ONCE:
+        return jacobian.T.tocsr() @ jacobian
+    return sum(gram(jacobian[first : first + _ROWS_AT_ONCE]) for first in range(0, jacobian.shape[0], _ROWS_AT_ONCE))
 
 
 class CoarseModel:
@@ -24,27 +34,27 @@ class CoarseModel:
     ) -> None:
         """Per group: its `information` A, and the Jacobians of its coupling factors by its `own` variables and by the
         `shared`. `others` is that of the factors on no group, and `prior` a diagonal to add to H."""
-        every = sparse.vstack([*shared, others], format="csr")
-        used = np.flatnonzero(np.bincount(every.indices, minlength=len(prior)))
-        reduced = (every.T.tocsr() @ every)[used][:, used].toarray()
+        every = gram(sparse.vstack([*shared, others], format="csr"))
+        used = np.flatnonzero(every.diagonal())
+        reduced = every[used][:, used].toarray()
         reduced[np.diag_indices(len(used))] += prior[used] + 1e-9 * reduced.diagonal()
         self._root = np.linalg.inv(np.linalg.cholesky(information)) * free[:, None, :]  # A⁻¹ = rootᵀ root
         self._couplings = []  # per group: the shared variables that it touches, and Bᵀ rootᵀ for those
         for root, by_own, by_shared in zip(self._root, own, shared, strict=True):
-            touched = np.flatnonzero(np.bincount(by_shared.indices, minlength=len(prior)))
-            coupling, rows = (by_shared[:, touched].T @ by_own) @ root.T, np.searchsorted(used, touched)
-            reduced[np.ix_(rows, rows)] -= coupling @ coupling.T
+            touched = np.intersect1d(by_shared.indices, used)
+            coupling, rows = (by_shared[:, touched].T @ by_own.astype(float)) @ root.T, np.searchsorted(used, touched)
+            np.subtract.at(reduced.ravel(), (len(used) * rows[:, None] + rows).ravel(), (coupling @ coupling.T).ravel())
             self._couplings.append((rows, coupling.astype(np.float32)))
-        self._lower = cholesky(reduced, lower=True, overwrite_a=True, check_finite=False)
+        self._lower = cholesky(reduced.T, lower=True, overwrite_a=True, check_finite=False)
 
     def solve(self, target: Array) -> Array:
         """The covariance times a vector, which has a row per group."""
         whitened, shared = rotate(self._root, target), np.zeros(len(self._lower))
         for (rows, coupling), own in zip(self._couplings, whitened.astype(np.float32), strict=True):
             shared[rows] += coupling @ own
-        return unrotate(
-            self._root, whitened + self._to_groups(cho_solve((self._lower, True), shared, check_finite=False))
-        )
+        if len(shared):  # `cho_solve` takes three times as long for a single vector
+            shared = dtrsv(self._lower, dtrsv(self._lower, shared, lower=True), lower=True, trans=True)
+        return unrotate(self._root, whitened + self._to_groups(shared))
 
     def _to_groups(self, shared: Array) -> Array:
         shared = shared.astype(np.float32)

@@ -9,27 +9,32 @@ without forming it. Eliminating either side exactly would fill the other in; thi
 the groups. The preconditioner is the same complement for a coarse map, which is small enough to invert.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from operator import call
+from typing import Any, TypeVar
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from estimation import parallel
 from estimation.columns import groups
 from estimation.errors import SolveError
 from estimation.graph.batch import Batch
-from estimation.graph.coarse_model import CoarseModel
+from estimation.graph.coarse_model import CoarseModel, gram
 from estimation.graph.problem import Problem
 from estimation.graph.variables import State
 from factors.geometry import Array, Indices, rotate
 
+Part = TypeVar("Part")
+
 _CG_STEPS = 60
 _CG_TOLERANCE = 3e-4  # of the cost: the gain that a step may leave
-_FEW_GROUPS = 30  # more have no motion in common that is weakly held, and need less care
+FEW_GROUPS = 30  # more have no motion in common that is weakly held, and need less care
 _CG_FALL, _CG_FALL_CROWDED = 50, 15  # and it leaves at most one part in so many of what there was to gain
+_CG_FALL_CLOSELY = 1e8
 _RIDGE = 1e-9  # a variable that no factor determines stays where it is
 
 
@@ -79,10 +84,11 @@ class NormalEquations:
         self._lay_out(problem)
         self._gradient, self._shared_gradient = np.zeros(self._free.shape), np.zeros(self._size)
         self._information = np.zeros((structure.groups, self.width, self.width))
-        # Per group, and last for the factors on none: the rows of Jₓ, of Jᵧ, and of the coarse map's Jᵧ.
+        # Per group: the rows of Jₓ, of Jᵧ, and of the coarse map's Jᵧ. The last has one more, for the factors on none.
         self._own: list[list[Array]] = [[np.empty((0, self.width), np.float32)] for _ in range(structure.groups)]
-        self._shared = [[sparse.csr_array((0, self._size))] for _ in range(structure.groups + 1)]
+        self._shared = [[sparse.csr_array((0, self._size))] for _ in range(structure.groups)]
         self._coarse = [[sparse.csr_array((0, len(self._coarse_prior)))] for _ in range(structure.groups + 1)]
+        self._others = [sparse.csr_array((0, self._size))]  # the rows of Jᵧ for the factors on no group
         for batch in problem.batches:
             self._add(batch)
 
@@ -130,7 +136,7 @@ class NormalEquations:
             kept.append((columns, self.structure.by_cell(jacobians)))
         coarse = _scatter(kept, gain, residual.shape, len(self._coarse_prior))
         if not (own := {name: at for name, at in jacobians.items() if batch.variables[name].block.name in self.spans}):
-            self._shared[-1].append(shared)
+            self._others.append(shared)
             self._coarse[-1].append(coarse)
             return
         dense, owner = self._dense(batch, own, gain)
@@ -163,36 +169,41 @@ class NormalEquations:
         return dense, owners[0]
 
     @cached_property
+    def _coupling(self) -> tuple[list[Array], sparse.csr_array]:
+        """Of the factors that join a group to shared variables: Jₓ per group, and Jᵧ."""
+        own = [np.vstack(parts) for parts in _emptying(self._own)]
+        return own, _stacked(part for parts in _emptying(self._shared) for part in parts)
+
+    @cached_property
     def shared_factors(self) -> Any:
         """H, factorised: the information of the shared variables, given the groups'."""
-        jacobian = sparse.vstack([part for parts in self._shared for part in parts], format="csr")
-        return factorise(jacobian.T.tocsr() @ jacobian + _RIDGE * sparse.eye_array(self._size))
+        coupled, others = self._coupling[1], _stacked(_emptying(self._others))
+        return factorise(gram(coupled) + gram(others) + _RIDGE * sparse.eye_array(self._size))
 
     def coarse_model(self) -> CoarseModel:
-        if self.preconditioner:
-            return self.preconditioner
-        *coarse, others = (sparse.vstack(parts, format="csr") for parts in self._coarse)
-        own = [np.vstack(parts) for parts in self._own]
-        return CoarseModel(self._regular_information(), own, coarse, others, self._coarse_prior, self._free)
+        if self.preconditioner is None:
+            *coarse, others = map(_stacked, _emptying(self._coarse))
+            information, own = self._regular_information(), self._coupling[0]
+            self.preconditioner = CoarseModel(information, own, coarse, others, self._coarse_prior, self._free)
+        return self.preconditioner
 
     @property
     def crowded(self) -> bool:
-        return self.structure.groups > _FEW_GROUPS
+        return self.structure.groups > FEW_GROUPS
 
     def _regular_information(self) -> Array:
         return self._information + (~self._free + _RIDGE)[:, :, None] * np.eye(self.width)
 
-    def step(self, share: float = 1.0) -> Step:
-        """So much of the groups' Gauss-Newton step, and all that the shared variables should then take."""
+    def step(self, share: float = 1.0, *, closely: bool = False) -> Step:
+        """So much of the groups' Gauss-Newton step, and all that the shared variables should then take.
+
+        It uses up the Jacobians, which take most of the memory, and so can be had only once.
+        """
         for batch in () if np.isfinite(self.cost) else self.problem.batches:
             batch.require_finite(self.state, None)
-        self.preconditioner = self.coarse_model()
-        own, information, factors = (
-            [np.vstack(parts) for parts in self._own],
-            self._regular_information(),
-            self.shared_factors,
-        )
-        shared = sparse.vstack([part for parts in self._shared[:-1] for part in parts], format="csr")
+        (own, shared), information = self._coupling, self._regular_information()
+        factors, coarse = parallel.in_threads(call, [lambda: self.shared_factors, self.coarse_model])
+        del self._coupling
         cuts = np.cumsum([len(part) for part in own])[:-1]
 
         def to_groups(change: Array) -> Array:
@@ -212,9 +223,9 @@ class NormalEquations:
             return rotate(information, change) - to_groups(factors.solve(to_shared(change)))
 
         target = to_groups(factors.solve(self._shared_gradient)) - self._gradient
-        enough = _CG_TOLERANCE * self.cost * max(1, self.structure.groups / _FEW_GROUPS)
-        fall = _CG_FALL_CROWDED if self.crowded else _CG_FALL
-        change = share * _conjugate_gradients(complement, self.preconditioner.solve, target, enough, fall)
+        enough = _CG_TOLERANCE * self.cost * max(1, self.structure.groups / FEW_GROUPS)
+        fall = _CG_FALL_CLOSELY if closely else _CG_FALL_CROWDED if self.crowded else _CG_FALL
+        change = share * _conjugate_gradients(complement, coarse.solve, target, enough, fall)
         shared_change = -factors.solve(self._shared_gradient + to_shared(change))
         slope = np.vdot(self._gradient, change) + self._shared_gradient @ shared_change
         return Step(change, shared_change, -0.5 * float(slope))
@@ -226,6 +237,17 @@ class NormalEquations:
         return {name: self.state[name] + share * change for name, change in changes.items()}
 
 
+def _emptying(parts: list[Part]) -> Iterator[Part]:
+    """Each in turn, taken off the list so that its memory is freed once it has been used."""
+    parts.reverse()
+    while parts:
+        yield parts.pop()
+
+
+def _stacked(parts: Iterable[sparse.csr_array]) -> sparse.csr_array:
+    return sparse.vstack(list(parts), format="csr")
+
+
 def _scatter(
     parts: Sequence[tuple[Indices, Array]], gain: Array, shape: tuple[int, ...], size: int
 ) -> sparse.csr_array:
@@ -233,12 +255,15 @@ def _scatter(
     parts = [(columns, jacobian) for columns, jacobian in parts if columns.max() >= 0]
     if not parts:
         return sparse.csr_array((shape[0] * shape[1], size))
-    columns = np.hstack([columns for columns, _ in parts]).astype(np.int32)[:, None]
-    values = np.concatenate([jacobian for _, jacobian in parts], axis=2)
-    present = (values != 0) & (columns >= 0)
-    counts = np.count_nonzero(present, axis=2)
-    entries = values[present] * np.repeat(gain, counts.sum(axis=1)), np.broadcast_to(columns, values.shape)[present]
-    return sparse.csr_array((*entries, np.append(0, np.cumsum(counts)).astype(np.int32)), shape=(counts.size, size))
+    values = parts[0][1] if len(parts) == 1 else np.concatenate([jacobian for _, jacobian in parts], axis=2)
+    row, place = np.nonzero(values.any(axis=0))  # the entries that any factor has
+    columns = np.hstack([columns for columns, _ in parts]).astype(np.int32).take(place, axis=1)
+    values = values.reshape(len(gain), -1).take(row * values.shape[2] + place, axis=1) * gain[:, None] * (columns >= 0)
+    stops = np.cumsum(np.tile(np.bincount(row, minlength=shape[1]), shape[0]))
+    entries = values.ravel(), np.maximum(columns, 0).ravel(), np.append(0, stops).astype(np.int32)
+    matrix = sparse.csr_array(entries, shape=(len(stops), size))
+    matrix.eliminate_zeros()
+    return matrix
 
 
 def _conjugate_gradients(

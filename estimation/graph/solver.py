@@ -27,7 +27,7 @@ from factors.units import Quantity
 # Undamped steps come first: near the optimum they converge fastest, and need no extra factors.
 _DAMPINGS = (0.0, *(10.0**power for power in range(-4, 13, 2)))
 _NARROWING = 4.0  # of an annealed loss, from one stage to the next
-_STAGE_ITERATIONS = 3
+STAGE_ITERATIONS = 3
 
 
 class SolverSettings(Settings):
@@ -132,10 +132,10 @@ def solve(
         raise SolveError("the graph has no factors; switch some on")
     stepper = Stepper(problem, keep_tree=keep_tree)
     initial_cost = stepper.cost
-    if stages := _annealing(problem, {**_own_scales(stepper.point), **(anneal or {})}):
+    if stages := annealing(problem, {**_own_scales(stepper.point), **(anneal or {})}):
         for losses in stages:
             stepper.set_losses(losses)
-            stepper.run(_STAGE_ITERATIONS, max(settings.tolerance, 0.05))
+            stepper.run(STAGE_ITERATIONS, max(settings.tolerance, 0.05))
         stepper.set_losses({})
     status = stepper.run(settings.max_iterations, settings.tolerance)
     return Solution(
@@ -152,7 +152,7 @@ def _own_scales(point: Point) -> dict[str, float]:
     return scales
 
 
-def _annealing(problem: Problem, suggested: Mapping[str, float]) -> list[dict[str, Loss]]:
+def annealing(problem: Problem, suggested: Mapping[str, float]) -> list[dict[str, Loss]]:
     """The wider losses of each stage. All families reach their final scale together."""
     losses = {batch.term.name: batch.term.settings.loss for batch in problem.batches}
     widths = {name: (loss.anneal_from or suggested.get(name, 0)) / loss.scale for name, loss in losses.items()}

@@ -3,11 +3,14 @@
 import time
 from collections.abc import Callable
 
+import numpy as np
+
 from estimation import progress
-from estimation.graph.normal_equations import NormalEquations, Step
+from estimation.graph.normal_equations import NormalEquations, Step, Structure
 from estimation.graph.point import Point
+from estimation.graph.problem import Problem
 from estimation.graph.solution import Iteration, Solution, Status
-from estimation.graph.solver import SolverSettings
+from estimation.graph.solver import STAGE_ITERATIONS, SolverSettings, annealing
 from estimation.graph.variables import State
 
 # Gauss-Newton leaves out what a moving group and a changing map do together, and overshoots by up to twice.
@@ -31,21 +34,58 @@ def solve_structured(
     to gain is the slow reweighting of a large map's losses.
     """
     problem, initial_cost, history = equations.problem, equations.cost, list[Iteration]()
+    state, cost = equations.state, equations.cost
     status: Status = "iteration limit"
     while len(history) < settings.max_iterations and status == "iteration limit":
         started, before = time.perf_counter(), equations
         step = relaxed_step(equations) if history else step
         enough = settings.tolerance * before.cost
-        for share in _SHARES if step.gain > enough else ():
-            trial = NormalEquations(problem, before.structure, before.moved(step, share), before.preconditioner)
-            if trial.cost < before.cost:
-                equations = trial
-                history.append(Iteration(trial.cost, 0.0, False, time.perf_counter() - started))
-                progress.note(f"iteration {len(history)}, cost {trial.cost:.5g}")
-                break
-        gain = before.cost - equations.cost
         slack = _SETTLED_SLACK if before.crowded else _CREEPING_SLACK
-        if gain <= enough or (gain <= slack * enough and settled(before.state, equations.state)):
+        for share in _SHARES if step.gain > enough else ():
+            moved = before.moved(step, share)
+            calm = settled(state, moved)
+            # A step that will be the last needs only its cost.
+            last = calm and 2 * step.gain <= slack * enough
+            trial = None if last else NormalEquations(problem, before.structure, moved, before.preconditioner)
+            if (lower := trial.cost if trial else _cost(problem, moved)) < cost:
+                state, cost = moved, lower
+                history.append(Iteration(cost, 0.0, False, time.perf_counter() - started))
+                progress.note(f"iteration {len(history)}, cost {cost:.5g}")
+                break
+        gain = before.cost - cost
+        if gain <= enough or (gain <= slack * enough and calm):
             status = "converged" if gain > 0 or step.gain <= _SETTLED_SLACK * enough else "stalled"
-    point = Point(problem, equations.state, None, problem.active())
-    return Solution(point, None, status, initial_cost, equations.cost, history), before
+        else:
+            equations = trial or NormalEquations(problem, before.structure, state, before.preconditioner)
+    return Solution(Point(problem, state, None, problem.active()), None, status, initial_cost, cost, history), before
+
+
+def solve_annealed(problem: Problem, structure: Structure, settings: SolverSettings) -> Solution:
+    """As `solve`, for a problem that is nearly linear and has no fine map. It takes whole Gauss-Newton steps."""
+    state, preconditioner, history = problem.initial, None, list[Iteration]()
+    initial_cost = _cost(problem, state)
+    for losses in [*annealing(problem, {}), {}]:
+        stage = problem.restarted({})
+        stage.batches = [one.with_loss(losses.get(one.term.name, one.term.settings.loss)) for one in problem.batches]
+        status: Status = "iteration limit"
+        for _ in range(STAGE_ITERATIONS if losses else settings.max_iterations):
+            started, equations = time.perf_counter(), NormalEquations(stage, structure, state, preconditioner)
+            step, cost = equations.step(closely=True), equations.cost
+            for moved in (equations.moved(step, share) for share in _SHARES):
+                if (lower := _cost(stage, moved)) < cost:
+                    state, cost = moved, lower
+                    history.append(Iteration(cost, 0.0, bool(losses), time.perf_counter() - started))
+                    progress.note(f"iteration {len(history)}, cost {cost:.5g}")
+                    break
+            preconditioner = equations.preconditioner
+            if equations.cost - cost <= settings.tolerance * equations.cost:
+                status = "converged"
+                break
+    return Solution(Point(problem, state, None, problem.active()), None, status, initial_cost, cost, history)
+
+
+def _cost(problem: Problem, state: State) -> float:
+    """A batch at a time: `Point.cost` would keep all their Jacobians."""
+    with np.errstate(all="ignore"):  # a wild trial step shows in its cost, and is refused
+        norms = ((batch, np.linalg.norm(batch.residuals(state, None), axis=1)) for batch in problem.batches)
+        return sum(float(batch.term.settings.loss.cost(norm).sum()) for batch, norm in norms)

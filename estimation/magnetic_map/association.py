@@ -5,6 +5,7 @@ from copy import copy
 import numpy as np
 from scipy.spatial import cKDTree
 
+from estimation import parallel
 from estimation.magnetic_map.sequences import STEP
 from estimation.magnetic_map.windows import KEYFRAME_STEPS, Matches, Windows
 from factors.geometry import Array, Indices, Mask
@@ -14,6 +15,7 @@ _HARMONICS = 3
 _NEIGHBOURS = 24  # per keyframe and direction, which bounds the work however many drives there are
 _HEADING_WEIGHT = 0.6
 _SEARCH_SLACK = 1.0  # the index may return neighbours up to twice as far as the nearest
+_QUERIES_AT_ONCE = 256
 REACH = 4  # rows
 
 
@@ -43,7 +45,10 @@ class Index:
         views, count = windows.cut(keyframes, -1.0 if opposed else 1.0), min(_NEIGHBOURS, len(self.rows))
         if count == 0 or len(keyframes) == 0:
             return keyframes[:0], keyframes[:0]
-        nearest = self.tree.query(_spectra(views.field, views.heading), count, eps=_SEARCH_SLACK)[1]
+        spectra = np.array_split(_spectra(views.field, views.heading), 1 + len(keyframes) // _QUERIES_AT_ONCE)
+        nearest = np.concatenate(
+            parallel.in_threads(lambda some: self.tree.query(some, count, eps=_SEARCH_SLACK)[1], spectra)
+        )
         usable = self.usable[nearest].ravel()
         return np.repeat(keyframes, count)[usable], self.rows[nearest].ravel()[usable]
 

@@ -10,7 +10,7 @@ from pydantic import Field
 from estimation import parallel, progress
 from estimation.errors import SolveError, UnusableDataError
 from estimation.graph import Solution
-from estimation.graph.normal_equations import NormalEquations, Structure
+from estimation.graph.normal_equations import NormalEquations
 from estimation.magnetic_map import checks, fates, joint_field, north, own_factors, reckoning, stages, uncertainty
 from estimation.magnetic_map.bending import Bending
 from estimation.magnetic_map.field import FieldMap
@@ -18,7 +18,7 @@ from estimation.magnetic_map.field_graph import FIELD
 from estimation.magnetic_map.frames import Frame
 from estimation.magnetic_map.records import Fleet, FleetEstimate, PlacedVisit
 from estimation.magnetic_map.sequences import Sequences
-from estimation.magnetic_map.site_graph import Evidence, close_loops
+from estimation.magnetic_map.site_graph import Evidence, close_loops, structure_of
 from estimation.magnetic_map.site_map import SiteMap
 from estimation.magnetic_map.stages import Placed
 from estimation.magnetic_map.track import Track
@@ -167,9 +167,7 @@ def _with_field(
     if not _solves_field(recipe):
         tracks = bending.tracks()
         sequences = stages.sequences_of(tracks, fleet)
-        equations = NormalEquations(
-            solution.problem, Structure(len(bending), ("placement", "shape", "lane")), solution.state
-        )
+        equations = NormalEquations(solution.problem, structure_of(bending), solution.state)
         return _Solved(bending, tracks, sequences, stages.fitted_field(sequences, floors, recipe), solution, equations)
     evidence = replace(evidence, sequences=sequences, floors=floors)
     joint = joint_field.refine(bending, evidence, solution.state, fleet.site.sequences if fleet.site else None, recipe)

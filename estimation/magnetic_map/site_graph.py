@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 
 from estimation.graph import Problem, Solution, Variables, solve
+from estimation.graph.normal_equations import FEW_GROUPS, Structure
+from estimation.graph.structured import solve_annealed
 from estimation.magnetic_map import decks, own_factors
 from estimation.magnetic_map.bending import Bending
 from estimation.magnetic_map.floors import Floors
@@ -33,8 +35,16 @@ class Evidence:
 
 
 def close_loops(bending: Bending, evidence: Evidence, recipe: Recipe[Any]) -> tuple[Bending, Solution]:
-    solution = solve(site_problem(bending, evidence, recipe), recipe.solver)
+    problem = site_problem(bending, evidence, recipe)
+    if len(bending) > FEW_GROUPS:  # GTSAM sums a drive's many small factors ten times slower than BLAS
+        solution = solve_annealed(problem, structure_of(bending), recipe.solver)
+    else:
+        solution = solve(problem, recipe.solver)
     return bending.solved(solution.state), solution
+
+
+def structure_of(bending: Bending) -> Structure:
+    return Structure(len(bending), ("placement", "shape", "lane"))
 
 
 def site_problem(bending: Bending, evidence: Evidence, recipe: Recipe[Any]) -> Problem:

@@ -85,7 +85,7 @@ def _solved(ride: Ride, guess: Guess, recipe: Recipe[Any]) -> Solution:
         raise UnusableDataError("nothing holds the frame of a drive without fixes; switch the factor `origin` on")
     else:
         problem.add(site.origin, pose=problem["pose"][0], rotation=rotation_of(guess.pose[0]), position=np.zeros(3))
-    return solve(problem, _SOLVER, _ANNEAL_FROM)
+    return solve(problem, _SOLVER, _ANNEAL_FROM, keep_tree=True)
 
 
 def _refined(ride: Ride, solution: Solution) -> tuple[Ride, Array | None, Solution]:
@@ -103,7 +103,8 @@ def _refined(ride: Ride, solution: Solution) -> tuple[Ride, Array | None, Soluti
     vehicle_graph.add_standstills(problem, intervals, ride.quiet, zupt.turn_slack(intervals, ride.quiet))
     if speed is not None:
         aiding.add_odometer(problem, intervals, ride.stays, speed)
-    return ride, speed, solve(problem, _SOLVER, {"zero_displacement": min(_largest_stop_misfit(problem), _WIDEST_STOP)})
+    anneal = {"zero_displacement": min(_largest_stop_misfit(problem), _WIDEST_STOP)}
+    return ride, speed, solve(problem, _SOLVER, anneal, keep_tree=True)
 
 
 def _largest_stop_misfit(problem: Problem) -> float:

@@ -6,6 +6,7 @@ from typing import Annotated, Any
 
 import numpy as np
 
+from estimation import parallel
 from estimation.columns import Columns
 from estimation.magnetic_map.sequences import STEP, Sequences
 from factors.geometry import Array, Indices, Mask, about_up, wrap
@@ -15,7 +16,7 @@ from factors.units import Quantity
 KEYFRAME_STEPS = 20  # rows
 _STRETCHES = np.exp(np.linspace(-0.2, 0.2, 5))
 _STRETCH_COST = 0.01  # of correlation, for a stretch of one sigma
-_CHUNK = 4096
+_CHUNK = 1024  # windows: so many stay in the processor's cache
 
 
 class MatchSettings(Settings):
@@ -77,9 +78,12 @@ class Windows:
         done = len(known.sequences) if known else 0
         if known:
             self.field[:done], self.heading[:done] = known.field, known.heading
-        for rows in np.array_split(done + np.flatnonzero(self.whole[done:]), 1 + (len(sequences) - done) // _CHUNK):
-            views = self.cut(rows)
+
+        def fill(rows: Indices) -> None:
+            views = self._views(rows - self.half, rows + self.half, self._measured.take(self._rows(rows, 1), axis=0))
             self.field[rows], self.heading[rows] = views.field, views.heading
+
+        parallel.in_threads(fill, _chunks(done + np.flatnonzero(self.whole[done:])))
 
     def lenient(self) -> "Windows":
         """The same windows under looser tests of the field, which a pass in the next lane can meet."""
@@ -101,10 +105,14 @@ class Windows:
 
     def cut(self, centre: Array, scale: Array | float = 1.0) -> Views:
         """Windows around fractional rows. A negative scale reads them backwards."""
-        sequences, index = self.sequences, self._rows(centre, scale)
-        ends = sequences.at(sequences.position, index[:, [0, -1]])
+        index = self._rows(centre, scale)
+        return self._views(index[:, 0], index[:, -1], self.sequences.at(self._measured, index))
+
+    def _views(self, first: Array, last: Array, field: Array) -> Views:
+        """Of the field between these rows."""
+        ends = self.sequences.at(self.sequences.position, np.column_stack([first, last]))
         heading = np.angle((ends[:, 1, :2] - ends[:, 0, :2]) @ [1, 1j])
-        field = _along_chord(sequences.at(self._measured, index), heading)
+        field = _along_chord(field, heading)
         norm = np.sqrt(np.einsum("nki,nki->n", field, field)) + 1e-9
         return Views(field / norm[:, None, None], heading, np.log(norm))
 
@@ -123,13 +131,13 @@ class Windows:
 
     def refine(self, first: Indices, second: Indices, opposed: Mask, reach: int) -> Matches:
         """Fine matching: slide and stretch each candidate to its best correlation, then apply the gates."""
-        chunks = np.array_split(np.arange(len(first)), 1 + len(first) // _CHUNK)
-        found = []
-        for rows in filter(len, chunks):
+
+        def passing(rows: Indices) -> Matches:
             matches, scale = self.slide(first[rows], second[rows], opposed[rows], reach, self.settings.correlation)
             gates = [value < getattr(self.settings, name) for name, value in self.differences(matches, scale).items()]
-            found.append(matches[np.all(gates, axis=0)])
-        return Matches.joined(found)
+            return matches[np.all(gates, axis=0)]
+
+        return Matches.joined(parallel.in_threads(passing, _chunks(np.arange(len(first)))))
 
     def slide(self, first: Indices, second: Indices, opposed: Mask, reach: int, least: float) -> tuple[Matches, Array]:
         """The candidates whose correlation peaks above `least`, and the scale of the first window at that peak."""
@@ -140,7 +148,7 @@ class Windows:
         room = self.fits(signed[:, None] // 2, np.ceil(self.half * _STRETCHES - 1e-9).astype(np.intp))
         around = np.clip(second[:, None] + np.arange(-reach, reach + 1), 0, len(sequences) - 1)
         stretched = stretched.reshape(*scales.shape, -1) * room[:, :, None]
-        correlation = stretched[which] @ self.field[around].reshape(*around.shape, -1).mT
+        correlation = stretched[which] @ self.field.take(around, axis=0).reshape(*around.shape, -1).mT
 
         sigma = np.clip(np.hypot(sequences.stretch[first], sequences.stretch[second]), 0.02, 0.2)
         merit = correlation - _STRETCH_COST * (np.log(_STRETCHES) / sigma[:, None])[:, :, None] ** 2
@@ -152,18 +160,27 @@ class Windows:
 
     def differences(self, matches: Matches, scale: Array) -> dict[str, Array]:
         """What the gates test, by the names of their settings."""
-        one, other = self.cut(matches.first, scale), self.cut(matches.second)
-        apart = self._paths(matches.first, scale, one.heading) - self._paths(matches.second, 1.0, other.heading)
+        # Many matches share their first window and its scale.
+        distinct, which = np.unique(matches.first + 1j * scale, return_inverse=True)
+        one, other = self.cut(distinct.real, distinct.imag), self.cut(matches.second)
+        apart = self._paths(distinct.real, distinct.imag, one.heading)[which]
+        apart -= self._paths(matches.second, 1.0, other.heading)
         squares = np.einsum("nki,nki->ni", apart, apart) / apart.shape[1]
         return {
             "shape": np.sqrt(squares[:, :2].sum(axis=1)),
             "height": np.sqrt(squares[:, 2]),
-            "heading": np.abs(wrap(one.heading - other.heading)),
-            "amplitude": np.abs(one.amplitude - other.amplitude),
+            "heading": np.abs(wrap(one.heading[which] - other.heading)),
+            "amplitude": np.abs(one.amplitude[which] - other.amplitude),
         }
+
+
+def _chunks(rows: Indices) -> list[Indices]:
+    return [rows[first : first + _CHUNK] for first in range(0, len(rows), _CHUNK)]
 
 
 def _along_chord(values: Array, heading: Array) -> Array:
     """Windows of vectors, less their means, in axes that are turned to each one's heading."""
-    even = np.full((1, values.shape[1]), 1 / values.shape[1], dtype=values.dtype)
-    return (values - even @ values) @ about_up(heading).astype(values.dtype)
+    turned = (values @ about_up(heading).astype(values.dtype)).reshape(len(values), 3 * values.shape[1])
+    # NumPy is slow to broadcast along an axis of three, so a product spreads the means over the steps.
+    each_step = np.tile(np.eye(3, dtype=values.dtype), values.shape[1])
+    return (turned - (turned @ each_step.T / values.shape[1]) @ each_step).reshape(values.shape)
