@@ -46,7 +46,7 @@ def unrotate(matrix: Array, vector: Array) -> Array:
 
 def skew(vector: Array) -> Array:
     """The matrices of the cross product: `skew(a) @ b == cross(a, b)`."""
-    return (vector @ _GENERATORS).reshape(*vector.shape, 3)
+    return (vector if vector.ndim < 3 else vector.reshape(-1, 3)).dot(_GENERATORS).reshape(*vector.shape, 3)
 
 
 def exp(vector: Array) -> Array:

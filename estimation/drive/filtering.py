@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Annotated
 
 import numpy as np
+from scipy.linalg.lapack import dgesv
 
 from estimation.drive.intervals import Intervals
 from estimation.drive.records import Fixes, Gravity
@@ -18,7 +19,7 @@ from factors.units import Quantity
 # The error state. Attitude errors are in world axes, mounting errors in vehicle axes.
 _TURN, _POSITION, _VELOCITY, _ACCEL_BIAS, _GYRO_BIAS, _MOUNTING, _LEVER = (slice(at, at + 3) for at in range(0, 21, 3))
 _SIZE = 21
-_EYE = np.eye(3)
+_EYE, _IDENTITY = np.eye(3), np.eye(_SIZE)
 _SPEED_SIGMA = 2.0  # m/s: of a speed from a few seconds of fixes
 _MOST_REFUSALS = 2  # after this many fixes in a row fail the gate, it is the filter that is wrong
 
@@ -70,34 +71,35 @@ class _Filter:
         sigmas = np.repeat([0.1, start.sigma_position, start.sigma_velocity, 0.2, 0.01, 0.15, 1.5], 3)
         sigmas[2] = start.sigma_heading
         self.covariance = np.diag(sigmas**2)
-        self._density = np.repeat([noise.gyro_noise, 0, noise.accel_noise, noise.accel_walk, noise.gyro_walk, 0, 0], 3)
-        self._gap_error = np.repeat([0.05, 0, 0.7, 0, 0, 0, 0], 3)
+        density = [noise.gyro_noise, 0, noise.accel_noise, noise.accel_walk, noise.gyro_walk, 0, 0]
+        self._process_noise = np.diag(np.repeat(density, 3) ** 2)
+        self._gap_noise = np.diag(np.repeat([0.05, 0, 0.7, 0, 0, 0, 0], 3) ** 2)
+        self._nhc_sigma = np.full(2, noise.nhc)
 
     def predict(self, turn: Array, boost: Array, carry: Array, dt: float, gravity: Array, gap: float) -> None:
-        mean_rotation = self.rotation @ carry.T
-        drift = -dt * self.bias[3:]
-        gained = self.rotation @ (boost + skew(drift / 2) @ boost) - dt * mean_rotation @ self.bias[:3]
+        # On arrays this small, `dot` takes half the time of `@`.
+        held, drift = dt * self.rotation.dot(carry.T), -dt * self.bias[3:]
+        gained = self.rotation.dot(boost + skew(drift / 2).dot(boost)) - held.dot(self.bias[:3])
         velocity = self.velocity + gained + dt * gravity
-        self.position = self.position + dt * (self.velocity + velocity) / 2
-        self.velocity, self.rotation = velocity, self.rotation @ turn @ exp(turn.T @ carry.T @ drift)
+        self.position = self.position + dt / 2 * (self.velocity + velocity)
+        self.velocity, self.rotation = velocity, self.rotation.dot(turn).dot(exp(drift.dot(carry).dot(turn)))
 
-        step = np.eye(_SIZE)
-        step[_TURN, _GYRO_BIAS] = step[_VELOCITY, _ACCEL_BIAS] = -dt * mean_rotation
-        step[_VELOCITY, _TURN] = -skew(gained)
-        step[_VELOCITY, _GYRO_BIAS] = step[_VELOCITY, _TURN] @ step[_TURN, _GYRO_BIAS] / 2
+        step, by_turn = _IDENTITY.copy(), skew(-gained)
+        step[_TURN, _GYRO_BIAS] = step[_VELOCITY, _ACCEL_BIAS] = -held
+        step[_VELOCITY, _TURN], step[_VELOCITY, _GYRO_BIAS] = by_turn, by_turn.dot(held) / -2
         step[_POSITION] += dt / 2 * step[_VELOCITY]
         step[_POSITION, _VELOCITY] = dt * _EYE
-        noise = (self._density**2 + self._gap_error**2 * gap) * dt
-        self.covariance = step @ self.covariance @ step.T + np.diag(noise)
+        noise = self._process_noise + self._gap_noise * gap if gap else self._process_noise
+        self.covariance = step.dot(self.covariance).dot(step.T) + noise * dt
 
     def constrain(self, rate: Array) -> float:
         """The rear axle moves along the vehicle."""
-        to_vehicle, turn = self.mounting @ self.rotation.T, self.mounting @ (rate - self.bias[3:])
-        moving, arm = to_vehicle @ self.velocity, skew(self.lever_arm)
-        jacobian = np.zeros((3, _SIZE))
-        jacobian[:, _TURN], jacobian[:, _VELOCITY] = to_vehicle @ skew(self.velocity), to_vehicle
-        jacobian[:, _MOUNTING], jacobian[:, _LEVER] = -skew(moving) - arm @ skew(turn), -skew(turn)
-        return self._update(-(moving + arm @ turn)[1:], jacobian[1:], np.full(2, self.noise.nhc), np.inf)
+        to_vehicle, turn = self.mounting.dot(self.rotation.T), self.mounting.dot(rate - self.bias[3:])
+        moving, arm, by_lever = to_vehicle.dot(self.velocity), skew(self.lever_arm), skew(-turn)
+        jacobian, swept = np.zeros((3, _SIZE)), skew(moving)
+        jacobian[:, _TURN], jacobian[:, _VELOCITY] = swept.dot(to_vehicle), to_vehicle
+        jacobian[:, _MOUNTING], jacobian[:, _LEVER] = arm.dot(by_lever) - swept, by_lever
+        return self._update(-(moving + arm.dot(turn))[1:], jacobian[1:], self._nhc_sigma, np.inf)
 
     def stand(self, rate: Array, dt: float) -> bool:
         jacobian = np.zeros((6, _SIZE))
@@ -122,15 +124,15 @@ class _Filter:
 
     def _update(self, innovation: Array, jacobian: Array, sigma: Array, gate: float) -> float:
         """Correct the state, unless the innovation is beyond the gate. Returns its normalised square."""
-        cross = self.covariance @ jacobian.T
-        information = np.linalg.inv(jacobian @ cross + np.diag(sigma**2))
-        surprise = float(innovation @ information @ innovation)
+        cross = self.covariance.dot(jacobian.T)
+        information = dgesv(jacobian.dot(cross) + np.diag(sigma**2), _IDENTITY[: len(sigma), : len(sigma)])[2]
+        surprise = float(innovation.dot(information).dot(innovation))
         if surprise > gate**2:
             return surprise
-        gain = cross @ information
-        delta, covariance = gain @ innovation, self.covariance - gain @ cross.T
+        gain = cross.dot(information)
+        delta, covariance = gain.dot(innovation), self.covariance - gain.dot(cross.T)
         self.covariance = (covariance + covariance.T) / 2
-        self.rotation, self.mounting = exp(delta[_TURN]) @ self.rotation, exp(delta[_MOUNTING]) @ self.mounting
+        self.rotation, self.mounting = exp(delta[_TURN]).dot(self.rotation), exp(delta[_MOUNTING]).dot(self.mounting)
         self.position, self.velocity = self.position + delta[_POSITION], self.velocity + delta[_VELOCITY]
         self.bias = self.bias + delta[_ACCEL_BIAS.start : _GYRO_BIAS.stop]
         self.lever_arm = self.lever_arm + delta[_LEVER]

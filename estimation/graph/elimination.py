@@ -4,12 +4,13 @@ import math
 import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from functools import lru_cache
 
 import gtsam
 import numpy as np
 from scipy.linalg.lapack import dtrtri
 
-from factors.geometry import Array
+from factors.geometry import Array, Mask
 
 _UNDETERMINED = 1e9  # no estimate's sigma, and no step, is this large
 
@@ -112,19 +113,27 @@ def marginal_covariances(tree: gtsam.GaussianBayesTree, dimensions: Mapping[int,
 
 def covariance_times(tree: gtsam.GaussianBayesTree, spans: Mapping[int, range], matrix: Array) -> Array:
     """The whole covariance times a matrix, whose rows for each key are given by `spans`."""
-    cliques = []
+    cliques, rows_of = [], {key: np.arange(span.start, span.stop) for key, span in spans.items()}
     for clique, _ in _downwards(tree):
         conditional = clique.conditional()
-        inverse, noise = dtrtri(np.triu(conditional.R()))[0], conditional.get_model()
-        rows = np.array([row for key in conditional.keys() for row in spans[key]])  # noqa: SIM118
+        upper, noise = conditional.R(), conditional.get_model()
+        inverse = dtrtri(upper)[0] * _upper_triangle(len(upper))
+        rows = np.concatenate([rows_of[key] for key in conditional.keys()])  # noqa: SIM118
         scaled = inverse if noise is None else inverse * noise.sigmas()
-        cliques.append((rows[: len(inverse)], rows[len(inverse) :], scaled, -inverse @ conditional.S()))
-    product = matrix.copy()
-    for frontal, given, _, gain in reversed(cliques):
-        product[given] += gain.T @ product[frontal]
-    for frontal, given, scaled, gain in cliques:
-        product[frontal] = scaled @ (scaled.T @ product[frontal]) + gain @ product[given]
+        cliques.append((rows[: len(upper)], rows[len(upper) :], scaled, inverse.dot(conditional.S())))
+    product, conditioned = matrix.copy(), []
+    for frontal, given, scaled, gain in reversed(cliques):
+        own = product.take(frontal, axis=0)
+        product[given] = product.take(given, axis=0) - gain.T.dot(own)
+        conditioned.append(scaled.dot(scaled.T.dot(own)))
+    for frontal, given, _, gain in cliques:
+        product[frontal] = conditioned.pop() - gain.dot(product.take(given, axis=0))
     return product
+
+
+@lru_cache(maxsize=16)
+def _upper_triangle(size: int) -> Mask:
+    return np.tri(size, dtype=bool).T
 
 
 def _downwards(tree: gtsam.GaussianBayesTree) -> Iterator[tuple[gtsam.GaussianBayesTreeClique, int]]:

@@ -17,16 +17,18 @@ def leading_modes(solution: Solution, chosen: Mask) -> Array:
     rotation, count = rotation_of(solution["pose"]), int(chosen.sum())
     waves = np.zeros((len(rotation), min(_SUMS, max(count // 2, 1))))
     waves[chosen] = np.cos(np.pi * np.outer((np.arange(count) + 0.5) / count, np.arange(waves.shape[1])))
-    in_world = np.einsum("ij,nk->nijk", np.eye(3), waves).reshape(len(rotation), 3, -1)
-    weights = np.concatenate([np.zeros_like(in_world), rotation.mT @ in_world], axis=1)
-    cross = solution.covariance_with("pose", weights)["pose"]
-    variances, axes = np.linalg.eigh(np.einsum("nik,nil->kl", weights, cross, optimize=True))
+    weights = np.zeros((len(rotation), 6, 3 * waves.shape[1]))
+    weights[:, 3:] = (rotation.mT[..., None] * waves[:, None, None]).reshape(len(rotation), 3, -1)
+    cross = solution.covariance_with("pose", weights)["pose"]  # (keyframes, 6, sums)
+    sums = weights.shape[2]
+    variances, axes = np.linalg.eigh(weights[:, 3:].reshape(-1, sums).T @ cross[:, 3:].reshape(-1, sums))
     sound = variances > 1e-13 * variances[-1]
-    cross = cross @ (axes[:, sound] / np.sqrt(variances[sound]))
-    modes = np.concatenate([rotation @ cross[:, :3], rotation @ cross[:, 3:]], axis=1)
-    shifts = modes[chosen, 3:].reshape(3 * count, -1)
-    modes = modes @ np.linalg.eigh(shifts.T @ shifts)[1][:, ::-1][:, : site.MODES]
-    return np.pad(modes, [(0, 0), (0, 0), (0, site.MODES - modes.shape[2])]).astype(np.float32)
+    whitening = axes[:, sound] / np.sqrt(variances[sound])
+    shifts = cross[chosen, 3:].reshape(-1, sums) @ whitening
+    leading = whitening @ np.linalg.eigh(shifts.T @ shifts)[1][:, ::-1][:, : site.MODES]
+    modes = rotation[:, None] @ (cross.reshape(-1, sums) @ leading).reshape(len(rotation), 2, 3, -1)
+    modes = modes.reshape(len(rotation), 6, -1).astype(np.float32)
+    return np.pad(modes, [(0, 0), (0, 0), (0, site.MODES - modes.shape[2])])
 
 
 def shape_sigma(position: Array, modes: Array) -> float:
