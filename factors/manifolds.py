@@ -81,6 +81,9 @@ class Manifold:
     def to_gtsam(self, value: Array) -> Any:
         return value
 
+    def insert(self, values: gtsam.Values, key: int, value: Array) -> None:
+        values.insert(key, self.to_gtsam(value))
+
     def read(self, values: gtsam.Values, key: int) -> Array:
         return values.atVector(key)
 
@@ -380,6 +383,9 @@ class _ImuBias(Manifold):
 
     def to_gtsam(self, value: Array) -> Any:
         return gtsam.imuBias.ConstantBias(value[:3], value[3:])
+
+    def insert(self, values: gtsam.Values, key: int, value: Array) -> None:
+        values.insert(key, constant_bias=self.to_gtsam(value))  # the name spares it from trying 43 other overloads
 
     def read(self, values: gtsam.Values, key: int) -> Array:
         return values.atConstantBias(key).vector()

@@ -3,6 +3,7 @@
 from functools import cache
 from typing import Annotated
 
+import gtsam
 import numpy as np
 
 from factors.declaration import Column, Columns3, Family, Linearized, MeasuredRotation, Pose, factor
@@ -11,6 +12,7 @@ from factors.manifolds import Manifold
 from factors.units import Quantity
 
 _DATUM_SIGMA = 1e-3  # m and rad
+_FEW = 30  # rotations: GTSAM does so many in turn sooner than NumPy does them at once
 
 
 def around_zero(value: Array, sigma: Array | float) -> Linearized:
@@ -20,7 +22,11 @@ def around_zero(value: Array, sigma: Array | float) -> Linearized:
 
 def rotation_error(rotation: Array, expected: Array) -> tuple[Array, Array]:
     """The rotation vector from `expected` to `rotation`, and its Jacobian by a turn of the latter."""
-    error = log(expected.mT @ rotation)
+    between = expected.mT @ rotation
+    if between.ndim == 3 and 0 < len(between) <= _FEW:
+        errors = [gtsam.Rot3.Logmap(gtsam.Rot3(one)) for one in between]
+        return np.array(errors), np.array([gtsam.Rot3.LogmapDerivative(one) for one in errors])
+    error = log(between)
     return error, np.linalg.inv(right_jacobian(error))
 
 

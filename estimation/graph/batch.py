@@ -68,11 +68,13 @@ class _Evaluator:
         self.variables, self.data = variables, data
         self.grouped = any(slot.indices.ndim == 2 for slot in variables.values())
         self.primed: Rows | None = None
+        self.height: int | None = None  # of one factor's residual, once any has been evaluated
         # For a factor that takes a variable more than once, the place of each argument among its distinct keys.
         self.repeats: dict[int, list[int]] = {}
 
     def rows(self, values: Mapping[str, Array], data: Mapping[str, Array]) -> Rows:
         residual, jacobians = self.family.linearize(values, {**data, **self.parameters})
+        self.height = residual.shape[1]
         if self.gain == 1:
             return residual, jacobians
         return self.gain * residual, [self.gain * jacobian for jacobian in jacobians]
@@ -162,6 +164,8 @@ class Batch:
         """The length of one factor's residual."""
         if self.native:
             return int(self._native(None)[0].dim())
+        if self._evaluator.height is not None:
+            return self._evaluator.height
         first = {name: slot[:1].of(state) for name, slot in self.variables.items()}
         return self._evaluator.rows(first, {name: column[:1] for name, column in self.data.items()})[0].shape[1]
 

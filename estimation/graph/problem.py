@@ -112,9 +112,9 @@ class Problem:
             kept = present & active & (state[name] is earlier.get(name))
             for key in self[name][present & ~kept].keys.tolist():
                 values.erase(key)
-            to_gtsam, variables = self.blocks[name].manifold.to_gtsam, self[name][active & ~kept]
+            insert, variables = self.blocks[name].manifold.insert, self[name][active & ~kept]
             for key, value in zip(variables.keys.tolist(), variables.of(state), strict=True):
-                values.insert(key, to_gtsam(value))
+                insert(values, key, value)
         return values
 
     def graph(self, losses: Mapping[str, Loss] | None = None) -> gtsam.NonlinearFactorGraph:
