@@ -1,6 +1,7 @@
 """Cuts the samples at keyframes, and sums each interval into what the factors need."""
 
 from dataclasses import dataclass, fields, replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -170,13 +171,14 @@ def _around(bounds: Indices, whole: Indices) -> Indices:
 def _integrate(bounds: Indices, step_turn: Array, step_boost: Array) -> tuple[Array, Array, Array, Array]:
     """ΔR before and after each step, then Δv likewise. All intervals advance together."""
     lengths = np.diff(bounds)
-    # Longest first, so that those that still have a step at some offset are the first so many.
+    # The steps by their offset in the interval. Those of longer intervals come first, as the others end before them.
     starts, going = bounds[:-1][np.argsort(-lengths)], len(lengths) - np.cumsum(np.bincount(lengths))[:-1]
+    order = np.concatenate([starts[:count] + offset for offset, count in enumerate(going.tolist())])
+    products = step_turn.take(order, axis=0)
+    for before, step in pairwise(np.split(products, np.cumsum(going)[:-1])):
+        step[:] = before[: len(step)] @ step
     turn, next_turn = np.empty_like(step_turn), np.empty_like(step_turn)
-    latest = np.tile(np.eye(3), (len(lengths), 1, 1))
-    for offset, count in enumerate(going.tolist()):
-        rows = starts[:count] + offset
-        next_turn[rows] = latest = latest[:count] @ step_turn.take(rows, axis=0)
+    next_turn[order] = products
     turn[1:], turn[bounds[:-1]] = next_turn[:-1], np.eye(3)
     gained = rotate(turn, step_boost)
     summed = np.cumsum(gained, axis=0) - gained

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import UTC, date, datetime
 from functools import lru_cache
 from pathlib import Path
@@ -25,6 +25,7 @@ from scenarios.readers.columns import DateFormat, Unit
 from scenarios.readers.logs import Log, read_indoor_log
 from scenarios.readers.table import TableSource
 from scenarios.tasks.magnetic_map.known import KnownSource, read_known
+from scenarios.tasks.magnetic_map.packing import PackedImu
 
 _MODEL_SPAN = (1.27e9, 1.89e9)  # Unix time, 2010 to 2029: declination changes by about a degree in ten years
 _UNDATED = 2025  # the year of a log on its own clock
@@ -152,7 +153,7 @@ def _read(inputs: DrivesInputs, path: Path) -> Log | InputError:
         return error
     if log.imu is None or log.imu.magnetic is None:
         return InputError("it lacks an accelerometer, a gyroscope or a magnetometer (mx, my, mz); log all three", path)
-    return log
+    return replace(log, imu=PackedImu.of(log.imu)) if isinstance(inputs, MapInputs) else log
 
 
 def _earth_field(origin: Origin, t: float) -> Array:
