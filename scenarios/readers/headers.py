@@ -56,6 +56,7 @@ def squeezed(header: object) -> str:
     return key(header).replace("_", "")
 
 
+@lru_cache(maxsize=4096, typed=True)
 def name_and_unit(header: object) -> tuple[str, str | None]:
     """The key of a header, less the unit that it states in brackets; and that unit."""
     match = _WITH_UNIT.fullmatch(str(header).strip()[:300].replace("\uff08", "(").replace("\uff09", ")"))
