@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import cholesky, solve_triangular
 from scipy.linalg.blas import dtrsv
+from scipy.linalg.lapack import dtrtri
 
 from factors.geometry import Array, Mask, rotate, unrotate
 
@@ -38,9 +39,10 @@ class CoarseModel:
         used = np.flatnonzero(every.diagonal())
         reduced = every[used][:, used].toarray()
         reduced[np.diag_indices(len(used))] += prior[used] + 1e-9 * reduced.diagonal()
-        self._root = np.linalg.inv(np.linalg.cholesky(information)) * free[:, None, :]  # A⁻¹ = rootᵀ root
+        self._root = np.empty_like(information)  # A⁻¹ = rootᵀ root
         self._couplings = []  # per group: the shared variables that it touches, and Bᵀ rootᵀ for those
-        for root, by_own, by_shared in zip(self._root, own, shared, strict=True):
+        for group, (by_own, by_shared) in enumerate(zip(own, shared, strict=True)):
+            self._root[group] = root = dtrtri(np.linalg.cholesky(information[group]), lower=True)[0] * free[group]
             touched = np.intersect1d(by_shared.indices, used)
             coupling, rows = (by_shared[:, touched].T @ by_own.astype(float)) @ root.T, np.searchsorted(used, touched)
             np.subtract.at(reduced.ravel(), (len(used) * rows[:, None] + rows).ravel(), (coupling @ coupling.T).ravel())
@@ -64,4 +66,7 @@ class CoarseModel:
         """Draws of the groups' errors: (groups, width, count)."""
         rng, shape = np.random.default_rng(0), (*self._root.shape[:2], count)
         shared = solve_triangular(self._lower, rng.standard_normal((len(self._lower), count)), lower=True, trans="T")
-        return self._root.mT @ (rng.standard_normal(shape) + self._to_groups(shared))
+        draws, shared = rng.standard_normal(shape), shared.astype(np.float32)
+        for draw, root, (rows, coupling) in zip(draws, self._root, self._couplings, strict=True):
+            draw[:] = root.T @ (draw + coupling.T @ shared[rows])
+        return draws

@@ -83,7 +83,7 @@ class NormalEquations:
         self.preconditioner = preconditioner
         self._lay_out(problem)
         self._gradient, self._shared_gradient = np.zeros(self._free.shape), np.zeros(self._size)
-        self._information = np.zeros((structure.groups, self.width, self.width))
+        self._information = (~self._free + _RIDGE)[:, :, None] * np.eye(self.width)
         # Per group: the rows of Jₓ, of Jᵧ, and of the coarse map's Jᵧ. The last has one more, for the factors on none.
         self._own: list[list[Array]] = [[np.empty((0, self.width), np.float32)] for _ in range(structure.groups)]
         self._shared = [[sparse.csr_array((0, self._size))] for _ in range(structure.groups)]
@@ -183,16 +183,13 @@ class NormalEquations:
     def coarse_model(self) -> CoarseModel:
         if self.preconditioner is None:
             *coarse, others = map(_stacked, _emptying(self._coarse))
-            information, own = self._regular_information(), self._coupling[0]
+            information, own = self._information, self._coupling[0]
             self.preconditioner = CoarseModel(information, own, coarse, others, self._coarse_prior, self._free)
         return self.preconditioner
 
     @property
     def crowded(self) -> bool:
         return self.structure.groups > FEW_GROUPS
-
-    def _regular_information(self) -> Array:
-        return self._information + (~self._free + _RIDGE)[:, :, None] * np.eye(self.width)
 
     def step(self, share: float = 1.0, *, closely: bool = False) -> Step:
         """So much of the groups' Gauss-Newton step, and all that the shared variables should then take.
@@ -201,9 +198,9 @@ class NormalEquations:
         """
         for batch in () if np.isfinite(self.cost) else self.problem.batches:
             batch.require_finite(self.state, None)
-        (own, shared), information = self._coupling, self._regular_information()
+        (own, shared), information = self._coupling, self._information
         factors, coarse = parallel.in_threads(call, [lambda: self.shared_factors, self.coarse_model])
-        del self._coupling
+        del self._coupling, self._information
         cuts = np.cumsum([len(part) for part in own])[:-1]
 
         def to_groups(change: Array) -> Array:

@@ -15,7 +15,7 @@ _HARMONICS = 3
 _NEIGHBOURS = 24  # per keyframe and direction, which bounds the work however many drives there are
 _HEADING_WEIGHT = 0.6
 _SEARCH_SLACK = 1.0  # the index may return neighbours up to twice as far as the nearest
-_QUERIES_AT_ONCE = 256
+_WINDOWS_AT_ONCE, _QUERIES_AT_ONCE = 4096, 256
 REACH = 4  # rows
 
 
@@ -32,7 +32,8 @@ class Index:
 
     def __init__(self, windows: Windows) -> None:
         self.rows = np.flatnonzero(windows.whole)[::2]
-        self.tree = cKDTree(_spectra(windows.field[self.rows], windows.heading[self.rows]))
+        pieces = np.array_split(self.rows, 1 + len(self.rows) // _WINDOWS_AT_ONCE)
+        self.tree = cKDTree(np.vstack([_spectra(windows.field(rows), windows.heading[rows]) for rows in pieces]))
         self.usable = np.ones(len(self.rows), dtype=bool)
 
     def without(self, hidden: Mask) -> "Index":

@@ -41,14 +41,13 @@ class Bending:
     def __len__(self) -> int:
         return len(self.reckoned)
 
-    def tracks(self) -> list[Track]:
+    def track(self, drive: int) -> Track:
         """In the site's frame, and with readings that are rid of the hard iron's drift."""
-        return [
-            replace(without_drift(track, drift), iron=iron).moved(placement, shape)
-            for track, placement, shape, iron, drift in zip(
-                self.reckoned, self.placement, self.shape, self.iron, self.iron_drift, strict=True
-            )
-        ]
+        calibrated = replace(without_drift(self.reckoned[drive], self.iron_drift[drive]), iron=self.iron[drive])
+        return calibrated.moved(self.placement[drive], self.shape[drive])
+
+    def tracks(self) -> list[Track]:
+        return list(map(self.track, range(len(self))))
 
     def only(self, drives: Mask) -> "Bending":
         tracks = [track for track, kept in zip(self.reckoned, drives, strict=True) if kept]
@@ -73,7 +72,7 @@ class Bending:
 
     def points(self, drive: Indices, t: Array) -> dict[str, Array]:
         """The reckoned `point` and its `modes` at moments of the drives."""
-        point, modes = np.empty((len(t), 3)), np.empty((len(t), 3, site.MODES))
+        point, modes = np.empty((len(t), 3)), np.empty((len(t), 3, site.MODES), np.float32)
         for number, rows in groups(drive):
             track = self.reckoned[number]
             point[rows], modes[rows] = track.positions(t[rows]), track.modes_at(t[rows])[:, 3:]

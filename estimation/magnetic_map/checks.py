@@ -1,6 +1,6 @@
 """A mapping run's checks of itself. None needs a reference."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -23,11 +23,8 @@ _NORTH_TOLERANCE = 15.0  # degrees: a building turns the mean field by up to som
 _FAR_OFF = 4.0  # sigmas
 
 
-def check(
-    site: SiteMap, bending: Bending, mapped: Sequence[Track], frame: Frame, solution: Solution, recipe: Recipe[Any]
-) -> Iterator[Check]:
-    """`mapped` are the drives of `bending` as the map has them."""
-    yield _own_drives(site, bending.reckoned, mapped, frame, recipe)
+def check(site: SiteMap, bending: Bending, frame: Frame, solution: Solution, recipe: Recipe[Any]) -> Iterator[Check]:
+    yield _own_drives(site, bending, frame, recipe)
     yield _north(bending, frame)
     if anchors.known_position.name in solution.families:
         yield _anchors(
@@ -40,9 +37,7 @@ def check(
         yield _anchors(solution, anchors.street_tie.name, "drives' fixes at the gate", "lat and lon may be off")
 
 
-def _own_drives(
-    site: SiteMap, reckoned: Sequence[Track], mapped: Sequence[Track], frame: Frame, recipe: Recipe[Any]
-) -> Check:
+def _own_drives(site: SiteMap, bending: Bending, frame: Frame, recipe: Recipe[Any]) -> Check:
     """Locate some of the longer drives from their dead reckoning, each without its own part of the map."""
     if len(site.sequences.names) == 1:
         return Check(
@@ -50,19 +45,20 @@ def _own_drives(
             False,
             "the map is a single drive's dead reckoning: no two drives match, so none checks another",
         )
-    locator, stored, faults = Locator(site, recipe), len(site.sequences.names) - len(reckoned), []
-    longer = np.argsort(np.diff(site.sequences.bounds)[stored:], kind="stable")[(len(reckoned) - 1) // 2 :]
+    locator, stored, faults = Locator(site, recipe), len(site.sequences.names) - len(bending), []
+    longer = np.argsort(np.diff(site.sequences.bounds)[stored:], kind="stable")[(len(bending) - 1) // 2 :]
     sample = np.unique(longer[np.linspace(0, len(longer) - 1, _SAMPLE).round().astype(np.intp)]).tolist()
     misplaced = False
     for drive in sample:
-        track = reckoned[drive].moved(np.array([site.magnetic_north * frame.stored, 0, 0, 0]))  # to its compass's north
+        to_compass = np.array([site.magnetic_north * frame.stored, 0, 0, 0])
+        track, mapped = bending.reckoned[drive].moved(to_compass), bending.track(drive)
         found = locator.place(track, without=stored + drive)
-        fit = found if isinstance(found, LeftOut) else locator.misfit(mapped[drive])
+        fit = found if isinstance(found, LeftOut) else locator.misfit(mapped)
         if isinstance(fit, LeftOut):
             faults.append(f"'{track.name}' is {fit.reason}")
             continue
         assert isinstance(found, Track)
-        apart = np.linalg.norm(position_of(found.pose) - position_of(mapped[drive].pose), axis=1)[track.indoors]
+        apart = np.linalg.norm(position_of(found.pose) - position_of(mapped.pose), axis=1)[track.indoors]
         if np.median(apart) > _SAME_PLACE:
             misplaced = True
             faults.append(f"'{track.name}' is found {np.median(apart):.1f} m from where it was mapped")

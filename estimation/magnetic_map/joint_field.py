@@ -15,7 +15,7 @@ from scipy.ndimage import uniform_filter1d
 from estimation import progress
 from estimation.graph import Problem, Solution
 from estimation.graph.batch import Batch
-from estimation.graph.normal_equations import NormalEquations, Structure, factorise
+from estimation.graph.normal_equations import FEW_GROUPS, NormalEquations, Structure, factorise
 from estimation.graph.structured import relaxed_step, solve_structured
 from estimation.graph.variables import State
 from estimation.magnetic_map import field, field_graph
@@ -66,27 +66,29 @@ def refine(bending: Bending, evidence: Evidence, closed: State, stored: Sequence
     probes = [*(Probes.of(track, spacing) for track in bending.reckoned), *([Probes.stored(stored)] if stored else [])]
     # The floors have been found anew since.
     state = {name: closed[name] for name in closed if not name.startswith("floor_")}
-    grid, preconditioner = None, None
+    build, grid, preconditioner = 0, None, None
 
     def moves(*states: State) -> float:
         before, after = (field_graph.positions(probes, bending.solved(one)) for one in states)
         return float(np.quantile(np.linalg.norm(after - before, axis=1), 0.95))
 
-    for build in range(1, recipe.options.field_steps + 1):
+    def converged(*states: State) -> bool:
+        return moves(*states) < _CONVERGED * (2 if len(bending) > FEW_GROUPS else 1)  # longer steps leave less to go
+
+    while True:
+        build += 1
         with progress.step(f"graph {build}"):
             surveys = field_graph.surveys(probes, bending, evidence.floors)
             problem, grid, structure = _build(bending, evidence, probes, surveys, spacing, grid, state, recipe)
             equations = NormalEquations(problem, structure, problem.initial, preconditioner)
             step = equations.step() if build == 1 else relaxed_step(equations)
             state = equations.moved(step)
-            if build == recipe.options.field_steps or (build > 1 and moves(equations.state, state) < _SETTLED):
-                break
-            # The first graph's discounts are those of drives that do not fit yet; later ones differ little.
-            bending, preconditioner = bending.solved(state), equations.preconditioner if build > 1 else None
-    assert grid is not None
-    converged = _CONVERGED * (2 if equations.crowded else 1)  # whose longer steps leave less to go
-    solution, equations = solve_structured(equations, step, recipe.solver, lambda *states: moves(*states) < converged)
-    return Joint(bending.solved(solution.state), solution, grid, equations)
+        if build >= recipe.options.field_steps or (build > 1 and moves(equations.state, state) < _SETTLED):
+            solution, equations = solve_structured(equations, step, recipe.solver, converged)
+            return Joint(bending.solved(solution.state), solution, grid, equations)
+        # The first graph's discounts are those of drives that do not fit yet; later ones differ little.
+        bending, preconditioner = bending.solved(state), equations.preconditioner if build > 1 else None
+        del problem, structure, equations  # so that two graphs are never in memory at once
 
 
 def _build(

@@ -21,7 +21,6 @@ from estimation.magnetic_map.sequences import Sequences
 from estimation.magnetic_map.site_graph import Evidence, close_loops, structure_of
 from estimation.magnetic_map.site_map import SiteMap
 from estimation.magnetic_map.stages import Placed
-from estimation.magnetic_map.track import Track
 from estimation.method import Recipe
 from estimation.trajectory import interpolate
 from factors import closure, site_field
@@ -46,11 +45,11 @@ class _Site:
 @dataclass(frozen=True)
 class _Solved:
     bending: Bending
-    tracks: list[Track]
     sequences: Sequences
     field: FieldMap
     solution: Solution
-    equations: NormalEquations
+    covariances: list[Array]  # per drive, of each keyframe's position
+    frame_sigma: Array
 
 
 def build_map(fleet: Fleet, recipe: Recipe[GraphOptions]) -> FleetEstimate:
@@ -138,6 +137,7 @@ def _close_loops(
         floors = stages.find_floors(windows.sequences, fleet, recipe.options.floors) if again else None
         passes = stages.gather_places(windows.lenient(), placed, everywhere=again)
         evidence = Evidence(windows.sequences, passes, floors, frame)
+        del windows  # they take more memory than the graph
         bending, solution = close_loops(bending, evidence, _near_the_answer(recipe) if again else _roughly(recipe))
     return bending, evidence, solution
 
@@ -164,18 +164,23 @@ def _with_field(
 ) -> _Solved:
     sequences = evidence.sequences.placed_anew(bending.tracks())
     floors = stages.find_floors(sequences, fleet, recipe.options.floors)
-    if not _solves_field(recipe):
-        tracks = bending.tracks()
-        sequences = stages.sequences_of(tracks, fleet)
+    if _solves_field(recipe):
+        evidence, stored = (
+            replace(evidence, sequences=sequences, floors=floors),
+            fleet.site.sequences if fleet.site else None,
+        )
+        joint = joint_field.refine(bending, evidence, solution.state, stored, recipe)
+        bending, solution, equations = joint.bending, joint.solution, joint.equations
+        sequences = stages.sequences_of(bending.tracks(), fleet)
+        field = joint.field_map(floors, sequences)
+    else:
         equations = NormalEquations(solution.problem, structure_of(bending), solution.state)
-        return _Solved(bending, tracks, sequences, stages.fitted_field(sequences, floors, recipe), solution, equations)
-    evidence = replace(evidence, sequences=sequences, floors=floors)
-    joint = joint_field.refine(bending, evidence, solution.state, fleet.site.sequences if fleet.site else None, recipe)
-    tracks = joint.bending.tracks()
-    sequences = stages.sequences_of(tracks, fleet)
-    return _Solved(
-        joint.bending, tracks, sequences, joint.field_map(floors, sequences), joint.solution, joint.equations
-    )
+        sequences = stages.sequences_of(bending.tracks(), fleet)
+        field = stages.fitted_field(sequences, floors, recipe)
+    assert evidence.frame is not None
+    own_frame = not evidence.frame.stored and evidence.frame.north != "user"
+    errors = uncertainty.position_covariances(bending, equations, own_frame=own_frame)
+    return _Solved(bending, sequences, field, solution, *errors)
 
 
 def _conclude(
@@ -187,10 +192,10 @@ def _conclude(
     fleet: Fleet,
     recipe: Recipe[GraphOptions],
 ) -> FleetEstimate:
-    own_frame = not frame.stored and frame.north != "user"
-    covariances, frame_sigma = uncertainty.position_covariances(solved.bending, solved.equations, own_frame=own_frame)
+    covariances = solved.covariances
     visits, sigmas = [], [fleet.site.error_at(fleet.site.sequences.position)] if fleet.site else []
-    for number, (track, covariance) in enumerate(zip(solved.tracks, covariances, strict=True)):
+    for number, covariance in enumerate(covariances):
+        track = solved.bending.track(number)
         if fleet.site:
             covariance = covariance + fleet.site.covariance_at(track.positions(track.t))
         visits.append(PlacedVisit.of(track, covariance, float(misfit[number])))
@@ -202,8 +207,14 @@ def _conclude(
         fleet.site.vertical_known if fleet.site else site_field.earth_field.name in solved.solution.families
     )
     site = replace(site, position_sigma=np.concatenate(sigmas), vertical_known=vertical_known)
-    found = list(checks.check(site, solved.bending, solved.tracks, frame, solved.solution, recipe))
+    found = list(checks.check(site, solved.bending, frame, solved.solution, recipe))
     tied = frame.origin is not None and not frame.stored and not solved.solution.problem.is_held("placement")
     return FleetEstimate(
-        visits, {}, site, placed.matches, solved.solution, checks=found, frame_sigma=frame_sigma if tied else None
+        visits,
+        {},
+        site,
+        placed.matches,
+        solved.solution,
+        checks=found,
+        frame_sigma=solved.frame_sigma if tied else None,
     )

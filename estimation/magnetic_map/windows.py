@@ -16,6 +16,7 @@ from factors.units import Quantity
 KEYFRAME_STEPS = 20  # rows
 _STRETCHES = np.exp(np.linspace(-0.2, 0.2, 5))
 _STRETCH_COST = 0.01  # of correlation, for a stretch of one sigma
+_FULL_SCALE = np.float32(np.iinfo(np.int16).max)  # windows take much of the memory, and are kept in fixed point
 _CHUNK = 1024  # windows: so many stay in the processor's cache
 
 
@@ -73,17 +74,21 @@ class Windows:
         self._missing = np.concatenate([[0], np.cumsum(np.isnan(sequences.field[:, 0]))])
         self._measured = np.nan_to_num(sequences.field).astype(np.float32)
         self.whole = self.fits(np.arange(len(sequences)), self.half)
-        self.field: Array = np.zeros((len(sequences), 2 * self.half + 1, 3), dtype=np.float32)
+        self._fixed: Array = np.zeros((len(sequences), 2 * self.half + 1, 3), dtype=np.int16)
         self.heading: Array = np.zeros(len(sequences))
         done = len(known.sequences) if known else 0
         if known:
-            self.field[:done], self.heading[:done] = known.field, known.heading
+            self._fixed[:done], self.heading[:done] = known._fixed, known.heading
 
         def fill(rows: Indices) -> None:
             views = self._views(rows - self.half, rows + self.half, self._measured.take(self._rows(rows, 1), axis=0))
-            self.field[rows], self.heading[rows] = views.field, views.heading
+            self._fixed[rows], self.heading[rows] = np.rint(views.field * _FULL_SCALE), views.heading
 
         parallel.in_threads(fill, _chunks(done + np.flatnonzero(self.whole[done:])))
+
+    def field(self, rows: Indices) -> Array:
+        """As `cut` gives it around whole rows; zero where there is no room for a window."""
+        return self._fixed.take(rows, axis=0) * (1 / _FULL_SCALE)
 
     def lenient(self) -> "Windows":
         """The same windows under looser tests of the field, which a pass in the next lane can meet."""
@@ -148,7 +153,7 @@ class Windows:
         room = self.fits(signed[:, None] // 2, np.ceil(self.half * _STRETCHES - 1e-9).astype(np.intp))
         around = np.clip(second[:, None] + np.arange(-reach, reach + 1), 0, len(sequences) - 1)
         stretched = stretched.reshape(*scales.shape, -1) * room[:, :, None]
-        correlation = stretched[which] @ self.field.take(around, axis=0).reshape(*around.shape, -1).mT
+        correlation = stretched[which] @ self.field(around).reshape(*around.shape, -1).mT
 
         sigma = np.clip(np.hypot(sequences.stretch[first], sequences.stretch[second]), 0.02, 0.2)
         merit = correlation - _STRETCH_COST * (np.log(_STRETCHES) / sigma[:, None])[:, :, None] ** 2
