@@ -99,6 +99,13 @@ def in_threads(function: Callable[[Item], Result], items: Sequence[Item]) -> lis
         return list(pool.map(lambda item: context.copy().run(function, item), items))
 
 
+def side_by_side(first: Callable[[], Item], second: Callable[[], Result]) -> tuple[Item, Result]:
+    """Two unlike pieces of such work."""
+    works: list[Callable[[], Any]] = [first, second]
+    one, other = in_threads(lambda work: work(), works)
+    return one, other
+
+
 def in_order(
     function: Callable[[Item], Result], items: Sequence[Item], *, heavy: bool = False
 ) -> Iterable[tuple[Result, list[str]] | Lost]:

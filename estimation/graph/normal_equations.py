@@ -12,7 +12,6 @@ the groups. The preconditioner is the same complement for a coarse map, which is
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from operator import call
 from typing import Any, TypeVar
 
 import numpy as np
@@ -177,8 +176,8 @@ class NormalEquations:
     @cached_property
     def shared_factors(self) -> Any:
         """H, factorised: the information of the shared variables, given the groups'."""
-        coupled, others = self._coupling[1], _stacked(_emptying(self._others))
-        return factorise(gram(coupled) + gram(others) + _RIDGE * sparse.eye_array(self._size))
+        coupled, others = parallel.in_threads(gram, [self._coupling[1], _stacked(_emptying(self._others))])
+        return factorise(coupled + others + _RIDGE * sparse.eye_array(self._size))
 
     def coarse_model(self) -> CoarseModel:
         if self.preconditioner is None:
@@ -199,7 +198,9 @@ class NormalEquations:
         for batch in () if np.isfinite(self.cost) else self.problem.batches:
             batch.require_finite(self.state, None)
         (own, shared), information = self._coupling, self._information
-        factors, coarse = parallel.in_threads(call, [lambda: self.shared_factors, self.coarse_model])
+        if self.preconditioner is None:
+            parallel.side_by_side(lambda: self.shared_factors, self.coarse_model)
+        factors, coarse = self.shared_factors, self.coarse_model()
         del self._coupling, self._information
         cuts = np.cumsum([len(part) for part in own])[:-1]
 

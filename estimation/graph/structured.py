@@ -6,11 +6,11 @@ from collections.abc import Callable
 import numpy as np
 
 from estimation import progress
-from estimation.graph.normal_equations import NormalEquations, Step, Structure
+from estimation.graph.normal_equations import FEW_GROUPS, NormalEquations, Step, Structure
 from estimation.graph.point import Point
 from estimation.graph.problem import Problem
 from estimation.graph.solution import Iteration, Solution, Status
-from estimation.graph.solver import STAGE_ITERATIONS, SolverSettings, annealing
+from estimation.graph.solver import STAGE_ITERATIONS, SolverSettings, annealing, solve
 from estimation.graph.variables import State
 
 # Gauss-Newton leaves out what a moving group and a changing map do together, and overshoots by up to twice.
@@ -54,14 +54,20 @@ def solve_structured(
                 break
         gain = before.cost - cost
         if gain <= enough or (gain <= slack * enough and calm):
-            status = "converged" if gain > 0 or step.gain <= _SETTLED_SLACK * enough else "stalled"
+            status = _verdict(gain, step, enough)
         else:
             equations = trial or NormalEquations(problem, before.structure, state, before.preconditioner)
     return Solution(Point(problem, state, None, problem.active()), None, status, initial_cost, cost, history), before
 
 
-def solve_annealed(problem: Problem, structure: Structure, settings: SolverSettings) -> Solution:
-    """As `solve`, for a problem that is nearly linear and has no fine map. It takes whole Gauss-Newton steps."""
+def solve_by_groups(problem: Problem, structure: Structure, settings: SolverSettings) -> Solution:
+    """As `solve`, for a problem that is nearly linear and has no fine map.
+
+    GTSAM sums a group's many small factors one by one. With many groups, whole Gauss-Newton steps on the normal
+    equations take a third of the time.
+    """
+    if structure.groups <= FEW_GROUPS:
+        return solve(problem, settings)
     state, preconditioner, history = problem.initial, None, list[Iteration]()
     initial_cost = _cost(problem, state)
     for losses in [*annealing(problem, {}), {}]:
@@ -78,10 +84,15 @@ def solve_annealed(problem: Problem, structure: Structure, settings: SolverSetti
                     progress.note(f"iteration {len(history)}, cost {cost:.5g}")
                     break
             preconditioner = equations.preconditioner
-            if equations.cost - cost <= settings.tolerance * equations.cost:
-                status = "converged"
+            if (gain := equations.cost - cost) <= (enough := settings.tolerance * equations.cost):
+                status = _verdict(gain, step, enough)
                 break
     return Solution(Point(problem, state, None, problem.active()), None, status, initial_cost, cost, history)
+
+
+def _verdict(gain: float, step: Step, enough: float) -> Status:
+    """On a last step, which gained little."""
+    return "converged" if gain > 0 or step.gain <= _SETTLED_SLACK * enough else "stalled"
 
 
 def _cost(problem: Problem, state: State) -> float:

@@ -1,5 +1,6 @@
 """The default method: many logs into a map of each car park that they visit."""
 
+from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
@@ -171,15 +172,17 @@ def _with_field(
         )
         joint = joint_field.refine(bending, evidence, solution.state, stored, recipe)
         bending, solution, equations = joint.bending, joint.solution, joint.equations
-        sequences = stages.sequences_of(bending.tracks(), fleet)
-        field = joint.field_map(floors, sequences)
+        field_along: Callable[[Sequences], FieldMap] = partial(joint.field_map, floors)
     else:
         equations = NormalEquations(solution.problem, structure_of(bending), solution.state)
-        sequences = stages.sequences_of(bending.tracks(), fleet)
-        field = stages.fitted_field(sequences, floors, recipe)
+        field_along = partial(stages.fitted_field, floors=floors, recipe=recipe)
     assert evidence.frame is not None
     own_frame = not evidence.frame.stored and evidence.frame.north != "user"
-    errors = uncertainty.position_covariances(bending, equations, own_frame=own_frame)
+    sequences = stages.sequences_of(bending.tracks(), fleet)
+    field, errors = parallel.side_by_side(
+        lambda: field_along(sequences),
+        lambda: uncertainty.position_covariances(bending, equations, own_frame=own_frame),
+    )
     return _Solved(bending, sequences, field, solution, *errors)
 
 

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from estimation.graph import Problem, Solution, Variables, solve
-from estimation.graph.normal_equations import FEW_GROUPS, Structure
-from estimation.graph.structured import solve_annealed
+from estimation.graph import Problem, Solution, Variables
+from estimation.graph.normal_equations import Structure
+from estimation.graph.structured import solve_by_groups
 from estimation.magnetic_map import decks, own_factors
 from estimation.magnetic_map.bending import Bending
 from estimation.magnetic_map.floors import Floors
@@ -35,11 +35,7 @@ class Evidence:
 
 
 def close_loops(bending: Bending, evidence: Evidence, recipe: Recipe[Any]) -> tuple[Bending, Solution]:
-    problem = site_problem(bending, evidence, recipe)
-    if len(bending) > FEW_GROUPS:  # GTSAM sums a drive's many small factors ten times slower than BLAS
-        solution = solve_annealed(problem, structure_of(bending), recipe.solver)
-    else:
-        solution = solve(problem, recipe.solver)
+    solution = solve_by_groups(site_problem(bending, evidence, recipe), structure_of(bending), recipe.solver)
     return bending.solved(solution.state), solution
 
 

@@ -65,7 +65,8 @@ class Grid:
 
     def square(self, position: Array, layer: Indices, side: int) -> Indices:
         """The `side` x `side` nodes around each position."""
-        return self.find(self.cell_keys(position, layer)[:, None, None] + _square(1 - side // 2, 1 + side // 2))
+        cells, which = np.unique(self.cell_keys(position, layer), return_inverse=True)
+        return self.find(cells[:, None, None] + _square(1 - side // 2, 1 + side // 2)).take(which, axis=0)
 
     def onwards(self, side: int) -> Indices:
         """For each node, the `side` x `side` nodes from it to the east and north."""

@@ -7,10 +7,10 @@ and then `garage-everyday`. The others simulate their drives.
 import os
 import subprocess
 import sys
-import time
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+import numpy as np
 from joblib.externals.loky import get_reusable_executor
 
 import scenarios
@@ -49,14 +49,17 @@ def simulated(usual, key, small, large):
     print(
         "  ratios: " + ", ".join(f"{name} {found[1][at] / found[0][at]:.1f}" for at, name in names.items()), flush=True
     )
+    if key == "drives":
+        print(f"  {(found[1]['mb'] - found[0]['mb']) / (large - small):.2f} MB for each further drive")
 
 
 def whole_command(code, out):
-    """Wall seconds from the command to its report."""
+    """Wall seconds from the command to its report, and the processor seconds of all its processes."""
     command = [sys.executable, "-m", "scenarios", "run", CASES / "garage" / "scenario.yaml", "-o", out]
-    started, environment = time.perf_counter(), os.environ | {"PYTHONPATH": str(code), "LODEGRAPH_CACHE": "off"}
+    started, environment = os.times(), os.environ | {"PYTHONPATH": str(code), "LODEGRAPH_CACHE": "off"}
     subprocess.run(command, cwd=code, env=environment, check=True, capture_output=True)
-    return time.perf_counter() - started
+    _, _, user, system, wall = np.subtract(os.times(), started)
+    return wall, user + system
 
 
 def release():
@@ -64,8 +67,8 @@ def release():
         archive = subprocess.run(["git", "archive", RELEASE], cwd=ROOT, check=True, capture_output=True).stdout
         subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
         times = [[whole_command(code, Path(folder, "out")) for code in (ROOT, folder)] for _ in range(REPEATS)]
-    now, then = map(min, zip(*times, strict=True))
-    print(f"garage: {now:.1f} s, and {then:.1f} s in release {RELEASE}: {now / then:.2f} (best of {REPEATS} each)")
+    for kind, (now, then) in zip(("wall", "processor"), np.min(times, axis=0).T, strict=True):
+        print(f"garage, {kind} time, best of {REPEATS}: {now:.1f} s, and {then:.1f} s in {RELEASE}: {now / then:.2f}")
     for case in ("garage", "garage-everyday"):
         line(case, CASES / case / "scenario.yaml")
 

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from estimation import parallel
 from estimation.geodesy import Origin
 from estimation.graph import SolverSettings
 from estimation.graph.normal_equations import NormalEquations, Structure
@@ -83,6 +84,26 @@ def test_the_coarse_model_gives_gtsams_covariances_where_there_is_no_field(site)
     np.testing.assert_allclose(sigmas, solution.sigmas("placement"), rtol=0.06, atol=1e-6)
 
 
+def test_loops_closed_by_groups_are_where_gtsam_closes_them(site, monkeypatch):
+    recipe = without(RECIPE, "magnetic_field")
+    by_gtsam = mapped(site.placed, recipe).solution
+    monkeypatch.setattr("estimation.graph.structured.FEW_GROUPS", 0)
+    by_groups = mapped(site.placed, recipe).solution
+    assert by_groups.status == "converged"
+    assert by_groups.cost == pytest.approx(by_groups.graph.error(by_groups.values))
+    assert by_groups.cost == pytest.approx(by_gtsam.cost, rel=1e-3)
+    np.testing.assert_allclose(by_groups["placement"], by_gtsam["placement"], atol=0.01)
+
+
+def test_threads_change_no_digit_of_a_map(site):
+    found = []
+    for count in (1, 3):
+        with parallel.threading(count):
+            found.append(mapped(site.placed, QUICK).solution)
+    for name in found[0].state:
+        np.testing.assert_array_equal(found[0][name], found[1][name])
+
+
 def test_a_solution_comes_back_from_another_process_with_its_graph(site):
     solution = pickle.loads(pickle.dumps(mapped(site.placed, without(QUICK, "magnetic_field")))).solution
     assert solution.graph.error(solution.values) == pytest.approx(solution.cost)
@@ -137,7 +158,7 @@ def test_a_map_that_is_turned_or_cannot_find_its_drives_says_so(site):
     bending = Bending.rigid(site.placed.tracks, site.placed.placement).solved(found.solution.state)
 
     def verdicts(site_map, drives):
-        return list(checks.check(site_map, drives, bending.tracks(), Frame("magnetic"), found.solution, QUICK))
+        return list(checks.check(site_map, drives, Frame("magnetic"), found.solution, QUICK))
 
     turned = verdicts(found.site, bending.moved(np.array([np.radians(49), 0, 0, 0])))[1]
     assert not turned.passed
