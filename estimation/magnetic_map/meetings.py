@@ -20,6 +20,7 @@ TOLERANCE = np.array([2.0, 0.6])  # m, horizontal and vertical
 _TURN_TOLERANCE = 0.05  # rad
 _MOST_HYPOTHESES = 60
 _ENOUGH_MEETINGS = 16  # per drive, which bounds the work however many drives there are
+_PAIRS_AT_ONCE = 20_000  # which bounds the memory that placing them takes
 _SAME_PLACE = 7.5  # m: keyframes are ten metres apart, and less in a bend
 _SUREST = 0.95  # no correlation counts for more, so that one stretch is never enough
 
@@ -47,6 +48,9 @@ class Pairs(Columns):
     @classmethod
     def of(cls, windows: Windows, matches: Matches, placement: Array, swapped: Mask) -> "Pairs":
         """The second end of each match moves onto the first, unless `swapped`. The drives lie at `placement`."""
+        if len(matches) > _PAIRS_AT_ONCE:
+            pieces = (slice(first, first + _PAIRS_AT_ONCE) for first in range(0, len(matches), _PAIRS_AT_ONCE))
+            return cls.joined([cls.of(windows, matches[rows], placement, swapped[rows]) for rows in pieces])
         sequences = windows.sequences
         one, other = placement[sequences.drive[matches.first]], placement[sequences.drive[matches.other]]
         here = site.placed(one, sequences.position[matches.first])[0]
