@@ -92,7 +92,7 @@ def threading(count: int | None) -> Any:
 
 def in_threads(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
     """For work that spends its time in long calls of NumPy or SciPy, which let other threads run."""
-    if len(items) < 2 or (count := min(_threads.get() or joblib.cpu_count(), _MOST_THREADS)) < 2:
+    if len(items) < 2 or (count := _thread_count()) < 2:
         return [function(item) for item in items]
     with threading(1), ThreadPoolExecutor(count) as pool:
         context = copy_context()
@@ -100,10 +100,16 @@ def in_threads(function: Callable[[Item], Result], items: Sequence[Item]) -> lis
 
 
 def side_by_side(first: Callable[[], Item], second: Callable[[], Result]) -> tuple[Item, Result]:
-    """Two unlike pieces of such work."""
-    works: list[Callable[[], Any]] = [first, second]
-    one, other = in_threads(lambda work: work(), works)
-    return one, other
+    """Two unlike pieces of such work. The first stays in this thread: SciPy frees a sparse factorisation only there."""
+    if _thread_count() < 2:
+        return first(), second()
+    with threading(1), ThreadPoolExecutor(1) as pool:
+        other = pool.submit(copy_context().run, second)
+        return first(), other.result()
+
+
+def _thread_count() -> int:
+    return min(_threads.get() or joblib.cpu_count(), _MOST_THREADS)
 
 
 def in_order(

@@ -25,6 +25,7 @@ from estimation.graph.batch import Batch
 from estimation.graph.coarse_model import CoarseModel, gram
 from estimation.graph.problem import Problem
 from estimation.graph.variables import State
+from estimation.heap import trim_heap
 from factors.geometry import Array, Indices, rotate
 
 Part = TypeVar("Part")
@@ -80,6 +81,7 @@ class NormalEquations:
         """The `preconditioner` of a nearby state serves as well as a new one, which is then not prepared for."""
         self.problem, self.structure, self.state, self.cost = problem, structure, state, 0.0
         self.preconditioner = preconditioner
+        trim_heap(structure.groups)
         self._lay_out(problem)
         self._gradient, self._shared_gradient = np.zeros(self._free.shape), np.zeros(self._size)
         self._information = (~self._free + _RIDGE)[:, :, None] * np.eye(self.width)
@@ -198,6 +200,7 @@ class NormalEquations:
         for batch in () if np.isfinite(self.cost) else self.problem.batches:
             batch.require_finite(self.state, None)
         (own, shared), information = self._coupling, self._information
+        trim_heap(self.structure.groups)
         if self.preconditioner is None:
             parallel.side_by_side(lambda: self.shared_factors, self.coarse_model)
         factors, coarse = self.shared_factors, self.coarse_model()

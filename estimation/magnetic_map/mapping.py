@@ -12,6 +12,7 @@ from estimation import parallel, progress
 from estimation.errors import SolveError, UnusableDataError
 from estimation.graph import Solution
 from estimation.graph.normal_equations import NormalEquations
+from estimation.heap import trim_heap
 from estimation.magnetic_map import checks, fates, joint_field, north, own_factors, reckoning, stages, uncertainty
 from estimation.magnetic_map.bending import Bending
 from estimation.magnetic_map.field import FieldMap
@@ -62,6 +63,7 @@ def build_map(fleet: Fleet, recipe: Recipe[GraphOptions]) -> FleetEstimate:
         stages.require_drives(tracks, left_out := left_out | failed)
     with progress.step("shared mean field"):
         tracks = north.share_mean_field(tracks, fleet, recipe)
+    trim_heap(len(tracks))
     sites, refused = stages.place_rigidly(tracks, fleet, recipe)
     main, *others = _map_each(sites, fleet, recipe)
     for site in (main, *others):
@@ -134,6 +136,7 @@ def _close_loops(
     """Twice: the first round corrects distances and heights, so that the second finds more places, and the floors."""
     for again in (False, True):
         bending = frame.align(bending, recipe)
+        trim_heap(len(bending))
         windows = stages.windows_of(bending.tracks(), fleet, recipe.options.matching)
         floors = stages.find_floors(windows.sequences, fleet, recipe.options.floors) if again else None
         passes = stages.gather_places(windows.lenient(), placed, everywhere=again)
@@ -177,6 +180,7 @@ def _with_field(
         equations = NormalEquations(solution.problem, structure_of(bending), solution.state)
         field_along = partial(stages.fitted_field, floors=floors, recipe=recipe)
     assert evidence.frame is not None
+    trim_heap(len(bending))
     own_frame = not evidence.frame.stored and evidence.frame.north != "user"
     sequences = stages.sequences_of(bending.tracks(), fleet)
     field, errors = parallel.side_by_side(
@@ -210,6 +214,7 @@ def _conclude(
         fleet.site.vertical_known if fleet.site else site_field.earth_field.name in solved.solution.families
     )
     site = replace(site, position_sigma=np.concatenate(sigmas), vertical_known=vertical_known)
+    trim_heap(len(covariances))
     found = list(checks.check(site, solved.bending, frame, solved.solution, recipe))
     tied = frame.origin is not None and not frame.stored and not solved.solution.problem.is_held("placement")
     return FleetEstimate(
