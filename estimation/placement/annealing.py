@@ -7,10 +7,10 @@ show the same sensors form a class, found by hashing; a new sensor splits each c
 import time
 from typing import NamedTuple
 
-import numba
 import numpy as np
 from numpy.typing import NDArray
 
+from estimation.compiling import compiled
 from estimation.placement.objective import Objective
 from factors.geometry import Array, Indices, Mask
 
@@ -114,7 +114,7 @@ class Annealer:
         return state
 
 
-@numba.njit(cache=True)
+@compiled()
 def _toggle(network: _Network, state: _State, link: int) -> None:
     state.sensors[link] = not state.sensors[link]
     for route in network.route[network.route_start[link] : network.route_start[link + 1]]:
@@ -123,7 +123,7 @@ def _toggle(network: _Network, state: _State, link: int) -> None:
         state.missing[pair] += -1 if state.sensors[link] else 1
 
 
-@numba.njit(cache=True)
+@compiled()
 def _classes(hashes: NDArray[np.int64], value: Array) -> tuple[_Places, Indices, Array]:
     """Each route's class, and each class's size and value. Class 0, of no sensors, has a phantom member of no value."""
     count, mask = 1, 2 ** int(np.log2(len(hashes)) + 3) - 1
@@ -144,7 +144,7 @@ def _classes(hashes: NDArray[np.int64], value: Array) -> tuple[_Places, Indices,
     return member, size[:count], total[:count]
 
 
-@numba.njit(cache=True)
+@compiled()
 def _prices(network: _Network, state: _State) -> tuple[float, Array]:
     """The value of the sensors as they stand, and what one more on each link would add."""
     member, size, total = _classes(state.hashes, network.route_value)
@@ -173,7 +173,7 @@ def _prices(network: _Network, state: _State) -> tuple[float, Array]:
     return value, gain
 
 
-@numba.njit(cache=True)
+@compiled()
 def _walk(
     network: _Network,
     state: _State,

@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass
 
-import numba
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from estimation.compiling import compiled
 from estimation.placement.objective import Objective
 from factors.geometry import Array, Indices, Mask
 
@@ -66,7 +66,7 @@ def distinguishing(sets: sparse.csr_array) -> tuple[sparse.csr_array, Indices]:
     return sparse.vstack(blocks, "csr"), np.repeat(np.arange(len(blocks)), [block.shape[0] for block in blocks])
 
 
-@numba.njit(cache=True)
+@compiled()
 def _minimal(sets: NDArray[np.uint64]) -> NDArray[np.uint64]:
     """The bit sets that contain no earlier one."""
     count = 0

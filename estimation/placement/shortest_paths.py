@@ -6,9 +6,9 @@ shortest-path tree, and leaves that only where the root path is in its way.
 
 from typing import NamedTuple
 
-import numba
 import numpy as np
 
+from estimation.compiling import compiled
 from factors.geometry import Array, Indices
 
 _SLACK = 1e-5  # in time: a path on the limit is kept, however its sum was rounded
@@ -61,7 +61,7 @@ def k_shortest(
     return found[: lengths.sum()].copy(), lengths
 
 
-@numba.njit(cache=True)
+@compiled()
 def _yen(
     graph: Digraph,
     to_go: Array,
@@ -120,7 +120,7 @@ def _yen(
                 filled += 1
 
 
-@numba.njit(cache=True)
+@compiled()
 def _a_star(
     graph: Digraph, to_go: Array, search: Search, number: int, start: int, destination: int, limit: float
 ) -> int:

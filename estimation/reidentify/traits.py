@@ -7,10 +7,10 @@ known directions, its tangents. A station's calibration moves it along the same 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
-import numba
 import numpy as np
 from scipy.fft import dct
 
+from estimation.compiling import compiled
 from estimation.graph import Term
 from estimation.reidentify import signatures
 from estimation.reidentify.records import Pairs, Sightings
@@ -105,7 +105,7 @@ def _trait(name: str, term: Term, first_quantity: str, values: Array, tangents: 
     )
 
 
-@numba.njit(cache=True, fastmath={"reassoc", "contract", "arcp"})
+@compiled(fastmath={"reassoc", "contract", "arcp"})
 def _compare(
     values: Array, tangents: Array, variances: Array, scale: Array, first: Indices, second: Indices
 ) -> tuple[Array, Array, Array]:

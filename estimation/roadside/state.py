@@ -3,14 +3,14 @@
 from typing import TypeAlias
 
 import numpy as np
-from numba import njit
 from numpy.typing import NDArray
 
+from estimation import compiling
 from factors.road_track import LEVELS
 
-compiled = njit(cache=True, error_model="numpy")
+compiled = compiling.compiled(error_model="numpy")
 # For code that makes no arrays. Counting references to its arguments would cost more than most of these functions do.
-kernel = njit(cache=True, error_model="numpy", _nrt=False)
+kernel = compiling.compiled(error_model="numpy", _nrt=False)
 
 NEVER = 1e6  # the cost of what cannot be
 STOPPED = LEVELS  # the way to a row through a standstill; the other ways are the levels of roughness

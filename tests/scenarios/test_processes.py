@@ -81,3 +81,17 @@ def test_forks_keep_the_order_and_lose_only_the_item_that_always_kills_them(tmp_
     assert [value for value, _ in found] == [0, 1, 4, 9, 16, 36, 49]
     assert os.getpid() not in {process for _, process in found}
     assert not multiprocessing.active_children()
+
+
+def test_compiled_code_runs_where_no_cache_can_be_written(tmp_path):
+    (tmp_path / "__pycache__").touch()  # a file in its place stops even root
+    (tmp_path / "mine.py").write_text(
+        "from estimation.compiling import compiled\n@compiled()\ndef twice(x): return 2 * x"
+    )
+    homeless = {name: value for name, value in os.environ.items() if name not in ("XDG_CACHE_HOME", "NUMBA_CACHE_DIR")}
+    command = [
+        sys.executable,
+        "-c",
+        f"import sys; sys.path.append({str(tmp_path)!r}); import mine; print(mine.twice(4))",
+    ]
+    assert subprocess.check_output(command, env=homeless | {"HOME": os.devnull}).strip() == b"8"

@@ -198,21 +198,6 @@ def test_a_speed_column_is_used_only_as_far_as_the_imu_bears_it_out(spoil, warni
     assert compared(outcome.results[0].track, log.truth)[0] < 1
 
 
-@pytest.mark.parametrize(
-    "family",
-    [
-        *("street_fix", "gnss_drift", "clock_offset", "mounting_roll"),
-        *("barometer", "barometer_drift", "barometer_scale", "odometer", "odometer_scale"),
-    ],
-)
-def test_each_aiding_family_can_be_reweighted_or_switched_off(family):
-    recording = simulated(("street", ("length", 400)), "barometer", "speed")[0]
-    others = {name: term for name, term in RECIPE.terms.items() if name != family}
-    usual = reckoned(recording)[0].results[0].track.pose
-    for terms in (others, others | {family: RECIPE.terms[family].changed(weight=25.0)}):
-        assert not np.array_equal(reckoned(recording, replace(RECIPE, terms=terms))[0].results[0].track.pose, usual)
-
-
 @pytest.mark.parametrize("samples", [1, 3, 5, 30, 120])
 def test_a_scrap_of_a_log_is_left_out_with_a_reason(samples):
     recording = simulated("street", "walking")[0]

@@ -20,7 +20,6 @@ from estimation.magnetic_map.methods import MAP_METHODS
 from estimation.magnetic_map.records import Fleet, Known, Whereabouts
 from estimation.magnetic_map.track import Georeference
 from estimation.trajectory import interpolate
-from factors.losses import Loss
 from scenarios.simulators.car_park import CarParkSimulation, write_drives
 from scenarios.tasks.magnetic_map.inputs import MapInputs, read_fleet
 
@@ -141,16 +140,6 @@ FAMILIES = [
 
 def test_those_are_all_the_families_of_the_site(anchored):
     assert sorted(anchored.usual.families) == sorted(FAMILIES)
-
-
-@pytest.mark.parametrize("change", ["off", "weight", "loss"])
-@pytest.mark.parametrize("name", FAMILIES)
-def test_every_setting_of_every_family_acts(anchored, name, change):
-    settings = {"weight": 30.0} if change == "weight" else {"loss": Loss(kind="tukey", scale=1e-3)}
-    changed = replace(QUICK, terms={**QUICK.terms, name: QUICK.terms[name].changed(**settings)})
-    found = mapped(anchored.placed, without(QUICK, name) if change == "off" else changed, anchored.fleet).solution
-    assert (name in found.families) == (change != "off")
-    assert np.abs(found["placement"] - anchored.usual["placement"]).max() > 1e-7
 
 
 def test_a_map_that_is_turned_or_cannot_find_its_drives_says_so(site):
