@@ -41,16 +41,8 @@ class SolverSettings(Settings):
 class Stepper:
     """Takes damped steps on one problem, keeping what stays the same between them."""
 
-    def __init__(
-        self,
-        problem: Problem,
-        losses: Mapping[str, Loss] | None = None,
-        *,
-        keep_tree: bool = False,
-        trust_model: bool = False,
-    ) -> None:
-        self.point, self._keep_tree, self._trust_model = Point.start(problem), keep_tree, trust_model
-        self._predicted_gain = math.inf  # of the last step, by the linear model, if that is trusted
+    def __init__(self, problem: Problem, losses: Mapping[str, Loss] | None = None, *, keep_tree: bool = False) -> None:
+        self.point, self._keep_tree = Point.start(problem), keep_tree
         self.tree: gtsam.GaussianBayesTree | None = None  # of the last step, if that was undamped
         self.history: list[Iteration] = []
         self._level = 0
@@ -76,13 +68,12 @@ class Stepper:
                 # A long step leaves a narrow, curved valley, and one more returns to it far ahead. Damping the first
                 # step instead would creep.
                 trial, cost = self._try(trial, trial.linearize(self.graph), _DAMPINGS[level])
-                self._predicted_gain = math.inf
             gain = self.cost - cost
             if gain > 0:
                 self.point, self.cost, self._level = trial, cost, max(level - 1, 0)
                 seconds = time.perf_counter() - started
                 self.history.append(Iteration(cost, _DAMPINGS[level], bool(self._losses), seconds))
-            if abs(gain) <= enough or (gain > 0 and abs(gain - self._predicted_gain) <= tolerance * cost):
+            if abs(gain) <= enough:
                 return "converged"
             if gain > 0:
                 return None
@@ -99,13 +90,11 @@ class Stepper:
         return "iteration limit"
 
     def _try(self, point: Point, linear: gtsam.GaussianFactorGraph, damping: float) -> tuple[Point, float]:
-        self.tree, self._predicted_gain = None, math.inf
+        self.tree = None
         if (solved := self.eliminator.solve(self._damped(linear, damping))) is None:
             return point, math.inf
         tree, delta = solved
         self.tree = tree if self._keep_tree and damping == 0 else None
-        if self._trust_model and damping == 0:
-            self._predicted_gain = linear.error(gtsam.VectorValues.Zero(delta)) - linear.error(delta)
         trial = point.moved(delta)
         return trial, trial.cost(self._losses)
 
@@ -132,22 +121,16 @@ class Stepper:
 
 
 def solve(
-    problem: Problem,
-    settings: SolverSettings,
-    anneal: Mapping[str, float] | None = None,
-    *,
-    keep_tree: bool = False,
-    trust_model: bool = False,
+    problem: Problem, settings: SolverSettings, anneal: Mapping[str, float] | None = None, *, keep_tree: bool = False
 ) -> Solution:
     """Minimise the problem's cost.
 
     `anneal` gives starting scales, in sigmas, for the losses of families whose settings name none. With `keep_tree`,
-    covariances and the evidence come from the last step's factorisation, one step short of the solution. With
-    `trust_model`, it also stops once a step gains what the linear model predicted, which saves the step that confirms.
+    covariances and the evidence come from the last step's factorisation, one step short of the solution.
     """
     if not problem.batches:
         raise SolveError("the graph has no factors; switch some on")
-    stepper = Stepper(problem, keep_tree=keep_tree, trust_model=trust_model)
+    stepper = Stepper(problem, keep_tree=keep_tree)
     initial_cost = stepper.cost
     if stages := annealing(problem, {**_own_scales(stepper.point), **(anneal or {})}):
         for losses in stages:

@@ -85,7 +85,7 @@ def _solved(ride: Ride, guess: Guess, recipe: Recipe[Any]) -> Solution:
         raise UnusableDataError("nothing holds the frame of a drive without fixes; switch the factor `origin` on")
     else:
         problem.add(site.origin, pose=problem["pose"][0], rotation=rotation_of(guess.pose[0]), position=np.zeros(3))
-    return solve(problem, _SOLVER, _ANNEAL_FROM, keep_tree=True, trust_model=True)
+    return solve(problem, _SOLVER, _ANNEAL_FROM, keep_tree=True)
 
 
 def _refined(ride: Ride, solution: Solution) -> tuple[Ride, Array | None, Solution]:
@@ -104,7 +104,7 @@ def _refined(ride: Ride, solution: Solution) -> tuple[Ride, Array | None, Soluti
     if speed is not None:
         aiding.add_odometer(problem, intervals, ride.stays, speed)
     anneal = {"zero_displacement": min(_largest_stop_misfit(problem), _WIDEST_STOP)}
-    return ride, speed, solve(problem, _SOLVER, anneal, keep_tree=True, trust_model=True)
+    return ride, speed, solve(problem, _SOLVER, anneal, keep_tree=True)
 
 
 def _largest_stop_misfit(problem: Problem) -> float:

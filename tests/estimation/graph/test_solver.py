@@ -169,19 +169,3 @@ def test_a_long_chain_in_pieces_gives_the_same_solution():
     pieces = solve(problem, EXACT)
     np.testing.assert_allclose(pieces["x"], whole["x"], atol=1e-6)
     np.testing.assert_allclose(pieces.covariance("x"), whole.covariance("x"), rtol=1e-6)
-
-
-def test_a_trusted_model_spares_the_step_that_confirms_but_not_one_that_is_needed(monkeypatch):
-    steps, step = [], Stepper.step
-    monkeypatch.setattr(Stepper, "step", lambda *arguments: steps.append(1) or step(*arguments))
-    values = np.array([1.0, 2.0, 6.0, 30.0])
-
-    def solved(loss, **keywords):
-        problem = Problem({"seen": Term.of(seen, loss=loss)})
-        problem.add(seen, x=problem.variables("x", SCALAR, [-20.0]), value=values)
-        steps.clear()
-        return solve(problem, SolverSettings(tolerance=1e-6), **keywords)["x"].item(), len(steps)
-
-    assert solved("none") == (pytest.approx(values.mean()), 2)
-    assert solved("none", trust_model=True) == (pytest.approx(values.mean()), 1)
-    assert solved("cauchy", trust_model=True)[0] == pytest.approx(solved("cauchy")[0], abs=0.01)
