@@ -5,7 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from estimation.graph import Problem, Solution, Variables, solve
+from estimation.graph import Problem, Solution, Variables
+from estimation.graph.normal_equations import Structure
+from estimation.graph.structured import solve_by_groups
 from estimation.magnetic_map import decks, own_factors
 from estimation.magnetic_map.bending import Bending
 from estimation.magnetic_map.floors import Floors
@@ -33,8 +35,12 @@ class Evidence:
 
 
 def close_loops(bending: Bending, evidence: Evidence, recipe: Recipe[Any]) -> tuple[Bending, Solution]:
-    solution = solve(site_problem(bending, evidence, recipe), recipe.solver)
+    solution = solve_by_groups(site_problem(bending, evidence, recipe), structure_of(bending), recipe.solver)
     return bending.solved(solution.state), solution
+
+
+def structure_of(bending: Bending) -> Structure:
+    return Structure(len(bending), ("placement", "shape", "lane"))
 
 
 def site_problem(bending: Bending, evidence: Evidence, recipe: Recipe[Any]) -> Problem:

@@ -7,16 +7,17 @@ show the same sensors form a class, found by hashing; a new sensor splits each c
 import time
 from typing import NamedTuple
 
-import numba
 import numpy as np
 from numpy.typing import NDArray
 
+from estimation.compiling import compiled
 from estimation.placement.objective import Objective
 from factors.geometry import Array, Indices, Mask
 
 # In units of an average sensor's worth. Runs take turns: a cool one stays near the greedy answer, a hot one leaves it.
 _HOTTEST, _COLDEST = (0.3, 1.0), 0.04
 _NOWHERE = -1
+_CACHED_ROUTES = 100_000  # more do not fit a processor's cache, and each takes three times as long
 _WORK_BETWEEN_CLOCKS = 2e7
 _Places = NDArray[np.uintp]  # unsigned, so that Numba need not allow for negative indices
 
@@ -56,7 +57,9 @@ class Annealer:
             objective.free,
             self._rng.integers(1, 2**63, len(objective.free)),
         )
-        self.work_per_step = routes.nnz + ends.nnz + 4 * sum(routes.shape)
+        self.work_per_step = (routes.nnz + ends.nnz + 4 * sum(routes.shape)) * (
+            3 if routes.shape[0] > _CACHED_ROUTES else 1
+        )
 
     def greedy(self) -> Mask:
         """Add the best link, one at a time. Where none gains, the busiest one may let the next gain."""
@@ -111,7 +114,7 @@ class Annealer:
         return state
 
 
-@numba.njit(cache=True)
+@compiled()
 def _toggle(network: _Network, state: _State, link: int) -> None:
     state.sensors[link] = not state.sensors[link]
     for route in network.route[network.route_start[link] : network.route_start[link + 1]]:
@@ -120,7 +123,7 @@ def _toggle(network: _Network, state: _State, link: int) -> None:
         state.missing[pair] += -1 if state.sensors[link] else 1
 
 
-@numba.njit(cache=True)
+@compiled()
 def _classes(hashes: NDArray[np.int64], value: Array) -> tuple[_Places, Indices, Array]:
     """Each route's class, and each class's size and value. Class 0, of no sensors, has a phantom member of no value."""
     count, mask = 1, 2 ** int(np.log2(len(hashes)) + 3) - 1
@@ -141,7 +144,7 @@ def _classes(hashes: NDArray[np.int64], value: Array) -> tuple[_Places, Indices,
     return member, size[:count], total[:count]
 
 
-@numba.njit(cache=True)
+@compiled()
 def _prices(network: _Network, state: _State) -> tuple[float, Array]:
     """The value of the sensors as they stand, and what one more on each link would add."""
     member, size, total = _classes(state.hashes, network.route_value)
@@ -170,7 +173,7 @@ def _prices(network: _Network, state: _State) -> tuple[float, Array]:
     return value, gain
 
 
-@numba.njit(cache=True)
+@compiled()
 def _walk(
     network: _Network,
     state: _State,
