@@ -102,6 +102,12 @@ def road(folder):
     return simulated("roadside", folder, duration=45, sensors=12, headway=3, blockage=15, missing=0.3, seed=1)
 
 
+def eventful_road(folder):
+    """It has standstills, wild stamps, trailers, and vehicles that straddle two lanes."""
+    traffic = {"duration": 60, "sensors": 14, "headway": 3, "blockage": 25}
+    return simulated("roadside", folder, **traffic, clock_sigma=0.2, missing=0.2, seed=1)
+
+
 def two_stations(folder):
     measured = ["weights", "spacings", "length", "speed", "duration", "signature", "body"]
     return simulated("reidentify", folder, stations=2, duration="1 h", labelled="20 min", flow=100, measured=measured)
@@ -124,7 +130,7 @@ _SITES = {
     ),
     "graph": (square_walk,),
     "dipole": (array_of_sensors,),
-    "roadside": (road,),
+    "roadside": (road, (eventful_road, {"queue_stop", "stamp_outlier", "straddle", "trailer"})),
     "reidentify": (two_stations,),
     "placement": (town,),
     "magnetic-map": (
