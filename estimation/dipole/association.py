@@ -24,14 +24,14 @@ _SHARES = (0.06, 0.025, 0.15)
 _SWEEPS, _TARGET_COST = 2, 15.0  # explanations from each end; and the tracker's nats for each of their targets
 _BODY = np.array([1.5, 0.45])  # half the length and the width of the road that a vehicle takes up, in its reach
 _HOLLOW = 0.15  # the share of a vehicle's moment that its middle third has at least
-_HOPELESS = 20.0  # sigmas of a lasting residual, with which a fitted length means nothing
+HOPELESS = 20.0  # sigmas of a lasting residual, with which a fit means nothing
 _FAINT = 0.15  # of the strongest target's signal: a weaker one must show that it is needed
 _SAME_GUESS = 0.08  # lengths
 
 
-def fit_targets(scene: Scene, whole: Pass, search: Search, model: Model) -> Fit:
-    """The targets of a pass. The scene also has the quiet readings around it."""
-    best = _parted(_rejoined(_one_at_a_time(scene, whole, model), whole, model), model)
+def fit_targets(scene: Scene, single: Fit, whole: Pass, search: Search, model: Model) -> Fit:
+    """The targets of a pass, given its fit with `one_at_a_time`. That may have bent its copy of the `scene`."""
+    best = _parted(_rejoined(single, whole, model), model)
     if settled(best) or not _could_be_traffic(best, whole):
         return best
     tried: list[list[Track]] = []
@@ -52,7 +52,7 @@ def _better(holder: Fit, rival: Fit) -> Fit:
 
 def _parted(fit: Fit, model: Model) -> Fit:
     """With two vehicles for each that is too long for its moment, if they explain the readings better."""
-    if not any(map(checks.overlong, fit.tracks)) or checks.unexplained(fit).max() > _HOPELESS:
+    if not any(map(checks.overlong, fit.tracks)) or checks.unexplained(fit).max() > HOPELESS:
         return fit
     guesses = [
         half for one in fit.tracks for half in (_halves(one, fit.scene.network) if checks.overlong(one) else [one])
@@ -62,7 +62,7 @@ def _parted(fit: Fit, model: Model) -> Fit:
 
 def _rejoined(fit: Fit, whole: Pass, model: Model) -> Fit:
     """With the clearest target carried straight on through the pass, where another seems to take over from it."""
-    if len(fit.tracks) < 2 or not checks.abrupt_ends(fit) or checks.unexplained(fit).max() > _HOPELESS:
+    if len(fit.tracks) < 2 or not checks.abrupt_ends(fit) or checks.unexplained(fit).max() > HOPELESS:
         return fit
     clearest = max(fit.tracks, key=lambda track: np.abs(predict(fit.scene, [track])[0]).sum())
     span = from_path(whole.path, fit.scene[fit.scene.between(whole.start, whole.stop)])
@@ -85,7 +85,8 @@ def _halves(track: Track, network: Network) -> Iterator[Track]:
         yield replace(track, position=position, moment=moment, size=track.size / 2)
 
 
-def _one_at_a_time(scene: Scene, whole: Pass, model: Model) -> Fit:
+def one_at_a_time(scene: Scene, whole: Pass, model: Model) -> Fit:
+    """One target for each part of a pass, where that is convincing. The scene also has the quiet readings around it."""
     fits = []
     for part in whole.parts:
         rows = scene.between(part.start, part.stop)

@@ -9,7 +9,7 @@ import numpy as np
 
 from estimation import progress
 from estimation.dipole import background, checks, finding, health, readout
-from estimation.dipole.association import fit_targets, settled
+from estimation.dipole.association import HOPELESS, fit_targets, one_at_a_time, settled
 from estimation.dipole.finding import Pass
 from estimation.dipole.fit import Fit, Model
 from estimation.dipole.fitting import refine, with_cautious_motion
@@ -54,12 +54,17 @@ def smooth(recording: Recording, recipe: Model) -> DipoleEstimate:
     with progress.step("fitting each pass"):
         passes, fits = _fit_passes(scene, search, recipe)
     with progress.step("checking the sensors"):
-        deaf = _find_deaf(scene, Fit.merged(scene, fits), search, recipe)
+        deaf = _find_deaf(scene, Fit.merged(scene, [one for one in fits if one.tracks]), search, recipe)
         if deaf.sensors.any():
             scene = scene.without(deaf.sensors[recording.network.sensor_of])
             passes, fits = deaf.fitted or _fit_passes(scene, search, recipe)
+    with progress.step("counting the targets"):
+        fits = [
+            fit_targets(scene[scene.between(*single.scene.t[[0, -1]])], single, one, search, recipe)
+            for one, single in zip(passes, fits, strict=True)
+        ]
     with progress.step("model error"):
-        fit = Fit.merged(scene, [refine(one, recipe) for one in fits])
+        fit = Fit.merged(scene, [refine(one, recipe) for one in fits if one.tracks])
         _warn_of_trackless(passes, fit)
     solution, states, targets = None, list[States](), list[dict[str, float | str]]()
     if fit.tracks:
@@ -85,7 +90,7 @@ def require_readings(terms: Mapping[str, Term]) -> Mapping[str, Term]:
 def _fit_passes(scene: Scene, search: Search, recipe: Model) -> tuple[list[Pass], list[Fit]]:
     """Each pass by itself, with the quiet readings around it; so the time taken grows only with the recording.
 
-    Returns the passes, and the fits of those that have tracks.
+    Returns the passes, and a fit of each with one target at a time.
     """
     passes, fits = finding.find_passes(scene, search), []
     spans = [scene.between(one.start, one.stop) for one in passes]
@@ -94,8 +99,8 @@ def _fit_passes(scene: Scene, search: Search, recipe: Model) -> tuple[list[Pass]
         around = scene.between(one.start - _MARGIN, one.stop + _MARGIN)
         first = max(around.start, spans[number - 1].stop if number else 0)
         last = min([around.stop, *(later.start for later in spans[number + 1 : number + 2])])
-        fits.append(fit_targets(scene[first:last], one, search, recipe))
-    return passes, [fit for fit in fits if fit.tracks]
+        fits.append(one_at_a_time(scene[first:last], one, recipe))
+    return passes, fits
 
 
 def _find_deaf(scene: Scene, fit: Fit, search: Search, recipe: Model) -> _Deaf:
@@ -108,11 +113,13 @@ def _find_deaf(scene: Scene, fit: Fit, search: Search, recipe: Model) -> _Deaf:
     if settled(fit) and (suspects * health.missed(others.reweighted().improved(recipe))).max() < _UNMISSABLE / 2:
         return none  # good tracks, which stay where they are when the suspects let go of them
     passes, fits = _fit_passes(rest, search, recipe)
-    trial = Fit.merged(rest, fits)
+    trial = Fit.merged(rest, [one for one in fits if one.tracks])
     missed = suspects * health.missed(trial)
     deaf = missed > min(_UNMISSABLE, missed.max() / 2)
     if not deaf.any() or trial.misfit > others.misfit - _DEAF_GAIN:
         return none
+    if checks.unexplained(trial).max() > HOPELESS:
+        return none  # several targets, perhaps: one wrong track says nothing about a sensor
     return _Deaf(deaf, (passes, fits) if (deaf == suspects).all() else None)
 
 
