@@ -5,6 +5,7 @@ from copy import copy
 import numpy as np
 from scipy.spatial import cKDTree
 
+from estimation import parallel
 from estimation.magnetic_map.sequences import STEP
 from estimation.magnetic_map.windows import KEYFRAME_STEPS, Matches, Windows
 from factors.geometry import Array, Indices, Mask
@@ -14,6 +15,7 @@ _HARMONICS = 3
 _NEIGHBOURS = 24  # per keyframe and direction, which bounds the work however many drives there are
 _HEADING_WEIGHT = 0.6
 _SEARCH_SLACK = 1.0  # the index may return neighbours up to twice as far as the nearest
+_WINDOWS_AT_ONCE, _QUERIES_AT_ONCE = 4096, 256
 REACH = 4  # rows
 
 
@@ -30,7 +32,8 @@ class Index:
 
     def __init__(self, windows: Windows) -> None:
         self.rows = np.flatnonzero(windows.whole)[::2]
-        self.tree = cKDTree(_spectra(windows.field[self.rows], windows.heading[self.rows]))
+        pieces = np.array_split(self.rows, 1 + len(self.rows) // _WINDOWS_AT_ONCE)
+        self.tree = cKDTree(np.vstack([_spectra(windows.field(rows), windows.heading[rows]) for rows in pieces]))
         self.usable = np.ones(len(self.rows), dtype=bool)
 
     def without(self, hidden: Mask) -> "Index":
@@ -43,7 +46,10 @@ class Index:
         views, count = windows.cut(keyframes, -1.0 if opposed else 1.0), min(_NEIGHBOURS, len(self.rows))
         if count == 0 or len(keyframes) == 0:
             return keyframes[:0], keyframes[:0]
-        nearest = self.tree.query(_spectra(views.field, views.heading), count, eps=_SEARCH_SLACK)[1]
+        spectra = np.array_split(_spectra(views.field, views.heading), 1 + len(keyframes) // _QUERIES_AT_ONCE)
+        nearest = np.concatenate(
+            parallel.in_threads(lambda some: self.tree.query(some, count, eps=_SEARCH_SLACK)[1], spectra)
+        )
         usable = self.usable[nearest].ravel()
         return np.repeat(keyframes, count)[usable], self.rows[nearest].ravel()[usable]
 
