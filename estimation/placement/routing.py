@@ -48,7 +48,7 @@ class Roads:
         centroid = ((ends < self.first_through) & (self.first_through > 1)) | (
             is_zone & ~np.isin(ends, ends[:, self.time > 0])
         )
-        return centroid.any(axis=0)
+        return centroid[0] | centroid[1]
 
 
 def make_routes(

@@ -171,7 +171,12 @@ def _without_modes(table: Table, paths: list[list[str]]) -> tuple[pd.DataFrame, 
     frame = table.frame
     if "mode" not in frame or frame["mode"].nunique() < 2:
         return frame, paths
-    route = frame.assign(links=list(map(tuple, paths))).groupby([*_PAIR, "links"], sort=False).ngroup().to_numpy()
+    route = (
+        frame.assign(links=["\n".join(path) for path in paths])
+        .groupby([*_PAIR, "links"], sort=False)
+        .ngroup()
+        .to_numpy()
+    )
     firsts = np.unique(route, return_index=True)[1]
     progress.warn(f"{table.path.name}: the flows of {frame['mode'].nunique()} modes were added up, route by route")
     return frame.iloc[firsts].assign(flow=np.bincount(route, frame["flow"])), [paths[row] for row in firsts]
