@@ -58,6 +58,8 @@ def row(task, case, method, scratch):
         overrides["methods.graph"] = {}
     if "baseline_options" in plan and not method.startswith("graph"):
         overrides[f"methods.{method}.options"] = plan["baseline_options"]
+    if options := plan.get("tuned", {}).get((case, method)):
+        overrides[f"methods.{method}.options"] = options
     try:
         used = in_fresh_process(
             measure, shared / "scenario.yaml" if shared.is_dir() else case, overrides, method, folder
@@ -67,7 +69,8 @@ def row(task, case, method, scratch):
         return None
     figures = used["result"]
     if shared.is_dir():
-        figures = importlib.import_module(f"scoring.{task.replace('-', '_')}").score(shared, folder, *mapped)
+        scorer = importlib.import_module(f"scoring.{task.replace('-', '_')}")
+        figures = {name: figures.get(name) for name in plan.get("own", ())} | scorer.score(shared, folder, *mapped)
     stated = np.isfinite(figures.get("sigma_ratio", 0)) and not (task.startswith("magnetic") and method == "paper")
     cells = [None if name == "inside_95" and not stated else figures.get(name) for name in plan["columns"]]
     line = [

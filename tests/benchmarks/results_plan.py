@@ -36,6 +36,8 @@ _MAPPED = {"horizontal_mean": "mean (m)", "horizontal_p68": "68 % (m)", "horizon
 _MAPPED |= {"height_p95": "height 95 % (m)", "floor_accuracy": "floors", "coverage": "coverage"}
 _MAPPED |= {"inside_95": "inside stated 95 %"}
 
+_CLAIMED = {"od_flow": "OD flow", "od_pairs": "pairs", "route_flow": "route flow", "routes": "routes"}
+
 PLAN = {
     "graph": {
         "cases": {
@@ -128,6 +130,10 @@ they have some tens of metres to match, which lowers their coverage.
             "coverage": "coverage",
         },
         "paper": """
+The scorer caps each epoch's errors: position at the sensors' spacing, velocity at the top true speed, and moment at 100 %.
+An epoch with no estimate is charged the cap. Many of the baselines' epochs reach it, so their figures are not their true
+errors; `lodegraph run` prints those, over the epochs that a method covers.
+
 The baselines run with `alarms: 1`, or they would lose the weaker stretches. For its simulation the paper prints a mean
 error of 0.99 m with `gs-pso-st-imm`, which [tuning does not reach here](dipole.md#the-papers-figures).
 """,
@@ -140,10 +146,16 @@ error of 0.99 m with `gs-pso-st-imm`, which [tuning does not reach here](dipole.
         },
         "also": ["graph, online", "Stone Soup"],
         "only": {"roadside-dense": ["graph", "graph, online", "clustering", "kalman", "dbscan"]},
+        "tuned": {
+            ("roadside-dense", "kalman"): {"speed": 15, "speed_sigma": 10, "noise": 1.4, "gate": 25},
+            ("roadside-highsim", "kalman"): {"speed_sigma": 5, "noise": 0.7, "patience": 15, "gate": 25},
+        },
         "columns": {"fmi": "FMI", "jaccard": "Jaccard", "count_error": "count error", "recovered": "recovered"},
         "paper": """
 On its own real data the paper prints an FMI of 0.868 for its clustering, 0.812 for a Kalman filter and 0.725 for
-DBSCAN. The three baselines here were tuned on another recording. Stone Soup is its Kalman filter with global nearest
+DBSCAN. The three baselines here were tuned on another recording, of light traffic. That does not suit `kalman` in
+queues, so on `roadside-dense` and `roadside-highsim` it is tuned against the case's own truth; with its defaults it gives
+0.685 and 0.275. Stone Soup is its Kalman filter with global nearest
 neighbours, with plausible settings that were not tuned.
 """,
     },
@@ -156,6 +168,7 @@ neighbours, with plausible settings that were not tuned.
         "paper": """
 **The second sighting of every truck is simulated**; only the population is real (ccaprani/btls and
 jmarca/tams_classifications). On its own field data the dissertation reaches an F1 of 0.78 and 0.81.
+The cases' own, independent implementation of `swbm` does better than ours: 0.776 and 0.810.
 """,
     },
     "placement": {
@@ -163,8 +176,12 @@ jmarca/tams_classifications). On its own field data the dissertation reaches an 
             "placement-nguyen-dupuis": "the dissertation's textbook network, with 10 sensors.",
             "placement-sioux-falls": "a planning model's demand (bstabler/TransportationNetworks), with 20 sensors.",
         },
-        "columns": {"objective": "objective", "od_flow": "OD flow", "route_flow": "route flow"},
+        "columns": {"objective": "objective", "od_flow": "OD flow", "route_flow": "route flow"}
+        | {f"claimed_{name}": f"own: {label}" for name, label in _CLAIMED.items()},
+        "own": [f"claimed_{name}" for name in _CLAIMED],
         "paper": """
+The models do not maximise our objective. The columns marked *own* count as the dissertation does, on its key links:
+`model-1` maximises the first, `model-2` the second, and so on, and `model-5` the sum of the two flows.
 Given its key links, the models reproduce the dissertation's tables: see [placement](placement.md).
 On Sioux Falls, `model-2` and `model-4` stop at their time limit, so their figures vary from run to run.
 """,
