@@ -50,9 +50,10 @@ def _match(track: Track, stored: Windows) -> tuple[Trajectory, Array]:
     usable = (centre >= 0) & own.whole[centre]
     t, centre, epochs = t[usable], centre[usable], np.arange(usable.sum())
     best, end = np.zeros(len(t)), np.zeros(len(t), dtype=np.intp)
+    mapped = stored.field(np.arange(len(stored.sequences)))
     for direction in (1, -1):
         views = own.cut(centre, direction)
-        correlation = np.tensordot(views.field, stored.field, ([1, 2], [1, 2]))
+        correlation = np.tensordot(views.field, mapped, ([1, 2], [1, 2]))
         correlation[np.abs(wrap(views.heading[:, None] - stored.heading)) > stored.settings.heading] = 0
         row = correlation.argmax(axis=1)
         better = correlation[epochs, row] > best

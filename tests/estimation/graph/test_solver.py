@@ -9,7 +9,6 @@ import pytest
 
 from estimation.errors import SolveError
 from estimation.graph import Problem, SolverSettings, Term, solve
-from estimation.graph.solver import Stepper
 from factors import Column, Pose, Quantity, Scalar, factor, nhc, position_of
 from factors.declaration import Columns3, FamilyError
 from factors.geometry import about_up, poses
