@@ -1,13 +1,19 @@
 """Every bundled example, copied and run as it is shipped."""
 
+import re
+from pathlib import Path
+
 import gtsam
 import pandas as pd
 import pytest
 
 import scenarios
 from estimation import parallel
-from scenarios import cache
+from scenarios import cache, tasks
 from scenarios.config import examples
+from scenarios.results import headline
+
+ROOT = Path(__file__).resolve().parents[1]
 
 
 def figures(run):
@@ -110,3 +116,26 @@ def test_an_example_shows_what_it_is_for(lodegraph, tmp_path, monkeypatch, examp
         run = scenarios.run(tmp_path / f"{example}.yaml", tmp_path / "out")
     assert run.passed
     globals()[example.replace("-", "_")](run)
+    if row := readme_rows().get(example):
+        printed = headline(run).set_index("method")[row["its figure"]]
+        assert float(row["`graph`"]) == pytest.approx(printed["graph"], rel=0.03)
+        if baseline := re.fullmatch(r"(.+), `(.+)`", row["strongest outside method"]):
+            assert float(baseline[1]) == pytest.approx(printed[baseline[2]], rel=0.03)
+            outside = printed.drop(["graph", "causal", "online", "no-labels"], errors="ignore")
+            assert (outside - printed["graph"]).abs().idxmin() == baseline[2]
+
+
+def readme_rows():
+    lines = (ROOT / "README.md").read_text(encoding="utf-8").partition("## Tasks")[2].split("\n\n")[1].splitlines()
+    header, _, *rows = ([cell.strip() for cell in line.strip("|").split("|")] for line in lines)
+    return {row[header.index("example")].strip("`"): dict(zip(header, row, strict=True)) for row in rows}
+
+
+def test_the_readmes_other_figures_are_on_the_pages_that_it_links():
+    rows = readme_rows()
+    assert set(rows) <= set(examples.examples()) and len(rows) == len(tasks.NAMES)
+    linked = [cell for row in rows.values() for cell in row.values() if "](" in cell]
+    assert len(linked) > 3
+    for cell in linked:
+        page = (ROOT / re.search(r"\]\(([^#)]+)", cell)[1]).read_text(encoding="utf-8")
+        assert [figure for figure in re.findall(r"\d+\.\d+", cell) if figure not in page] == []
