@@ -25,6 +25,7 @@ from estimation.graph import Problem, Solution, Term, solve
 from estimation.graph.point import Point
 from estimation.statement import attach
 from factors.dipole import dipole
+from factors.dipole_body import dipole_magnetisation
 from factors.dipole_sensors import dipole_drift, dipole_offset
 from factors.geometry import Array, Mask
 
@@ -82,6 +83,8 @@ def smooth(recording: Recording, recipe: Model) -> DipoleEstimate:
 
 
 def require_readings(terms: Mapping[str, Term]) -> Mapping[str, Term]:
+    if (tie := terms.get(dipole_magnetisation.name)) and tie.settings.loss.kind != "none":
+        raise UnusableDataError(f"'{tie.name}' is a definition, with no error for a `loss` to act on; remove that key")
     if dipole.name not in terms:
         raise UnusableDataError("without the factor 'dipole' no reading counts; switch it on")
     return terms

@@ -98,6 +98,13 @@ def array_of_sensors(folder):
     return simulated("dipole", folder, sensors=6, side=20, rate=5, speed=8)
 
 
+def passing_magnet(folder):
+    """A small target on a straight road, whose moment keeps its size, and is not taken for a vehicle's."""
+    keys = {"sensors": 4, "side": 20, "rate": 4, "route": "straight", "reads": "vector", "bursts": 0}
+    scenario = simulated("dipole", folder, moment=5, noise=0.01, **keys)
+    return scenario | {"method": {"factors": {"dipole_body": "off"}}}
+
+
 def road(folder):
     return simulated("roadside", folder, duration=45, sensors=12, headway=3, blockage=15, missing=0.3, seed=1)
 
@@ -123,7 +130,7 @@ _SITES = {
         (drive_without_fixes, {"datum"}),
     ),
     "graph": (square_walk,),
-    "dipole": (array_of_sensors,),
+    "dipole": (array_of_sensors, (passing_magnet, {"dipole_magnet"})),
     "roadside": (road,),
     "reidentify": (two_stations,),
     "placement": (town,),
