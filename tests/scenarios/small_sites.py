@@ -99,10 +99,16 @@ def array_of_sensors(folder):
 
 
 def passing_magnet(folder):
-    """A small target on a straight road, whose moment keeps its size, and is not taken for a vehicle's."""
-    keys = {"sensors": 4, "side": 20, "rate": 4, "route": "straight", "reads": "vector", "bursts": 0}
-    scenario = simulated("dipole", folder, moment=5, noise=0.01, **keys)
-    return scenario | {"method": {"factors": {"dipole_body": "off"}}}
+    """A helix above four three-axis sensors."""
+    places, t = np.array([[x, y, 0.0] for x in (0, 20) for y in (0, 20)]), np.arange(0, 4, 0.2)
+    helix = np.column_stack([10 + 6 * np.cos(t), 10 + 6 * np.sin(t), 10 + 2 * t])
+    earth = {"intensity": 50_000, "inclination": 90, "declination": 0}
+    values = field(places - helix[:, None], np.array([1e5, 2e5, 2e5])).reshape(-1, 3) - np.array([0, 0, 50_000])
+    values += np.random.default_rng(0).normal(0, 5, values.shape)
+    sensors = pd.DataFrame(places, columns=["x", "y", "z"]).assign(sensor=range(4))
+    readings = pd.DataFrame(values, columns=["bx", "by", "bz"]).assign(t=np.repeat(t, 4), sensor=[*range(4)] * len(t))
+    inputs = {"sensors": sensors, "readings": readings, "field": earth}
+    return {"task": "dipole", "inputs": inputs, "method": {"factors": {"dipole_offset": "off"}}}
 
 
 def road(folder):
