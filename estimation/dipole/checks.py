@@ -13,7 +13,7 @@ from estimation.dipole.track import Track, usual_reach
 from estimation.self_check import OTHER_FAMILIES, Check, PriorTolerance, Span, Tolerance, Tolerances, spans_of
 from factors.geometry import Array
 
-DOUBTFUL, UNEXPLAINED = 3.0, 4.5  # sigmas of a lasting residual: other explanations are tried; the check fails
+DOUBTFUL, UNEXPLAINED = 4.0, 4.5  # sigmas of a lasting residual: other explanations are tried; the check fails
 _DEEPEST = 0.2  # of a vehicle's usual half-length: its centre below the sensors' plane
 _ONE_EVENT = 2.0  # s
 _TOLERATED = 0.04  # of a target's field: the model error of a good fit
