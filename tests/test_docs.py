@@ -42,6 +42,7 @@ def validate(text):
     load(file, (), file.parent / "simulated")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_a_page_can_be_followed(lodegraph, tmp_path, monkeypatch, page):
     monkeypatch.chdir(tmp_path)

@@ -7,6 +7,7 @@ from scipy.ndimage import gaussian_filter1d, median_filter
 
 from estimation.drive import screening
 from estimation.drive.records import Fixes, Imu, Series
+from estimation.running_median import running_median
 from estimation.trajectory import interpolate, interval_of
 from factors.geometry import Array, Mask
 
@@ -74,7 +75,7 @@ def _speed(t: Array, fixes: Fixes, odometer: Series | None) -> tuple[Array, Mask
     fixes = fixes[np.unique(np.floor((fixes.t - fixes.t[0]) / 0.95), return_index=True)[1]]
     dt = np.diff(fixes.t)
     speed = np.linalg.norm(np.diff(fixes.position[:, :2], axis=0), axis=1) / dt
-    typical = median_filter(speed, 9, mode="mirror")
+    typical = running_median(speed, 9)
     wild = np.abs(speed - typical) > 4 + dt
     speed = np.where(wild, typical, speed)
     close = (dt <= max(3.0, min(2.5 * np.median(dt), 11.0))) & (np.abs(np.gradient(speed)) < _HARDEST_BRAKING * dt)

@@ -12,9 +12,9 @@ from typing import Any
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy.ndimage import median_filter
 
 from estimation.drive.records import Fixes
+from estimation.running_median import running_median
 from estimation.trajectory import runs
 from factors.geometry import Array, Indices, Mask, unrotate
 
@@ -85,7 +85,7 @@ def path_slack(t: Array, *, alone: bool) -> Array:
     Fixes that are `alone` get more, since no IMU will acquit them later.
     """
     dt = np.maximum(np.diff(t), 1)
-    return (15 if alone else 5) * dt * np.sqrt(np.maximum(dt, median_filter(dt, 2 * _NEIGHBOURS + 1)))
+    return (15 if alone else 5) * dt * np.sqrt(np.maximum(dt, running_median(dt, 2 * _NEIGHBOURS + 1, "reflect")))
 
 
 def frozen_fixes(fixes: Fixes, quiet: Mask | None) -> Mask:
@@ -211,10 +211,10 @@ def _viterbi(worth: Array, level: Array, fresh: Mask, lasting: Mask, noise: floa
     return trusted[::-1]
 
 
-def running_median(t: Array, values: Array, seconds: float) -> Array:
+def median_over_time(t: Array, values: Array, seconds: float) -> Array:
     """Over about so many seconds, and enough fixes that a short run of wild ones does not show."""
     width = max(round(seconds / np.median(np.diff(t))), 2 * SHORTEST_RUN - 1) | 1
-    return median_filter(values, width, mode="mirror", axes=0)
+    return running_median(values, width)
 
 
 def _steps(fixes: Fixes) -> Array:

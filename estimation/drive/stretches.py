@@ -13,7 +13,7 @@ import numpy as np
 from estimation import progress
 from estimation.drive import screening
 from estimation.drive.fit import Fit
-from estimation.drive.screening import DOUBT_PER_METRE, FROZEN, SHORTEST_RUN, running_median
+from estimation.drive.screening import DOUBT_PER_METRE, FROZEN, SHORTEST_RUN, median_over_time
 from estimation.self_check import describe_spans
 from estimation.trajectory import runs
 from factors import inertial
@@ -64,7 +64,7 @@ def excess(fit: Fit) -> Array:
 
 
 def _in_sigmas(fit: Fit) -> Array:
-    return running_median(fit.fixes.t, fit.distance / fit.sigmas(_PATH_ERROR), _SMOOTHING)
+    return median_over_time(fit.fixes.t, fit.distance / fit.sigmas(_PATH_ERROR), _SMOOTHING)
 
 
 def path_slack(t: Array) -> Array:
@@ -112,7 +112,7 @@ def _revised(fit: Fit, doubt: Array) -> Array:
     for column in range(2):
         for first, stop in runs(far[:, column]):  # a stretch that is far off may reach further than was suspected
             far[first:stop, column] = doubt[first:stop, column].any()
-    distance = np.maximum(running_median(t, fit.distance, _SMOOTHING), fit.distance)
+    distance = np.maximum(median_over_time(t, fit.distance, _SMOOTHING), fit.distance)
     distance[:, 1] = np.maximum(distance[:, 1], distance[:, 0] * far[:, 0])
     revised = DOUBT_PER_METRE * distance * far
     for first, stop in runs(frozen):

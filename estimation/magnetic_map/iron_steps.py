@@ -9,9 +9,10 @@ from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
-from scipy.ndimage import maximum_filter1d, median_filter, uniform_filter1d
+from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
 from estimation.drive.records import Imu
+from estimation.running_median import running_median
 from factors.geometry import Array
 
 _SIDE, _FEWEST_PER_SIDE = 0.2, 4  # s, and samples
@@ -54,7 +55,7 @@ def _find(t: Array, field: Array, smallest: float) -> list[_Step]:
         return []
     period = max((t[-1] - t[0]) / len(t), 1e-4)
     side = max(_FEWEST_PER_SIDE, round(_SIDE / period))
-    excess = change - np.column_stack([median_filter(axis, 7, mode="mirror") for axis in change.T])
+    excess = change - np.column_stack([running_median(axis, 7) for axis in change.T])
     size = np.linalg.norm(excess, axis=1)
     usual = uniform_filter1d(np.minimum(size, smallest / 2), 6 * side)
     outlying = (size > np.maximum(_OUTLYING * usual, smallest / 2)) & (size == maximum_filter1d(size, 2 * side - 1))

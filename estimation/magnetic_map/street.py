@@ -8,6 +8,7 @@ from scipy.ndimage import gaussian_filter1d, median_filter
 
 from estimation.drive.records import Fixes, Imu
 from estimation.magnetic_map.handling import binned
+from estimation.running_median import running_median
 from estimation.trajectory import interpolate, runs
 from factors.geometry import Array, Mask
 from factors.settings import Settings
@@ -89,7 +90,7 @@ def calm(t: Array, reading_t: Array, field: Array, settings: StreetSettings) -> 
     """Per time, whether the field in world axes is as smooth as it is away from a building's steel."""
     smooth = gaussian_filter1d(field, 1.5, axis=0, mode="nearest")
     before, now, after = (interpolate(t + lag, reading_t, smooth) for lag in (-_CALM_LAG, 0, _CALM_LAG))
-    return median_filter(np.linalg.norm(before - 2 * now + after, axis=1), _CALM_WINDOW, mode="mirror") < settings.calm
+    return running_median(np.linalg.norm(before - 2 * now + after, axis=1), _CALM_WINDOW) < settings.calm
 
 
 def streets_by_motion(t: Array, speed: Array, likely: Mask, known: Mask, settings: StreetSettings) -> Array:

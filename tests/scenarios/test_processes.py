@@ -73,6 +73,7 @@ def test_forks_keep_the_order_and_lose_only_the_item_that_always_kills_them(tmp_
             os._exit(9)
         return number**2, os.getpid()
 
+    idle_workers = set(multiprocessing.active_children())  # of earlier tests
     with forking.forking(2):
         found = list(forking.spread(square, range(8)))
         with pytest.raises(ZeroDivisionError):
@@ -80,7 +81,7 @@ def test_forks_keep_the_order_and_lose_only_the_item_that_always_kills_them(tmp_
     assert isinstance(found.pop(5), Lost)
     assert [value for value, _ in found] == [0, 1, 4, 9, 16, 36, 49]
     assert os.getpid() not in {process for _, process in found}
-    assert not multiprocessing.active_children()
+    assert set(multiprocessing.active_children()) <= idle_workers
 
 
 def test_compiled_code_runs_where_no_cache_can_be_written(tmp_path):

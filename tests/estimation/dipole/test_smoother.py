@@ -16,6 +16,7 @@ def track(recording, without=()):
     return GRAPH.estimate(recording, replace(recipe, terms={k: v for k, v in recipe.terms.items() if k not in without}))
 
 
+@pytest.mark.slow
 def test_each_pass_gets_a_track_despite_bursts_losses_and_a_dead_sensor(simulated, errors):
     recording, truth = simulated(seed=1, passes=2, dead=1, rate=10, reads="vector")
     found = track(recording)

@@ -66,6 +66,7 @@ def test_no_key_is_advised_for_an_export_which_takes_none(tmp_path, old, new):
 
 
 @pytest.mark.parametrize("width", [9000, 20_000, 20_001])
+@pytest.mark.slow
 def test_the_limit_on_columns(tmp_path, width):
     fixes = fix_frame(made.FIX_T)
     spare = pd.DataFrame(0.123456789, fixes.index, [f"a_long_name_{number}" for number in range(width - 4)])

@@ -129,6 +129,7 @@ def test_a_faulty_sweep_exits_2_before_any_run(lodegraph, quick, tmp_path, argum
     assert cause in error
 
 
+@pytest.mark.slow
 def test_a_killed_sweep_resumes_with_nothing_lost_or_repeated(lodegraph, root, quick, tmp_path):
     out = tmp_path / "study"
     arguments = ["sweep", quick, "-o", out, "--seeds", "10", *ONE]
@@ -166,6 +167,7 @@ def dask(root, tmp_path):
             process.wait()
 
 
+@pytest.mark.slow
 def test_a_cluster_gives_the_same_results_though_a_worker_is_killed(lodegraph, root, dask, quick, tmp_path):
     address, workers = dask
     arguments = ["sweep", quick, "--seeds", "10", *ONE, "-o"]
@@ -224,6 +226,7 @@ def fatal(velocity: Vector3, level: float = 0.0) -> Array:
 """
 
 
+@pytest.mark.slow
 def test_a_run_that_kills_its_worker_costs_no_other(lodegraph, quick, tmp_path):
     (tmp_path / "fatal.py").write_text(FATAL)
     own, out = f"methods.graph.factors.fatal.function={tmp_path}/fatal.py", tmp_path / "study"

@@ -15,6 +15,8 @@ from estimation.geodesy import Origin
 from factors.geometry import about_up
 from scenarios.simulators.car_park import CarPark, CarParkSimulation, drives, write_drives
 
+pytestmark = pytest.mark.slow
+
 SITE = CarParkSimulation(drives=12, floors=2, length=40, imu_rate=25)
 
 

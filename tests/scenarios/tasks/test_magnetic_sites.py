@@ -172,6 +172,8 @@ from typing import Annotated
 import numpy as np
 from factors import Array, Column, Pose, Unknown, factor, position_of
 
+pytestmark = pytest.mark.slow
+
 @factor
 def beacon_range(site_pose: Pose, beacon: Annotated[Array, Unknown(3, sigma=200)], distance: Column) -> Array:
     """The distance to a beacon whose place is unknown."""
