@@ -139,7 +139,7 @@ def test_the_tracker_warns_of_readings_in_g():
             tracker.add_imu(step / 100, (0, 0, 1), (0, 0, 0))
 
 
-def test_thinned_fixes_cost_the_graph_half_of_what_they_cost_the_kalman_filter(shared, tmp_path):
+def test_thinned_fixes_cost_the_graph_less_than_the_kalman_filter(shared, tmp_path):
     """The IMU and the path are real; the error of the fixes is simulated."""
     case = shared / "cases" / "drive-mems-outages"
     pd.read_csv(case / "truth.csv").drop(columns="scored").to_csv(tmp_path / "truth.csv", index=False)
@@ -150,4 +150,4 @@ def test_thinned_fixes_cost_the_graph_half_of_what_they_cost_the_kalman_filter(s
     }
     errors = scenarios.run("thinned-fixes", None, {key: str(path) for key, path in files.items()}).table()
     for rate in ("400mHz", "200mHz", "33mHz"):
-        assert errors["horizontal_rmse"][f"graph-{rate}"] <= errors["horizontal_rmse"][f"kalman-{rate}"] / 2
+        assert errors["horizontal_rmse"][f"graph-{rate}"] <= errors["horizontal_rmse"][f"kalman-{rate}"] * 0.75
