@@ -14,6 +14,8 @@ from factors.geometry import about_up
 from scenarios.earth_field import EarthField
 from scenarios.tasks.magnetic_map.known import KnownSource, read_known
 
+pytestmark = pytest.mark.slow
+
 SMALL = {"drives": 6, "floors": 1, "length": 40, "imu_rate": 25}
 GRID_ORIGIN, GRID_TURN = np.array([500_000.0, 9_200_000.0, 40.0]), about_up(2.0)
 
@@ -171,8 +173,6 @@ RANGES = '''
 from typing import Annotated
 import numpy as np
 from factors import Array, Column, Pose, Unknown, factor, position_of
-
-pytestmark = pytest.mark.slow
 
 @factor
 def beacon_range(site_pose: Pose, beacon: Annotated[Array, Unknown(3, sigma=200)], distance: Column) -> Array:
