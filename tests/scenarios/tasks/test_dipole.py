@@ -44,6 +44,23 @@ def test_acceptance_case(shared, meets_targets, tmp_path, case):
     assert found.metrics["verdict"] == "passed"
 
 
+@pytest.mark.parametrize(
+    "families",
+    [
+        "background offset_walk gain bounds magnetisation mode_switch extent",
+        "drift steering throttle manoeuvre extent",
+        "mode body magnet",
+        "motion wheels heading moment_walk",
+    ],
+)
+@pytest.mark.slow
+def test_families_can_be_switched_off(small, families):
+    off = {f"dipole_{name}": "off" for name in families.split()}
+    found = scenarios.run(small, None, {"methods.graph.factors": off}).methods["graph"]
+    assert not off.keys() & found._output.solution.families
+    assert found.metrics["error_mean"] < 2
+
+
 @pytest.mark.parametrize("mode", ["offline", "online"])
 def test_a_users_family_joins_the_graph(copy, mode):
     (copy / "own.py").write_text(OWN_FACTOR)

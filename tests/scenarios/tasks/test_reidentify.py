@@ -11,6 +11,7 @@ import yaml
 
 import scenarios
 from estimation.graph.match_probabilities import by_elimination
+from estimation.reidentify.methods import GRAPH
 from scenarios.simulators.trucks import SPEED_LIMIT, TruckSimulation, simulate_trucks, write_trucks
 
 WEIGHED = ["weights", "spacings", "length", "speed"]
@@ -82,6 +83,20 @@ def test_known_pairs_hold_against_looks_and_time(tmp_path):
     (tmp_path / "known.csv").write_text(f"upstream,downstream\n{first[0]},{second.iloc[-1]}\n,{denied}\n")
     matches = scenarios.run(scenario).methods["graph"].tables["matches"].set_index("downstream")
     assert matches.loc[second.iloc[-1], "upstream"] == first[0] and denied not in matches.index
+
+
+@pytest.mark.slow
+def test_every_family_can_be_switched_off_or_reweighted(tmp_path):
+    changes = {term.name: {term.name: "off"} for term in GRAPH.terms}
+    hard = ("one_partner", "confirmed_pair")
+    changes["heavy"] = {term.name: {"weight": 2} for term in GRAPH.terms if term.name not in hard}
+    changes["doubted"] = {"confirmed_pair": {"weight": 0.2}}
+    changes["discrete"] = {term.name: "off" for term in GRAPH.terms if term.family.variables}
+    methods = {name: {"uses": "graph", "factors": factors} for name, factors in changes.items()}
+    run = scenarios.run(survey(tmp_path, {"graph": {"options": {"rounds": 3}}} | methods, **SMALL))
+    assert run.passed and run.table()["f1"].min() > 0.6, run.table()["f1"].to_string()
+    stated = {name: result.tables["matches"]["probability"].sum() for name, result in run.methods.items()}
+    assert [name for name in changes if stated[name] == stated["graph"]] == []
 
 
 def test_users_families_join_both_halves_of_the_graph(tmp_path):
