@@ -10,6 +10,7 @@ from estimation.columns import Columns
 from estimation.dipole import series
 from estimation.dipole.network import Network
 from estimation.dipole.scene import Scene
+from estimation.running_median import running_median
 from factors.dipole_field import field
 from factors.geometry import Array, Indices
 
@@ -143,7 +144,7 @@ class Search:
             chosen = np.arange(len(cells)), _viterbi(grid.cells[cells], moments, cost, grid.network)
             position, moment = grid.cells[cells[chosen]], moments[chosen]
             sizes = np.maximum(np.linalg.norm(moment, axis=1, keepdims=True), 1e-30)
-            directions = series.reflected_median(moment / sizes, 31)
+            directions = running_median(moment / sizes, 31, "reflect")
             directions /= np.linalg.norm(directions, axis=1, keepdims=True) + 1e-9
             expected = np.median(sizes[clear >= np.median(clear)]) * (directions + 1e-9)
         return Path(frames.t, position, moment, grid.grounded)

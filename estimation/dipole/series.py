@@ -37,15 +37,6 @@ def running_median(values: Array, width: int) -> tuple[Array, Array]:
     return medians, counts
 
 
-def reflected_median(values: Array, width: int) -> Array:
-    """The centred median over an odd number of rows, which are mirrored at their ends.
-
-    On a column far shorter than its window, SciPy's `median_filter` (1.17) returns memory from outside the array.
-    """
-    padded = np.pad(values, ((width // 2,) * 2, (0, 0)), mode="symmetric")
-    return _middle(sliding_window_view(padded, width, axis=0))[0]
-
-
 def _middle(values: Array) -> tuple[Array, Array]:
     """The median along the last axis, and the count. NumPy's `nanmedian` takes ten times as long on short rows."""
     ordered, count = np.sort(values), np.isfinite(values).sum(axis=-1, keepdims=True)  # NaN sorts last

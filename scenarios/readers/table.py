@@ -100,7 +100,8 @@ def select(
 
 def note_unused(raw: Table, used: Collection[int]) -> list[str]:
     """Have the run name the other columns, but for those that are empty and those that gave the time."""
-    taken = {*used, *(place for names in CALENDAR for place in places_of(raw, names) if dates.has_calendar(raw))}
+    calendar = places_of(raw, [name for names in CALENDAR for name in names]) if dates.has_calendar(raw) else []
+    taken = {*used, *calendar}
     left = [place for place in range(raw.frame.shape[1]) if place not in taken]
     filled = raw.frame.iloc[:, left].notna().any().to_numpy() if left else np.zeros(0, bool)
     headers = [str(raw.frame.columns[place]) or f"column {place + 1}" for place in np.compress(filled, left)]

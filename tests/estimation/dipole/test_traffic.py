@@ -6,13 +6,14 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from estimation.dipole import background, series
+from estimation.dipole import background
 from estimation.dipole.hypotheses import Tracker
 from estimation.dipole.methods import GRAPH
 from estimation.dipole.network import Network, Recording
 from estimation.dipole.options import DipoleOptions
 from estimation.dipole.scene import inspect
 from estimation.dipole.search import Search
+from estimation.running_median import running_median
 from factors.dipole_field import field
 
 EARTH = np.array([3000.0, 24_000.0, 41_000.0])
@@ -104,4 +105,4 @@ def test_sigmas_allow_for_misplaced_sensors(recorded, square):
 
 def test_a_median_longer_than_its_column_stays_within_it():
     for _ in range(20):
-        np.testing.assert_array_equal(series.reflected_median(np.array([[1.0], [2.0]]), 31), [[2], [1]])
+        np.testing.assert_array_equal(running_median(np.array([[1.0], [2.0]]), 31, "reflect"), [[2], [1]])
