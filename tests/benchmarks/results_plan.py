@@ -25,9 +25,13 @@ top of the clone, and run it there. `kitti-drive` and `plaza` need no download.
 | [Pseudoranges](pseudoranges.md) | TUC-ProAut/libRSF at d54801a | `potsdamer.yaml`, with `pseudorange.py` | nothing |
 | `placement-sioux-falls` | bstabler/TransportationNetworks at d1639b4 | `sioux-falls.yaml` | which of equally short routes it takes |
 
-The other cases cannot be run from their sources. `drive-mems-sparse`, `roadside-highsim` and `trucks-*` add simulated
-sensors to real motion or real vehicles. `dipole-real-array` is `data1.mat` of xpy-zju/Dual-stage-magnetic-localization at
-d3c08cb, with its background replaced and its readings turned into world axes.
+The other cases have no such scenario. `drive-mems-sparse`, `roadside-highsim` and `trucks-*` add simulated
+sensors to real motion or real vehicles. Two real sets were converted first:
+
+- `dipole-real-array` is `Second phase/datafile/data1.mat` of xpy-zju/Dual-stage-magnetic-localization at d3c08cb, with its
+  background replaced and its readings turned into world axes.
+- The [loop pairs](reidentify.md#results) are from prameshpudasaini/vehicle_reidentification at cc1ee91. The source has no
+  clock, so its signal cycles were spaced out, and a speed limit of 35 mph is assumed.
 
 """
 
@@ -168,7 +172,8 @@ neighbours, with plausible settings that were not tuned.
         "paper": """
 **The second sighting of every truck is simulated**; only the population is real (ccaprani/btls and
 jmarca/tams_classifications). On its own field data the dissertation reaches an F1 of 0.78 and 0.81.
-The cases' own, independent implementation of `swbm` does better than ours: 0.776 and 0.810.
+The cases' own, independent implementation of `swbm` reaches 0.776 and 0.810. The baselines are tuned on the labelled
+first period, and the choices that [the dissertation leaves open](reidentify.md#baselines) were made with these cases in view.
 """,
     },
     "placement": {

@@ -23,6 +23,8 @@ class CandidateOptions(WindowOptions):
     slowest: Annotated[float, Quantity("", "Longest travel time, over that at the speed limit.")] = 3.0
     weight_window: Annotated[float, Quantity("", "Largest difference in gross weight, as a share.")] = 0.5
     length_window: Annotated[float, Quantity("", "Largest difference in length or wheelbase, as a share.")] = 0.2
+    cars: bool = False
+    """Track cars too. The dissertation tracks trucks alone."""
 
 
 @dataclass(frozen=True)
@@ -41,8 +43,9 @@ def find_candidates(survey: Survey, links: list[Link], classes: Indices, options
     seen, parts = survey.sightings, []
     attributes = _attributes(seen)
     spread = np.ma.masked_invalid(attributes).std(axis=0).filled(1) + 1e-9
+    tracked = (classes != CAR) | options.cars
     for link in links:
-        pairs, signature = _search(seen, options.window(survey, link), classes != CAR, attributes / spread, options)
+        pairs, signature = _search(seen, options.window(survey, link), tracked, attributes / spread, options)
         first, second = attributes[pairs.upstream], attributes[pairs.downstream]
         known = survey.known[survey.on(link, survey.known)]
         sure = known if len(known) else _surest(pairs, signature, (first - second) / spread)
@@ -79,17 +82,17 @@ def _attributes(seen: Sightings) -> Array:
 
 
 def _search(
-    seen: Sightings, window: Window, truck: Mask, attributes: Array, options: CandidateOptions
+    seen: Sightings, window: Window, tracked: Mask, attributes: Array, options: CandidateOptions
 ) -> tuple[Pairs, Array]:
     """The pairs inside the time and attribute windows, and their signatures' differences."""
     size = np.where(np.isfinite(seen.length), seen.length, seen.wheelbase)
     bank = Bank(seen.signature[window.upstream])
     found, differences = [], [np.empty((0, SAMPLES), dtype=np.float32)]
-    for target in window.downstream[truck[window.downstream]]:
+    for target in window.downstream[tracked[window.downstream]]:
         rows = window.before(np.array([target]))
         outside = np.abs(seen.gross_weight[rows] / seen.gross_weight[target] - 1) > options.weight_window
         outside |= np.abs(size[rows] / size[target] - 1) > options.length_window
-        rows = rows[truck[rows] & ~outside]
+        rows = rows[tracked[rows] & ~outside]
         if len(rows) > _CLOSEST:
             apart = [np.nansum((values[rows] - values[target]) ** 2, axis=1) for values in (seen.signature, attributes)]
             rows = rows[np.argsort(np.sqrt(apart).sum(axis=0), kind="stable")[:_CLOSEST]]

@@ -18,6 +18,7 @@ Training = tuple[Indices, Indices]
 """The candidates that are matches, and those that are mismatches."""
 
 _FEWEST_IN_GROUP = 15
+_PERIOD = 1800.0  # s
 
 
 class SwbmOptions(CandidateOptions):
@@ -45,8 +46,8 @@ def score_sources(
     }
     if how:
         if network or "travel_time" in how.fusion:
-            levels = [groups[0], found.link, found.link * len(CLASSES) + classes[target]]
-            sources["travel_time"] = _score(survey.seconds(found.pairs)[:, None], levels, _potential(found), labels)
+            looks = sources["signature"] if network else np.add(sources["signature"], sources["wim"])
+            sources["travel_time"] = _travel_time(survey, found, classes, (looks[0], looks[1]), how.labels)
         if any(link.path_flow for link in survey.links):
             sources["path_flow"] = priors.path_flow(survey, found), silent
         sources["station_volume"] = priors.station_volume(survey, found, classes), silent
@@ -74,8 +75,21 @@ def _score(
     return score, ratio
 
 
-def _potential(found: Candidates) -> Training:
-    """Potential matches of the whole survey, whose congestion `known` may not cover: the closest quarter."""
-    closest = found.pairs.first(np.argsort(found.distance, kind="stable"))
-    likely = closest[found.distance[closest] <= np.quantile(found.distance[closest], 0.25)]
-    return likely, np.setdiff1d(np.arange(len(found.pairs)), likely)
+def _travel_time(
+    survey: Survey, found: Candidates, classes: Indices, looks: Scores, labels: densities.LabelWeights
+) -> Scores:
+    """Trained on the potential matches (5.6.3): those that pass the filter by their looks alone, and `known`.
+
+    The dissertation's survey lasts 80 minutes. Congestion changes over a longer one, so each period has its densities.
+    """
+    pairs, (score, ratio) = found.pairs, looks
+    best = pairs.first(np.argsort(-score, kind="stable"))
+    alike = best[ratio[best] > 0]
+    potential = pairs.among(survey.known)
+    potential[alike] = True
+    levels = [np.zeros_like(found.link), found.link, found.link * len(CLASSES) + classes[pairs.downstream]]
+    if len(alike):
+        period = (survey.sightings.t[pairs.downstream] // _PERIOD).astype(np.intp)
+        levels.append(period * len(survey.links) + found.link)
+    training = np.flatnonzero(potential), np.flatnonzero(~potential)
+    return _score(survey.seconds(pairs)[:, None], levels, training, labels)

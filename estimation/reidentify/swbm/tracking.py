@@ -8,7 +8,7 @@ from scipy.special import expit
 from estimation import progress
 from estimation.errors import UnusableDataError
 from estimation.method import Recipe
-from estimation.reidentify.records import NOBODY, Difference, Pairs, Reidentification, Survey
+from estimation.reidentify.records import CAR, NOBODY, Difference, Pairs, Reidentification, Survey
 from estimation.reidentify.swbm import population
 from estimation.reidentify.swbm.features import CandidateOptions, Candidates, find_candidates, inlier_moments
 from estimation.reidentify.swbm.sources import SwbmOptions, score_sources
@@ -16,11 +16,16 @@ from factors.geometry import Array, Indices, Mask
 from factors.units import Quantity
 
 _FEWEST_PAIRS = 5  # matches, and mismatches
+_DISTANCE = 2.0  # approach 1(a) of Table 4.4
+_MOST_LOST = 0.2  # share of the confirmed pairs that may be no candidates, without a warning
 _WEIGHTS = (0.0, 1.0, 2.0, 3.0, 4.0, 5.0)
 
 
 class ThresholdOptions(CandidateOptions):
-    distance: Annotated[float, Quantity("", "Largest sum of the signatures' differences.")] = 2.0
+    distance: (
+        Annotated[float, Quantity("", "Largest sum of the signatures' differences; else the best on `known`, or 2.")]
+        | None
+    ) = None
     spacing_ratio: Annotated[float, Quantity("", "Largest difference in last spacing over first.")] | None = None
     weight_ratio: Annotated[float, Quantity("", "Largest difference in first axle over gross weight.")] | None = None
 
@@ -61,7 +66,7 @@ def fixed_threshold(survey: Survey, recipe: Recipe[ThresholdOptions]) -> Reident
     pairs, distance = found.pairs, np.abs(found.signature).sum(axis=1)
     if np.isnan(distance).all():
         raise UnusableDataError("it compares signatures, and no link has them at both ends; use another method")
-    passes = distance < options.distance
+    passes = distance < (options.distance or _best_distance(survey, pairs, distance))
     spacings, weights = (
         np.pad(part, ((0, 0), (0, 1)), constant_values=np.nan) for part in (seen.spacings, seen.weights)
     )
@@ -95,7 +100,44 @@ def _prepare(survey: Survey, options: CandidateOptions) -> tuple[Indices, Candid
     with progress.step("detecting trucks"):
         classes = population.detect_trucks(survey)
     with progress.step("searching"):
-        return classes, find_candidates(survey, population.feasible_links(survey), classes, options)
+        found = find_candidates(survey, population.feasible_links(survey), classes, options)
+    _warn_of_lost_pairs(survey, classes, found.pairs, options)
+    if len(found.pairs) == 0:
+        raise UnusableDataError(
+            "no two trucks lie within its windows; set `options.cars: true`, or widen `options.fastest` and `slowest`"
+        )
+    return classes, found
+
+
+def _warn_of_lost_pairs(survey: Survey, classes: Indices, candidates: Pairs, options: CandidateOptions) -> None:
+    known = survey.known[survey.known.upstream != NOBODY]
+    lost = known[~known.among(candidates)]
+    if len(lost) < max(_FEWEST_PAIRS, _MOST_LOST * len(known)):
+        return
+    pace = np.concatenate([survey.seconds(lost[survey.on(link, lost)]) / link.free_time for link in survey.links])
+    cars = (classes[lost.upstream] == CAR) | (classes[lost.downstream] == CAR)
+    causes = {
+        "seem to be cars (set `options.cars: true`)": 0 if options.cars else cars.sum(),
+        "are too fast (lower `options.fastest`)": np.sum(pace < options.fastest),
+        "are too slow (raise `options.slowest`)": np.sum(pace > options.slowest),
+    }
+    named = ", ".join(f"{count} {cause}" for cause, count in causes.items() if count)
+    progress.warn(
+        f"a baseline's search misses {len(lost)} of the {len(known)} pairs in `known`, so it will miss as many others: "
+        + (named or "check `options.weight_window` and `options.length_window`")
+    )
+
+
+def _best_distance(survey: Survey, pairs: Pairs, distance: Array) -> float:
+    """The dissertation, too, tries several thresholds and keeps the best (5.7)."""
+    labelled = np.isin(pairs.downstream, survey.known.downstream) & np.isfinite(distance)
+    pairs, closeness = pairs[labelled], -distance[labelled]
+    true = pairs.among(survey.known)
+    right = true[pairs.first(np.argsort(-closeness, kind="stable"))]
+    if min(right.sum(), (~right).sum()) < _FEWEST_PAIRS:
+        return _DISTANCE
+    common = np.sum(survey.known.upstream != NOBODY)
+    return -_tune(pairs, closeness[:, None], closeness[:, None], true, common, np.ones(1))[1]
 
 
 def _tune(pairs: Pairs, score: Array, ratio: Array, true: Mask, common: int, fixed: Array) -> tuple[Array, float]:

@@ -1,4 +1,4 @@
-"""The signature transformation (3.5, step 1.2): a search over every shift and stretch on a grid."""
+"""The signature transformation (3.5, step 1.2): the best shift and stretch on a grid, and then between its points."""
 
 from itertools import product
 
@@ -8,14 +8,16 @@ from estimation.reidentify.records import SAMPLES
 from estimation.reidentify.signatures import AXIS
 from factors.geometry import Array, Indices
 
-_SHIFTS, _STRETCHES, _HIGHEST_LIFT = np.linspace(-0.2, 0.2, 21), np.linspace(0.8, 1.2, 11), 0.2
+_GRID = np.array(list(product(np.linspace(-0.2, 0.2, 21), np.linspace(0.8, 1.2, 11))))  # shift, stretch
+_HIGHEST_LIFT = 0.2
+_STEPS = 3  # of Gauss-Newton. The grid's step is a whole sample, which on a steep flank outweighs the noise.
 
 
 class Bank:
     """Upstream signatures, with the sums that do not depend on the target. Beyond its ends a signature is level."""
 
     def __init__(self, signatures: Array) -> None:
-        times = np.array([np.clip(stretch * AXIS + shift, 0, 1) for shift, stretch in product(_SHIFTS, _STRETCHES)])
+        times = np.clip(_GRID[:, :1] + _GRID[:, 1:] * AXIS, 0, 1)
         self._warps = np.maximum(1 - np.abs(times[:, :, None] - AXIS) * (SAMPLES - 1), 0)
         self._signatures = signatures
         self._means = signatures @ self._warps.mean(axis=1).T
@@ -26,6 +28,30 @@ class Bank:
         candidates, mean = self._signatures[rows], self._means[rows] - target.mean()
         lift = np.clip(mean, -_HIGHEST_LIFT, _HIGHEST_LIFT)
         misfit = self._squares[rows] - 2 * candidates @ (target @ self._warps).T - SAMPLES * lift * (2 * mean - lift)
-        best = misfit.argmin(axis=1)
-        warped = np.einsum("cts,cs->ct", self._warps[best], candidates)
-        return (warped - target - lift[np.arange(len(rows)), best, None]).astype(np.float32)
+        return _refined(candidates, target, _GRID[misfit.argmin(axis=1)]).astype(np.float32)
+
+
+def _refined(candidates: Array, target: Array, warp: Array) -> Array:
+    """The least difference near each candidate's shift and stretch."""
+    difference, slope = _difference(candidates, target, warp)
+    for _ in range(_STEPS):
+        jacobian = np.stack([slope, slope * AXIS], axis=1)
+        jacobian -= jacobian.mean(axis=2, keepdims=True)  # the lift takes up the mean
+        normal = np.nan_to_num(jacobian @ jacobian.transpose(0, 2, 1)) + 1e-6 * np.eye(2)
+        step = np.linalg.solve(normal, jacobian @ difference[..., None])
+        trial = np.clip(warp - np.nan_to_num(step[..., 0]), _GRID[0], _GRID[-1])
+        closer, its_slope = _difference(candidates, target, trial)
+        better = np.sum(closer**2, axis=1) < np.sum(difference**2, axis=1)
+        warp[better], difference[better], slope[better] = trial[better], closer[better], its_slope[better]
+    return difference
+
+
+def _difference(candidates: Array, target: Array, warp: Array) -> tuple[Array, Array]:
+    """Each warped and lifted candidate less the target, and its change per unit of shift."""
+    times = warp[:, :1] + warp[:, 1:] * AXIS
+    place = np.clip(times, 0, 1) * (SAMPLES - 1)
+    index = np.minimum(place.astype(np.intp), SAMPLES - 2)
+    before, after = (np.take_along_axis(candidates, index + side, axis=1) for side in (0, 1))
+    difference = before + (after - before) * (place - index) - target
+    lift = np.clip(difference.mean(axis=1, keepdims=True), -_HIGHEST_LIFT, _HIGHEST_LIFT)
+    return difference - lift, (after - before) * (SAMPLES - 1) * ((times >= 0) & (times <= 1))

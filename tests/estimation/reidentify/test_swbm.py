@@ -19,6 +19,17 @@ def test_the_transformation_undoes_a_shift_a_stretch_and_a_lift():
     assert np.abs(other).max() > 0.25
 
 
+def test_the_transformation_finds_a_shift_and_a_stretch_between_the_grids_points():
+    def shape(x):
+        return np.tanh((x - 0.25) / 0.08) / 2 - np.tanh((x - 0.7) / 0.08) / 2
+
+    bank = Bank(np.array([shape(AXIS), np.full(len(AXIS), np.nan), np.ones(len(AXIS))]))
+    same, missing, flat = bank.fitted(np.arange(3), shape(AXIS + 0.01))
+    assert np.abs(same).max() < 0.005  # half a step on this flank is 0.06
+    assert np.abs(bank.fitted(np.arange(1), shape(1.02 * AXIS - 0.03))).max() < 0.005
+    assert np.isnan(missing).all() and np.isfinite(flat).all()
+
+
 def test_outliers_by_modified_z_score():
     # The median is 0 and the median deviation 1, so the limit is 3.5 / 0.6745 = 5.19.
     assert list(inliers(np.array([-5.3, -1, -1, 0, 0, 0, 1, 1, 5.1, np.nan]))) == [-1, -1, 0, 0, 0, 1, 1, 5.1]

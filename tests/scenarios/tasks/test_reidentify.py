@@ -137,6 +137,50 @@ def test_swbm_takes_priors_and_drops_a_link_that_a_shorter_path_beats(tmp_path):
     assert run.table()["f1"].min() > 0.55
 
 
+def write_convoys(folder, seconds, length=20.0, noise=0.005):
+    """Two loops 10 km apart. Four in five pass both, in pairs that look alike; the first hour is known."""
+    rng, t = np.random.default_rng(0), np.arange(240) * 30.0
+    shapes = np.repeat(rng.normal(0, 0.1, (120, 6)), 2, axis=0) @ np.sin(np.outer(range(1, 7), np.linspace(0, 3, 50)))
+    t[1::2] += 210
+    ids, through = np.arange(240).astype(str), np.arange(240) % 5 > 0
+    for name, times, rows in (("a", t, through), ("b", t + seconds(t) + rng.normal(0, 3, 240), slice(None))):
+        table = pd.DataFrame(1 + shapes + rng.normal(0, noise, shapes.shape)).rename(
+            columns=lambda k: f"signature_{k + 1}"
+        )
+        table = table.assign(id=np.char.add(name, ids), t=times, length=length)
+        table[rows].sort_values("t").to_csv(folder / f"{name}.csv", index=False)
+    truth = pd.DataFrame(
+        {"upstream": np.where(through, np.char.add("a", ids), ""), "downstream": np.char.add("b", ids)}
+    )
+    truth.to_csv(folder / "truth.csv", index=False)
+    truth[t < 3600].to_csv(folder / "known.csv", index=False)
+    stations, link = {name: str(folder / f"{name}.csv") for name in "ab"}, {"from": "a", "to": "b", "distance": 10_000}
+    inputs = {"stations": stations, "links": [link | {"speed_limit": 25}], "known": str(folder / "known.csv")}
+    return {"task": "reidentify", "inputs": inputs, "reference": str(folder / "truth.csv")}
+
+
+def test_swbm_follows_congestion_to_tell_lookalikes_apart(tmp_path):
+    scenario = write_convoys(tmp_path, lambda t: 450 + t / 12)
+    assert scenarios.run(scenario | {"methods": {"swbm": None}}).methods["swbm"].metrics["f1"] > 0.85
+
+
+def test_the_fixed_threshold_is_tuned_on_known(tmp_path):
+    methods = {"tuned": {"uses": "fixed-threshold"}, "two": {"uses": "fixed-threshold", "options": {"distance": 2}}}
+    f1 = scenarios.run(write_convoys(tmp_path, lambda t: 450, noise=0.06) | {"methods": methods}).table()["f1"]
+    assert f1["tuned"] > f1["two"] + 0.2
+
+
+def test_a_baseline_says_that_it_leaves_out_cars_and_speeders_and_can_take_them_in(tmp_path):
+    options = {"cars": True, "fastest": 0.6}
+    methods = {"fixed-threshold": None, "all": {"uses": "fixed-threshold", "options": options}}
+    run = scenarios.run(write_convoys(tmp_path, lambda t: 350, length=np.tile([4.5, 20], 120)) | {"methods": methods})
+    (warning,) = run.warnings
+    assert warning.startswith("fixed-threshold:") and "options.cars" in warning and "options.fastest" in warning
+    assert run.methods["all"].metrics["matches"] > 150
+    with pytest.raises(scenarios.InputError, match="no two trucks lie within its windows"):
+        scenarios.run(write_convoys(tmp_path, lambda t: 450, length=4.5) | {"methods": {"fixed-threshold": None}})
+
+
 @pytest.mark.parametrize(
     ("file", "old", "new", "message"),
     [
@@ -171,7 +215,7 @@ def test_acceptance_case(shared, meets_targets, tmp_path, case):
     scored = subprocess.run(command, capture_output=True, text=True, check=False).stdout
     for name, value in re.findall(r"(osmr\d|fmr\d|f1|brier) ([\d.]+)", scored):
         assert run.methods["swbm"].metrics[name] == pytest.approx(float(value), rel=1e-3)
-    assert "f1" in scored and run.methods["swbm"].metrics["f1"] > 0.72
+    assert "f1" in scored and run.methods["swbm"].metrics["f1"] > 0.81  # the case's own implementation
 
 
 @pytest.mark.parametrize("case", ["trucks-corridor", "trucks-network"])
