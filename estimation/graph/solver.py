@@ -28,6 +28,7 @@ from factors.units import Quantity
 _DAMPINGS = (0.0, *(10.0**power for power in range(-4, 13, 2)))
 _NARROWING = 4.0  # of an annealed loss, from one stage to the next
 STAGE_ITERATIONS = 3
+_OVERSHOOT = 100.0  # times the tolerance: a step that promised this much and gained nothing has jumped over the minimum
 
 
 class SolverSettings(Settings):
@@ -63,17 +64,17 @@ class Stepper:
         started, linear = time.perf_counter(), self.point.linearize(self.graph)
         enough = tolerance * self.cost + 1e-12
         for level in range(self._level, len(_DAMPINGS)):
-            trial, cost = self._try(self.point, linear, _DAMPINGS[level])
+            trial, cost, delta = self._try(self.point, linear, _DAMPINGS[level])
             if self.cost + enough < cost < math.inf:
                 # A long step leaves a narrow, curved valley, and one more returns to it far ahead. Damping the first
                 # step instead would creep.
-                trial, cost = self._try(trial, trial.linearize(self.graph), _DAMPINGS[level])
+                trial, cost, _ = self._try(trial, trial.linearize(self.graph), _DAMPINGS[level])
             gain = self.cost - cost
             if gain > 0:
                 self.point, self.cost, self._level = trial, cost, max(level - 1, 0)
                 seconds = time.perf_counter() - started
                 self.history.append(Iteration(cost, _DAMPINGS[level], bool(self._losses), seconds))
-            if abs(gain) <= enough:
+            if abs(gain) <= enough and _predicted_gain(linear, delta) <= _OVERSHOOT * enough + 1e-8 * cost:
                 return "converged"
             if gain > 0:
                 return None
@@ -89,14 +90,16 @@ class Stepper:
                 return status
         return "iteration limit"
 
-    def _try(self, point: Point, linear: gtsam.GaussianFactorGraph, damping: float) -> tuple[Point, float]:
+    def _try(
+        self, point: Point, linear: gtsam.GaussianFactorGraph, damping: float
+    ) -> tuple[Point, float, gtsam.VectorValues | None]:
         self.tree = None
         if (solved := self.eliminator.solve(self._damped(linear, damping))) is None:
-            return point, math.inf
+            return point, math.inf, None
         tree, delta = solved
         self.tree = tree if self._keep_tree and damping == 0 else None
         trial = point.moved(delta)
-        return trial, trial.cost(self._losses)
+        return trial, trial.cost(self._losses), delta
 
     def _damped(self, linear: gtsam.GaussianFactorGraph, damping: float) -> gtsam.GaussianFactorGraph:
         if damping == 0:
@@ -118,6 +121,11 @@ class Stepper:
             for key in problem[name][self.point.active[name]].keys.tolist():
                 damper.add(key, matrix, zero, noise)
         return damper
+
+
+def _predicted_gain(linear: gtsam.GaussianFactorGraph, delta: gtsam.VectorValues) -> float:
+    """The fall in cost that the linear model expects of a step."""
+    return float(linear.error(gtsam.VectorValues.Zero(delta)) - linear.error(delta))
 
 
 def solve(

@@ -106,6 +106,21 @@ def test_damping_rescues_a_step_that_overshoots():
     assert solve(problem, SolverSettings(max_iterations=1)).status == "iteration limit"
 
 
+@pytest.mark.parametrize("start", [1.39174, 1.39175])
+def test_a_step_across_the_minimum_to_the_same_cost_is_not_convergence(start):
+    """Newton's method on the arctangent jumps between ±1.391745, slightly downhill or uphill on either side of it."""
+
+    @factor
+    def arctangent(x: Scalar):
+        return 10 * np.arctan(x)
+
+    problem = Problem({"arctangent": Term.of(arctangent)})
+    problem.add(arctangent, x=problem.variables("x", SCALAR, start))
+    solution = solve(problem, SolverSettings())
+    assert solution.status == "converged"
+    assert solution["x"].item() == pytest.approx(0, abs=1e-3)
+
+
 def test_pose_covariance_is_in_world_axes():
     @factor
     def located(pose: Pose, sigmas: Columns3):
