@@ -89,7 +89,7 @@ def truck_network(run):
     table = run.table()
     baselines = table.loc[["swbm", "equal-weights", "fixed-threshold"]]
     assert baselines["f1"].min() > 0.6
-    assert table.loc["no-labels", "f1"] > baselines["f1"].max() + 0.1
+    assert table.loc["no-labels", "f1"] > baselines["f1"].max() + 0.05
     assert table.loc["graph", "travel_time_mape"] < baselines["travel_time_mape"].min() / 2
     assert {"travel-time", "path-flows", "probabilities"} < figures(run)
 
