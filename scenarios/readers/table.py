@@ -137,4 +137,6 @@ def _parquet(content: bytes, path: Path) -> pd.DataFrame:
     except (pa.ArrowException, OSError, ValueError, KeyError, TypeError):
         raise InputError("the Parquet file is damaged; export or copy it again", path) from None
     frame = frame.reset_index(drop=frame.index.name is None or frame.index.name in frame)
+    for name in [name for name, column in frame.items() if pd.api.types.infer_dtype(column) == "string"]:
+        frame[name] = frame[name].mask(frame[name].str.strip() == "")  # blank, as in delimited text
     return frame.set_axis(pd.RangeIndex(1, len(frame) + 1))

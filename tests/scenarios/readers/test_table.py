@@ -148,6 +148,12 @@ def test_gps_time_loses_the_leap_seconds_of_its_day(tmp_path, date, ahead):
     assert table.array("t") == datetime.fromisoformat(f"{date} 12:00").replace(tzinfo=UTC).timestamp() - ahead
 
 
+def test_empty_text_in_parquet_is_a_blank_cell(tmp_path):
+    frame = EXPECTED.assign(id=EXPECTED["id"].mask(EXPECTED.index == 4, " "))
+    with pytest.raises(InputError, match="blank"):
+        read(tmp_path, frame.to_parquet())
+
+
 def test_parquet_with_time_stamps(tmp_path):
     frame = EXPECTED.assign(t=pd.to_datetime(EXPECTED["t"], unit="s", utc=True))
     assert read(tmp_path, frame.to_parquet())[0].frame.to_dict("list") == EXPECTED.to_dict("list")
