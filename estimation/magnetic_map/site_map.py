@@ -16,6 +16,7 @@ from factors.geometry import Array
 North = Literal["magnetic", "true", "user"]
 
 _CELL = np.array([5.0, 5.0, 2.0])  # m
+_ROWS_AT_ONCE = 20_000  # bounds the memory of the splines' weights
 _USUAL_ERROR = np.array([0.2, 0.2, 0.1])  # m, of a map that does not state its own
 
 
@@ -68,7 +69,8 @@ def trimmed_rms(squares: Array) -> float:
 
 def misfits(sequences: Sequences, field: FieldMap) -> Array:
     """Each drive's distance from the map's field, where the map has one."""
-    squares = np.sum((field.at(sequences.position)[0] - sequences.field) ** 2, axis=1)
+    pieces = np.array_split(sequences.position, 1 + len(sequences) // _ROWS_AT_ONCE)
+    squares = np.sum((np.vstack([field.at(piece)[0] for piece in pieces]) - sequences.field) ** 2, axis=1)
     found = np.full(len(sequences.names), np.inf)
     for drive, rows in groups(sequences.drive):
         if (known := np.isfinite(squares[rows])).any():
