@@ -8,6 +8,7 @@ import numpy as np
 
 from estimation.roadside.chains import order_swaps, refilter, spliced_cost
 from estimation.roadside.likelihood import advance, gap_cost, is_jammed
+from estimation.roadside.motion_filter import CRAWL
 from estimation.roadside.state import NEVER, Beliefs, Model, Rows, compiled, kernel
 from factors.geometry import Array, Indices, Mask
 
@@ -15,6 +16,7 @@ _LOYALTY = 0.01  # what a change must gain
 _SOUND = -2.0  # a row that costs less than this is in no doubt, unless another track wants it
 _STILL_THERE = 0.7  # share of a gap's cost that a track would pay anyway
 _NEW_TRACK_REACH = 10  # sensors over which a single row looks for a second
+_SLOWING, _HESITATION = 2.0, 2.0  # between two sound links, a new one takes at most so many times as long, and s more
 
 
 # Hosts, pieces, and the candidates: a host, a piece, what joining them costs, and the swaps of order in that cost.
@@ -64,6 +66,8 @@ def exchanges(
     bare, alone, own = np.full(len(hosts), np.nan), np.full(len(pieces), np.nan), np.full(len(hosts), -1)
     found, seen, none = [(0, 0, 0.0, 0)][:0], np.empty((48, 4), np.int64), np.int64(-1)
     bare_swaps, no_trial = np.zeros(len(hosts), np.int64), np.bool_(False)
+    places = np.array([rows[first].place for first in pieces[:, 0]])
+    paces, grace = np.array([_slowest_pace(rows, beliefs, first) for first in pieces[:, 0]]), _HESITATION + 2 * slack
     for rivals in (True, False):
         for host in range(len(hosts) if len(pieces) else 0):
             head, tail = hosts[host, 0], hosts[host, 1]
@@ -73,7 +77,10 @@ def exchanges(
             since, until = own[host], own[host] + (own[host] >= 0)
             if rivals:
                 since, until = np.searchsorted(times, earliest - slack), np.searchsorted(times, latest + slack + 1e-6)
+            place, pace = rows[head].place, _slowest_pace(rows, beliefs, present)
             for piece in range(since, until):
+                if head >= 0 and times[piece] - earliest > grace + max(pace, paces[piece]) * (places[piece] - place):
+                    continue
                 first, last = pieces[piece, 0], pieces[piece, 1]
                 if rivals and (first == present or head < 0):
                     own[host] = piece if first == present else own[host]
@@ -151,6 +158,16 @@ def favourites(host: Indices, piece: Indices, cost: Array, hosts: int, pieces: i
 
 
 @kernel
+def _slowest_pace(rows: Rows, beliefs: Beliefs, row: int) -> float:
+    """The most s/m of a link that replaces the one to this row: a vehicle that drives on soundly has not waited."""
+    if row < 0 or rows[row].before < 0 or beliefs[row].paid >= _SOUND:
+        return np.inf
+    start, end = beliefs[rows[row].before], beliefs[row]
+    speed = min(start.v, end.v, (end.place - start.place) / (end.t - start.t))
+    return _SLOWING / speed if speed > CRAWL else np.inf
+
+
+@kernel
 def _root(group: Indices, member: int) -> int:
     while group[member] != member:
         group[member] = group[group[member]]
@@ -184,6 +201,8 @@ def _cut(rows: Rows, beliefs: Beliefs, m: Model, starts: Indices, low: int, high
     times, host, piece, tails = np.empty(highest - lowest), 0, 0, high == len(starts) - 1
     for row in range(lowest, highest):
         before, after = rows[row].before, rows[row].after
+        if rows[row].resting:
+            continue
         if row < starts[low]:
             if 0 <= after < starts[low] or (before < 0 and after < 0 and (not tails or row < starts[low - 1])):
                 continue

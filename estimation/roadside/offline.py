@@ -7,6 +7,7 @@ from estimation.graph import SolverSettings, solve
 from estimation.method import Recipe
 from estimation.roadside import calibration, directions, points
 from estimation.roadside.checks import check_tracks
+from estimation.roadside.declared_cost import has_losses
 from estimation.roadside.determinacy import speed_sigma
 from estimation.roadside.lags import Lags
 from estimation.roadside.model import build_model, describe_peaks, idle_choices
@@ -27,7 +28,8 @@ _LENIENT = 0.3  # share of the cost of `lane_order` in the first round
 _SURVEY_GAP, _SURVEY_SPEED = 10.0, 2.0  # s and m/s: longer links are left out of the survey of directions
 _FEW_LOST = 0.01
 _WEAK = 10.0  # nats
-_TWO_STEPS = SolverSettings(max_iterations=2)
+# Without a loss the calibration is linear.
+_ONE_STEP, _TWO_STEPS = SolverSettings(max_iterations=1), SolverSettings(max_iterations=2)
 
 
 def track(road: Road, recipe: Recipe[TrackerOptions]) -> RoadsideEstimate:
@@ -123,8 +125,8 @@ def _calibrate(search: Search) -> None:
         calibration.recount(search, strays)
         every = 1 + len(strays.points) // (_ENOUGH_REPORTS * np.count_nonzero(search.studs.evidence))
         sample = strays.points[np.cumsum(search.rows["before"][strays.points] < 0) % every == 0]
-        found = points.found(search, sample)
-        calibration.adopt(search.studs, solution := solve(started(search, found, "free"), _TWO_STEPS))
+        found, steps = points.found(search, sample), _TWO_STEPS if has_losses(search) else _ONE_STEP
+        calibration.adopt(search.studs, solution := solve(started(search, found, "free"), steps))
         if search.studs.layout.mixed:
             calibration.learn_spreads(search, found, solution)
         search.calibrate()

@@ -1,9 +1,11 @@
 """Finds the cheapest set of tracks: a sweep along the road, then exchanges between tracks, with hindsight."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.ndimage import maximum_filter
 from scipy.optimize import linear_sum_assignment
 
 from estimation.graph.association import Association
@@ -11,12 +13,13 @@ from estimation.roadside import chains, moves
 from estimation.roadside.likelihood import BLOCKED, SHORT_LINK, queue_room
 from estimation.roadside.model import variance, weight
 from estimation.roadside.records import DIRECTIONS, Flows, Reports
-from estimation.roadside.state import BELIEF, ROW, Beliefs, Model, Rows
+from estimation.roadside.state import BELIEF, ROW, STOPPED, Beliefs, Model, Rows
 from estimation.roadside.studs import Studs
 from factors import stud
 from factors.geometry import Array, Indices, Mask
 
 _SMALL = 40_000  # hosts times pieces: up to here a full matrix is quicker to solve than a sparse one is to build
+_STIRRED_STAGES, _STIRRED_SECONDS = 4, 5.0  # how far a change may open the way to another
 _COST_STEP = 2.0**-10  # on this grid sums are exact, so rounding cannot make the assignment cycle
 
 
@@ -202,6 +205,22 @@ class Search:
             for low, high in self.cuts(length)
         )
 
+    @contextmanager
+    def focused(self, earlier: Indices) -> Iterator[None]:
+        """Exchange only around standstills, and where the rows' successors are no longer these `earlier` ones."""
+        rows = self.rows
+        stopped = (self.beliefs["way"][rows["after"]] == STOPPED) & (rows["after"] >= 0)
+        start = np.flatnonzero(stopped | (rows["after"] != earlier))
+        ends = np.concatenate([start, rows["after"][start], earlier[start]])
+        slot = np.unique(rows["t"] // _STIRRED_SECONDS, return_inverse=True)[1]
+        stirred = np.zeros((self._stages, slot.max(initial=0) + 1), dtype=bool)
+        stirred[rows["stage"][ends[ends >= 0]], slot[ends[ends >= 0]]] = True
+        rows["resting"] = ~maximum_filter(stirred, (2 * _STIRRED_STAGES + 1, 3))[rows["stage"], slot]
+        try:
+            yield
+        finally:
+            rows["resting"] = False
+
     def cuts(self, length: int | None) -> Iterator[tuple[int, int]]:
         """The stretches of so many stages, or the tails, that begin with a row that may still move."""
         sensors = len(self.studs.layout.numbers)
@@ -223,18 +242,19 @@ class Search:
         taken, disputed = moves.favourites(host, piece, cost, len(hosts), len(pieces))
         if disputed.any():
             taken[host[disputed]] = -1
-            host, piece = _match(host[disputed], piece[disputed], cost[disputed], (len(hosts), len(pieces)))
+            host, piece = _match(host[disputed], piece[disputed], cost[disputed])
             taken[host] = piece
         return moves.rejoin(*self.state, hosts, pieces, taken, prune)
 
 
-def _match(host: Indices, piece: Indices, cost: Array, shape: tuple[int, int]) -> tuple[Indices, Indices]:
+def _match(host: Indices, piece: Indices, cost: Array) -> tuple[Indices, Indices]:
     """The pairs of the cheapest matching."""
-    if shape[0] * shape[1] > _SMALL:
+    hosts, pieces = np.flatnonzero(np.bincount(host)), np.flatnonzero(np.bincount(piece))
+    if len(hosts) * len(pieces) > _SMALL:
         chosen = Association(host, piece, np.floor(cost / _COST_STEP) * _COST_STEP).by_assignment()
         return host[chosen], piece[chosen]
-    matrix = np.zeros(shape)
-    matrix[host, piece] = cost
+    matrix = np.zeros((len(hosts), len(pieces)))
+    matrix[np.searchsorted(hosts, host), np.searchsorted(pieces, piece)] = cost
     host, piece = linear_sum_assignment(matrix)
     chosen = matrix[host, piece] < 0
-    return host[chosen], piece[chosen]
+    return hosts[host[chosen]], pieces[piece[chosen]]

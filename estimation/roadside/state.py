@@ -36,12 +36,12 @@ def record(floats: str, integers: str = "", flags: str = "", *arrays: tuple[str,
 # usual one in its lane. `behind` and `ahead` are the distances to the ends of the road, with the costs of missing all
 # studs there. `before`, `after` and `owner` are rows: the neighbours in the track, or -1, and its first, whose `final`
 # is its last. `earlier` and `later` are the neighbours at the stud; many of those lie between it and
-# `jam_since` or `jam_until`. A `fixed` row stays in its track.
+# `jam_since` or `jam_until`. A `fixed` row stays in its track, and no exchange cuts a track at a `resting` one.
 ROW = record(
     "t place peak clock_variance gain_variance credit speed behind ahead missed_behind missed_ahead "
     "jam_since jam_until",
     "index stage lane before after owner final earlier later",
-    "fixed",
+    "fixed resting",
 )
 
 # A track's filters after a row. `ways` has one motion filter for each way to the row, in the columns below; `way` is
