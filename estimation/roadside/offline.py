@@ -1,5 +1,7 @@
 """The default method with hindsight: associate, calibrate the studs on the graph, associate again, decide, smooth."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from estimation import progress
@@ -20,7 +22,8 @@ from estimation.roadside.strays import explain, reprice
 from estimation.roadside.studs import Studs
 from factors.geometry import Indices
 
-_QUICK, _THOROUGH = (None, 1), (None, 1, 2, 3, 5, 8, None, 1)  # the stretches that are exchanged, in sensors
+# The stretches that are exchanged, in sensors. Calibration hardly depends on which track has which tail.
+_LOCAL, _QUICK, _THOROUGH = (1,), (None, 1), (None, 1, 2, 3, 5, 8, None, 1)
 _MOST_CALIBRATIONS = 6
 _SETTLED = 0.1  # s: calibration ends when at most one clock in thirty moves by more
 _ENOUGH_REPORTS = 80  # per stud: a longer recording is calibrated on an even sample of its tracks
@@ -74,7 +77,7 @@ def associate(road: Road, recipe: Recipe[TrackerOptions]) -> Search:
     for done in range(_MOST_CALIBRATIONS):
         before = search.studs.offset.copy()
         with progress.step("sweeping"):
-            _sweep(search)
+            _sweep(search, _LOCAL)
         with progress.step("calibrating"):
             _calibrate(search)
             # Errors made with wrong clocks are easier to avoid than to mend.
@@ -82,8 +85,7 @@ def associate(road: Road, recipe: Recipe[TrackerOptions]) -> Search:
         if done and np.mean(np.abs(search.studs.offset - before) > _SETTLED) <= 1 / 30:
             break
     with progress.step("refining"):
-        _sweep(search)
-        _refine(search, recipe.options.rounds)
+        _refine(search, recipe.options.rounds, _sweep(search, _QUICK))
     return search
 
 
@@ -110,13 +112,16 @@ def _survey(road: Road, studs: Studs, model: Model, lags: Lags) -> Flows:
     return flows
 
 
-def _sweep(search: Search) -> None:
+def _sweep(search: Search, lengths: Sequence[int | None]) -> Indices:
+    """Sweep, and exchange all over the road. Returns each row's successor before the exchanges."""
     search.sweep()
     if two_way := (search.twin >= 0).any():
         reprice(search)
-    search.exchange(_QUICK)
+    swept = search.rows["after"].copy()
+    search.exchange(lengths)
     if two_way:
         reprice(search)
+    return swept
 
 
 def _calibrate(search: Search) -> None:
@@ -135,7 +140,8 @@ def _calibrate(search: Search) -> None:
         reprice(search)
 
 
-def _refine(search: Search, rounds: int) -> None:
+def _refine(search: Search, rounds: int, earlier: Indices) -> None:
+    """Each round exchanges where the successors have changed since the round before began; at first from `earlier`."""
     strict = float(search.model["swap_cost"])
     for done in range(rounds):
         progress.note(f"round {done + 1}")
@@ -143,13 +149,16 @@ def _refine(search: Search, rounds: int) -> None:
         search.model["swap_cost"] = strict * (_LENIENT if done == 0 else 1)
         calibration.recount(search, explain(search))
         reprice(search)
+        present = search.rows["after"].copy()
         if done:
             # No single exchange can share a weak track out among others. The sweep restores it if that was right.
             search.dissolve_weak(_WEAK)
-            search.exchange((1,))
+            with search.focused(present):
+                search.exchange((1,))
         search.sweep(doubt=0.0 if done else 2.0)
-        changes = search.exchange(_THOROUGH)
-        search.model["swap_cost"] = strict
+        with search.focused(earlier):
+            changes = search.exchange(_THOROUGH)
+        search.model["swap_cost"], earlier = strict, present
         search.price(search.stray_cost)
         search.trade()
         if changes == 0 and done:
