@@ -16,7 +16,10 @@ _LOYALTY = 0.01  # what a change must gain
 _SOUND = -2.0  # a row that costs less than this is in no doubt, unless another track wants it
 _STILL_THERE = 0.7  # share of a gap's cost that a track would pay anyway
 _NEW_TRACK_REACH = 10  # sensors over which a single row looks for a second
-_SLOWING, _HESITATION = 2.0, 2.0  # between two sound links, a new one takes at most so many times as long, and s more
+_HOPELESS = 16.0  # give up on a track once its rows cost this much more than they do now
+_UNLIKELY, _FLOWING = 6.0, 10.0  # the same, where it would replace two sound links of at least so many m/s
+_HARDEST = 8.0  # m/s²: no vehicle brakes or pulls away harder
+_SLOWING, _HESITATION = 2.0, 2.0  # without a standstill, a link takes at most so many times as long, and s more
 
 
 # Hosts, pieces, and the candidates: a host, a piece, what joining them costs, and the swaps of order in that cost.
@@ -41,10 +44,12 @@ def extensions(
             continue
         skipped = gap_cost(missed[end.lane, stage + 1] - missed[end.lane, end.stage + 1], 0.0, beliefs[head], m)
         bias = min(max(beliefs[head].cost + doubt, 0.0), doubt) - _STILL_THERE * skipped * (end.before >= 0)
+        speed, grace = _sound_speed(rows, beliefs, head), _grace(m)
         for piece in range(np.searchsorted(times, end.t - m.slack), np.searchsorted(times, end.t + m.longest_stop)):
-            if is_jammed(end, rows[pieces[piece, 0]]):
+            row = rows[pieces[piece, 0]]
+            if _cannot_wait(speed, 0.0, row.place - end.place, row.t - end.t - grace) or is_jammed(end, row):
                 continue
-            advance(beliefs[head], beliefs[spare], rows, rows[pieces[piece, 0]], missed, m)
+            advance(beliefs[head], beliefs[spare], rows, row, missed, m)
             cost = beliefs[spare].paid + bias
             if cost < 0:
                 found.append((count, piece, cost, 0))
@@ -65,9 +70,9 @@ def exchanges(
     times, slack = np.array([rows[first].t for first in pieces[:, 0]]), max(m.slack, 0.0)
     bare, alone, own = np.full(len(hosts), np.nan), np.full(len(pieces), np.nan), np.full(len(hosts), -1)
     found, seen, none = [(0, 0, 0.0, 0)][:0], np.empty((48, 4), np.int64), np.int64(-1)
-    bare_swaps, no_trial = np.zeros(len(hosts), np.int64), np.bool_(False)
+    bare_swaps, grace = np.zeros(len(hosts), np.int64), _grace(m)
     places = np.array([rows[first].place for first in pieces[:, 0]])
-    paces, grace = np.array([_slowest_pace(rows, beliefs, first) for first in pieces[:, 0]]), _HESITATION + 2 * slack
+    speeds = np.array([_sound_speed(rows, beliefs, first) for first in pieces[:, 0]])
     for rivals in (True, False):
         for host in range(len(hosts) if len(pieces) else 0):
             head, tail = hosts[host, 0], hosts[host, 1]
@@ -77,28 +82,34 @@ def exchanges(
             since, until = own[host], own[host] + (own[host] >= 0)
             if rivals:
                 since, until = np.searchsorted(times, earliest - slack), np.searchsorted(times, latest + slack + 1e-6)
-            place, pace = rows[head].place, _slowest_pace(rows, beliefs, present)
+            place, speed = rows[head].place, _sound_speed(rows, beliefs, head)
+            onward = _sound_speed(rows, beliefs, present)
             for piece in range(since, until):
-                if head >= 0 and times[piece] - earliest > grace + max(pace, paces[piece]) * (places[piece] - place):
+                late, distance = times[piece] - earliest - grace, places[piece] - place
+                flow = min(onward, speeds[piece])  # of the two links that this one would replace
+                if rivals and late * flow > _SLOWING * distance and head >= 0:
                     continue
                 first, last = pieces[piece, 0], pieces[piece, 1]
                 if rivals and (first == present or head < 0):
                     own[host] = piece if first == present else own[host]
                     continue
-                if rivals and is_jammed(rows[head], rows[first]):
+                if rivals and (
+                    _cannot_wait(speed, speeds[piece], distance, late) or is_jammed(rows[head], rows[first])
+                ):
                     continue
                 unwanted = not rivals and margin == 0 and np.isnan(bare[host]) and np.isnan(alone[piece])
                 if unwanted and beliefs[first].paid < _SOUND and (tail < 0 or beliefs[tail].paid < _SOUND):
                     found.append((host, piece, -1.0, 0))
                     continue
-                cost = spliced_cost(rows, beliefs, missed, m, head, first, last, tail, rivals)
+                hope = _HOPELESS if flow < _FLOWING else min(_UNLIKELY + margin, _HOPELESS)
+                cost = spliced_cost(rows, beliefs, missed, m, head, first, last, tail, hope if rivals else np.inf)
                 if cost >= NEVER:
                     continue
                 if np.isnan(bare[host]):
-                    bare[host] = min(spliced_cost(rows, beliefs, missed, m, head, none, none, tail, no_trial), 1e3)
+                    bare[host] = min(spliced_cost(rows, beliefs, missed, m, head, none, none, tail, np.inf), 1e3)
                     bare_swaps[host] = order_swaps(rows, seen, head, none, none, tail)
                 if np.isnan(alone[piece]):
-                    alone[piece] = min(spliced_cost(rows, beliefs, missed, m, none, first, last, none, no_trial), 1e3)
+                    alone[piece] = min(spliced_cost(rows, beliefs, missed, m, none, first, last, none, np.inf), 1e3)
                 cost += (_LOYALTY if rivals else -_LOYALTY) - bare[host] - alone[piece]
                 limit = margin if rivals or margin == 0 else NEVER
                 if cost - m.swap_cost * bare_swaps[host] < limit:
@@ -158,13 +169,24 @@ def favourites(host: Indices, piece: Indices, cost: Array, hosts: int, pieces: i
 
 
 @kernel
-def _slowest_pace(rows: Rows, beliefs: Beliefs, row: int) -> float:
-    """The most s/m of a link that replaces the one to this row: a vehicle that drives on soundly has not waited."""
+def _sound_speed(rows: Rows, beliefs: Beliefs, row: int) -> float:
+    """The least speed on the link to this row; zero unless there is one, and it is sound."""
     if row < 0 or rows[row].before < 0 or beliefs[row].paid >= _SOUND:
-        return np.inf
+        return 0.0
     start, end = beliefs[rows[row].before], beliefs[row]
     speed = min(start.v, end.v, (end.place - start.place) / (end.t - start.t))
-    return _SLOWING / speed if speed > CRAWL else np.inf
+    return speed if speed > CRAWL else 0.0
+
+
+@kernel
+def _cannot_wait(speed: float, next_speed: float, distance: float, late: float) -> bool:
+    """Whether a link takes so long that it needs a standstill, and is too short to brake for one and pull away."""
+    return late * max(speed, next_speed) > _SLOWING * distance and speed**2 + next_speed**2 > 2 * _HARDEST * distance
+
+
+@kernel
+def _grace(m: Model) -> float:
+    return _HESITATION + 2 * max(m.slack, 0.0)
 
 
 @kernel

@@ -1,7 +1,5 @@
 """The default method with hindsight: associate, calibrate the studs on the graph, associate again, decide, smooth."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from estimation import progress
@@ -9,7 +7,6 @@ from estimation.graph import SolverSettings, solve
 from estimation.method import Recipe
 from estimation.roadside import calibration, directions, points
 from estimation.roadside.checks import check_tracks
-from estimation.roadside.declared_cost import has_losses
 from estimation.roadside.determinacy import speed_sigma
 from estimation.roadside.lags import Lags
 from estimation.roadside.model import build_model, describe_peaks, idle_choices
@@ -22,8 +19,8 @@ from estimation.roadside.strays import explain, reprice
 from estimation.roadside.studs import Studs
 from factors.geometry import Indices
 
-# The stretches that are exchanged, in sensors. Calibration hardly depends on which track has which tail.
-_LOCAL, _QUICK, _THOROUGH = (1,), (None, 1), (None, 1, 2, 3, 5, 8, None, 1)
+# The stretches that are exchanged, in sensors: after a sweep, in the first round, and in later ones.
+_QUICK, _THOROUGH, _FINAL = (None, 1), (None, 1, 2, 3, 5, 8, None, 1), (None, 1, 2, None, 1)
 _MOST_CALIBRATIONS = 6
 _SETTLED = 0.1  # s: calibration ends when at most one clock in thirty moves by more
 _ENOUGH_REPORTS = 80  # per stud: a longer recording is calibrated on an even sample of its tracks
@@ -31,8 +28,7 @@ _LENIENT = 0.3  # share of the cost of `lane_order` in the first round
 _SURVEY_GAP, _SURVEY_SPEED = 10.0, 2.0  # s and m/s: longer links are left out of the survey of directions
 _FEW_LOST = 0.01
 _WEAK = 10.0  # nats
-# Without a loss the calibration is linear.
-_ONE_STEP, _TWO_STEPS = SolverSettings(max_iterations=1), SolverSettings(max_iterations=2)
+_TWO_STEPS = SolverSettings(max_iterations=2)
 
 
 def track(road: Road, recipe: Recipe[TrackerOptions]) -> RoadsideEstimate:
@@ -77,7 +73,7 @@ def associate(road: Road, recipe: Recipe[TrackerOptions]) -> Search:
     for done in range(_MOST_CALIBRATIONS):
         before = search.studs.offset.copy()
         with progress.step("sweeping"):
-            _sweep(search, _LOCAL)
+            _sweep(search)
         with progress.step("calibrating"):
             _calibrate(search)
             # Errors made with wrong clocks are easier to avoid than to mend.
@@ -85,7 +81,7 @@ def associate(road: Road, recipe: Recipe[TrackerOptions]) -> Search:
         if done and np.mean(np.abs(search.studs.offset - before) > _SETTLED) <= 1 / 30:
             break
     with progress.step("refining"):
-        _refine(search, recipe.options.rounds, _sweep(search, _QUICK))
+        _refine(search, recipe.options.rounds, _sweep(search))
     return search
 
 
@@ -112,13 +108,13 @@ def _survey(road: Road, studs: Studs, model: Model, lags: Lags) -> Flows:
     return flows
 
 
-def _sweep(search: Search, lengths: Sequence[int | None]) -> Indices:
+def _sweep(search: Search) -> Indices:
     """Sweep, and exchange all over the road. Returns each row's successor before the exchanges."""
     search.sweep()
     if two_way := (search.twin >= 0).any():
         reprice(search)
     swept = search.rows["after"].copy()
-    search.exchange(lengths)
+    search.exchange(_QUICK)
     if two_way:
         reprice(search)
     return swept
@@ -130,8 +126,8 @@ def _calibrate(search: Search) -> None:
         calibration.recount(search, strays)
         every = 1 + len(strays.points) // (_ENOUGH_REPORTS * np.count_nonzero(search.studs.evidence))
         sample = strays.points[np.cumsum(search.rows["before"][strays.points] < 0) % every == 0]
-        found, steps = points.found(search, sample), _TWO_STEPS if has_losses(search) else _ONE_STEP
-        calibration.adopt(search.studs, solution := solve(started(search, found, "free"), steps))
+        found = points.found(search, sample)
+        calibration.adopt(search.studs, solution := solve(started(search, found, "free"), _TWO_STEPS))
         if search.studs.layout.mixed:
             calibration.learn_spreads(search, found, solution)
         search.calibrate()
@@ -157,7 +153,7 @@ def _refine(search: Search, rounds: int, earlier: Indices) -> None:
                 search.exchange((1,))
         search.sweep(doubt=0.0 if done else 2.0)
         with search.focused(earlier):
-            changes = search.exchange(_THOROUGH)
+            changes = search.exchange(_FINAL if done else _THOROUGH)
         search.model["swap_cost"], earlier = strict, present
         search.price(search.stray_cost)
         search.trade()
