@@ -18,8 +18,7 @@ _STILL_THERE = 0.7  # share of a gap's cost that a track would pay anyway
 _NEW_TRACK_REACH = 10  # sensors over which a single row looks for a second
 _HOPELESS = 16.0  # give up on a track once its rows cost this much more than they do now
 _UNLIKELY, _FLOWING = 6.0, 10.0  # the same, where it would replace two sound links of at least so many m/s
-_HARDEST = 8.0  # m/s²: no vehicle brakes or pulls away harder
-_SLOWING, _HESITATION = 2.0, 2.0  # without a standstill, a link takes at most so many times as long, and s more
+_SLOWING, _HESITATION = 2.0, 2.0  # a link that replaces two sound ones may be so many times slower, and s longer
 
 
 # Hosts, pieces, and the candidates: a host, a piece, what joining them costs, and the swaps of order in that cost.
@@ -44,12 +43,10 @@ def extensions(
             continue
         skipped = gap_cost(missed[end.lane, stage + 1] - missed[end.lane, end.stage + 1], 0.0, beliefs[head], m)
         bias = min(max(beliefs[head].cost + doubt, 0.0), doubt) - _STILL_THERE * skipped * (end.before >= 0)
-        speed, grace = _sound_speed(rows, beliefs, head), _grace(m)
         for piece in range(np.searchsorted(times, end.t - m.slack), np.searchsorted(times, end.t + m.longest_stop)):
-            row = rows[pieces[piece, 0]]
-            if _cannot_wait(speed, 0.0, row.place - end.place, row.t - end.t - grace) or is_jammed(end, row):
+            if is_jammed(end, rows[pieces[piece, 0]]):
                 continue
-            advance(beliefs[head], beliefs[spare], rows, row, missed, m)
+            advance(beliefs[head], beliefs[spare], rows, rows[pieces[piece, 0]], missed, m)
             cost = beliefs[spare].paid + bias
             if cost < 0:
                 found.append((count, piece, cost, 0))
@@ -70,7 +67,7 @@ def exchanges(
     times, slack = np.array([rows[first].t for first in pieces[:, 0]]), max(m.slack, 0.0)
     bare, alone, own = np.full(len(hosts), np.nan), np.full(len(pieces), np.nan), np.full(len(hosts), -1)
     found, seen, none = [(0, 0, 0.0, 0)][:0], np.empty((48, 4), np.int64), np.int64(-1)
-    bare_swaps, grace = np.zeros(len(hosts), np.int64), _grace(m)
+    bare_swaps, grace = np.zeros(len(hosts), np.int64), _HESITATION + 2 * slack
     places = np.array([rows[first].place for first in pieces[:, 0]])
     speeds = np.array([_sound_speed(rows, beliefs, first) for first in pieces[:, 0]])
     for rivals in (True, False):
@@ -82,20 +79,17 @@ def exchanges(
             since, until = own[host], own[host] + (own[host] >= 0)
             if rivals:
                 since, until = np.searchsorted(times, earliest - slack), np.searchsorted(times, latest + slack + 1e-6)
-            place, speed = rows[head].place, _sound_speed(rows, beliefs, head)
-            onward = _sound_speed(rows, beliefs, present)
+            place, onward = rows[head].place, _sound_speed(rows, beliefs, present)
             for piece in range(since, until):
-                late, distance = times[piece] - earliest - grace, places[piece] - place
                 flow = min(onward, speeds[piece])  # of the two links that this one would replace
-                if rivals and late * flow > _SLOWING * distance and head >= 0:
+                waits = (times[piece] - earliest - grace) * flow > _SLOWING * (places[piece] - place)
+                if rivals and head >= 0 and waits:
                     continue
                 first, last = pieces[piece, 0], pieces[piece, 1]
                 if rivals and (first == present or head < 0):
                     own[host] = piece if first == present else own[host]
                     continue
-                if rivals and (
-                    _cannot_wait(speed, speeds[piece], distance, late) or is_jammed(rows[head], rows[first])
-                ):
+                if rivals and is_jammed(rows[head], rows[first]):
                     continue
                 unwanted = not rivals and margin == 0 and np.isnan(bare[host]) and np.isnan(alone[piece])
                 if unwanted and beliefs[first].paid < _SOUND and (tail < 0 or beliefs[tail].paid < _SOUND):
@@ -176,17 +170,6 @@ def _sound_speed(rows: Rows, beliefs: Beliefs, row: int) -> float:
     start, end = beliefs[rows[row].before], beliefs[row]
     speed = min(start.v, end.v, (end.place - start.place) / (end.t - start.t))
     return speed if speed > CRAWL else 0.0
-
-
-@kernel
-def _cannot_wait(speed: float, next_speed: float, distance: float, late: float) -> bool:
-    """Whether a link takes so long that it needs a standstill, and is too short to brake for one and pull away."""
-    return late * max(speed, next_speed) > _SLOWING * distance and speed**2 + next_speed**2 > 2 * _HARDEST * distance
-
-
-@kernel
-def _grace(m: Model) -> float:
-    return _HESITATION + 2 * max(m.slack, 0.0)
 
 
 @kernel
