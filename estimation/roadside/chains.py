@@ -10,6 +10,7 @@ from estimation.roadside.state import NEVER, SHORTEST_LINK, Belief, Beliefs, Mod
 from factors.geometry import Array, Indices
 
 _SETTLED = 5  # rows after a joint from which only the strength remembers it
+_HOPELESS = 16.0  # give up on a track once its rows cost this much more than they do now
 _ORDER_REACH = 6  # sensors on either side of a joint at which the order is compared
 _ORDER_DEPTH = 2  # vehicles ahead and behind
 _ALL = 1e9  # overtakers
@@ -62,12 +63,11 @@ def _ends(rows: Rows, first: int, second: int, last: Belief, m: Model) -> float:
 
 @kernel
 def spliced_cost(
-    rows: Rows, beliefs: Beliefs, missed: Array, m: Model, head: int, first: int, last: int, tail: int, hope: float
+    rows: Rows, beliefs: Beliefs, missed: Array, m: Model, head: int, first: int, last: int, tail: int, trial: bool
 ) -> float:
     """The cost of the track up to `head`, then the rows `first` to `last`, then those from `tail`; -1 for none.
 
-    It is at most zero, since the rows may be strays, unless one is fixed. It is `NEVER` as soon as the rows cost
-    `hope` more than they do now.
+    It is at most zero, since the rows may be strays, unless one is fixed. A hopeless `trial` costs `NEVER`.
     """
     row, start, second, at = first if first >= 0 else tail, -1, -1, head
     if head >= 0:
@@ -85,7 +85,7 @@ def spliced_cost(
             advance(beliefs[at], beliefs[to], rows, rows[row], missed, m)
             second = row if second < 0 else second
         excess += beliefs[to].paid - max(beliefs[row].paid, -5.0)
-        if beliefs[to].paid >= NEVER or excess > hope:
+        if beliefs[to].paid >= NEVER or (trial and excess > _HOPELESS):
             return NEVER
         settled += settled > 0 or row == joint
         row, at = tail if row == last else rows[row].after, to
@@ -101,10 +101,10 @@ def spliced_cost(
 @compiled
 def worth(rows: Rows, beliefs: Beliefs, missed: Array, m: Model, chosen: Indices) -> Array:
     """What each of these rows' tracks would lose without it."""
-    losses, none = np.empty(len(chosen)), np.int64(-1)
+    losses, none, trial = np.empty(len(chosen)), np.int64(-1), np.bool_(False)
     for index, row in enumerate(chosen):
         head, tail = np.int64(rows[row].before), np.int64(rows[row].after)
-        without = min(spliced_cost(rows, beliefs, missed, m, head, none, none, tail, np.inf), 0.0)
+        without = min(spliced_cost(rows, beliefs, missed, m, head, none, none, tail, trial), 0.0)
         losses[index] = without - track_cost(rows, beliefs, m, np.int64(rows[row].owner))
     return losses
 

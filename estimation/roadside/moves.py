@@ -16,9 +16,7 @@ _LOYALTY = 0.01  # what a change must gain
 _SOUND = -2.0  # a row that costs less than this is in no doubt, unless another track wants it
 _STILL_THERE = 0.7  # share of a gap's cost that a track would pay anyway
 _NEW_TRACK_REACH = 10  # sensors over which a single row looks for a second
-_HOPELESS = 16.0  # give up on a track once its rows cost this much more than they do now
-_UNLIKELY, _FLOWING = 6.0, 10.0  # the same, where it would replace two sound links of at least so many m/s
-_SLOWING, _HESITATION = 2.0, 2.0  # a link that replaces two sound ones may be so many times slower, and s longer
+_SLOWING, _HESITATION = 2.0, 2.0  # between two sound links, a new one takes at most so many times as long, and s more
 
 
 # Hosts, pieces, and the candidates: a host, a piece, what joining them costs, and the swaps of order in that cost.
@@ -67,9 +65,9 @@ def exchanges(
     times, slack = np.array([rows[first].t for first in pieces[:, 0]]), max(m.slack, 0.0)
     bare, alone, own = np.full(len(hosts), np.nan), np.full(len(pieces), np.nan), np.full(len(hosts), -1)
     found, seen, none = [(0, 0, 0.0, 0)][:0], np.empty((48, 4), np.int64), np.int64(-1)
-    bare_swaps, grace = np.zeros(len(hosts), np.int64), _HESITATION + 2 * slack
+    bare_swaps, no_trial = np.zeros(len(hosts), np.int64), np.bool_(False)
     places = np.array([rows[first].place for first in pieces[:, 0]])
-    speeds = np.array([_sound_speed(rows, beliefs, first) for first in pieces[:, 0]])
+    paces, grace = np.array([_slowest_pace(rows, beliefs, first) for first in pieces[:, 0]]), _HESITATION + 2 * slack
     for rivals in (True, False):
         for host in range(len(hosts) if len(pieces) else 0):
             head, tail = hosts[host, 0], hosts[host, 1]
@@ -79,11 +77,9 @@ def exchanges(
             since, until = own[host], own[host] + (own[host] >= 0)
             if rivals:
                 since, until = np.searchsorted(times, earliest - slack), np.searchsorted(times, latest + slack + 1e-6)
-            place, onward = rows[head].place, _sound_speed(rows, beliefs, present)
+            place, pace = rows[head].place, _slowest_pace(rows, beliefs, present)
             for piece in range(since, until):
-                flow = min(onward, speeds[piece])  # of the two links that this one would replace
-                waits = (times[piece] - earliest - grace) * flow > _SLOWING * (places[piece] - place)
-                if rivals and head >= 0 and waits:
+                if head >= 0 and times[piece] - earliest > grace + max(pace, paces[piece]) * (places[piece] - place):
                     continue
                 first, last = pieces[piece, 0], pieces[piece, 1]
                 if rivals and (first == present or head < 0):
@@ -95,15 +91,14 @@ def exchanges(
                 if unwanted and beliefs[first].paid < _SOUND and (tail < 0 or beliefs[tail].paid < _SOUND):
                     found.append((host, piece, -1.0, 0))
                     continue
-                hope = _HOPELESS if flow < _FLOWING else min(_UNLIKELY + margin, _HOPELESS)
-                cost = spliced_cost(rows, beliefs, missed, m, head, first, last, tail, hope if rivals else np.inf)
+                cost = spliced_cost(rows, beliefs, missed, m, head, first, last, tail, rivals)
                 if cost >= NEVER:
                     continue
                 if np.isnan(bare[host]):
-                    bare[host] = min(spliced_cost(rows, beliefs, missed, m, head, none, none, tail, np.inf), 1e3)
+                    bare[host] = min(spliced_cost(rows, beliefs, missed, m, head, none, none, tail, no_trial), 1e3)
                     bare_swaps[host] = order_swaps(rows, seen, head, none, none, tail)
                 if np.isnan(alone[piece]):
-                    alone[piece] = min(spliced_cost(rows, beliefs, missed, m, none, first, last, none, np.inf), 1e3)
+                    alone[piece] = min(spliced_cost(rows, beliefs, missed, m, none, first, last, none, no_trial), 1e3)
                 cost += (_LOYALTY if rivals else -_LOYALTY) - bare[host] - alone[piece]
                 limit = margin if rivals or margin == 0 else NEVER
                 if cost - m.swap_cost * bare_swaps[host] < limit:
@@ -163,13 +158,13 @@ def favourites(host: Indices, piece: Indices, cost: Array, hosts: int, pieces: i
 
 
 @kernel
-def _sound_speed(rows: Rows, beliefs: Beliefs, row: int) -> float:
-    """The least speed on the link to this row; zero unless there is one, and it is sound."""
+def _slowest_pace(rows: Rows, beliefs: Beliefs, row: int) -> float:
+    """The most s/m of a link that replaces the one to this row: a vehicle that drives on soundly has not waited."""
     if row < 0 or rows[row].before < 0 or beliefs[row].paid >= _SOUND:
-        return 0.0
+        return np.inf
     start, end = beliefs[rows[row].before], beliefs[row]
     speed = min(start.v, end.v, (end.place - start.place) / (end.t - start.t))
-    return speed if speed > CRAWL else 0.0
+    return _SLOWING / speed if speed > CRAWL else np.inf
 
 
 @kernel

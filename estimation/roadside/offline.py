@@ -19,8 +19,7 @@ from estimation.roadside.strays import explain, reprice
 from estimation.roadside.studs import Studs
 from factors.geometry import Indices
 
-# The stretches that are exchanged, in sensors: after a sweep, in the first round, and in later ones.
-_QUICK, _THOROUGH, _FINAL = (None, 1), (None, 1, 2, 3, 5, 8, None, 1), (None, 1, 2, None, 1)
+_QUICK, _THOROUGH = (None, 1), (None, 1, 2, 3, 5, 8, None, 1)  # the stretches that are exchanged, in sensors
 _MOST_CALIBRATIONS = 6
 _SETTLED = 0.1  # s: calibration ends when at most one clock in thirty moves by more
 _ENOUGH_REPORTS = 80  # per stud: a longer recording is calibrated on an even sample of its tracks
@@ -153,7 +152,7 @@ def _refine(search: Search, rounds: int, earlier: Indices) -> None:
                 search.exchange((1,))
         search.sweep(doubt=0.0 if done else 2.0)
         with search.focused(earlier):
-            changes = search.exchange(_FINAL if done else _THOROUGH)
+            changes = search.exchange(_THOROUGH)
         search.model["swap_cost"], earlier = strict, present
         search.price(search.stray_cost)
         search.trade()
