@@ -18,5 +18,5 @@ def test_a_focused_exchange_mends_only_what_is_near_a_change(road_of):
     with search.focused(earlier):
         search.exchange((None,))
     assert rows["after"][near] == right[near] and rows["after"][far] == -1
-    search.exchange((None,))
+    search.exchange((None, 1, None, 1))
     assert (rows["after"] == right).all()
