@@ -80,8 +80,7 @@ def associate(road: Road, recipe: Recipe[TrackerOptions]) -> Search:
         if done and np.mean(np.abs(search.studs.offset - before) > _SETTLED) <= 1 / 30:
             break
     with progress.step("refining"):
-        _sweep(search)
-        _refine(search, recipe.options.rounds)
+        _refine(search, recipe.options.rounds, _sweep(search))
     return search
 
 
@@ -108,13 +107,16 @@ def _survey(road: Road, studs: Studs, model: Model, lags: Lags) -> Flows:
     return flows
 
 
-def _sweep(search: Search) -> None:
+def _sweep(search: Search) -> Indices:
+    """Sweep, and exchange all over the road. Returns each row's successor before the exchanges."""
     search.sweep()
     if two_way := (search.twin >= 0).any():
         reprice(search)
+    swept = search.rows["after"].copy()
     search.exchange(_QUICK)
     if two_way:
         reprice(search)
+    return swept
 
 
 def _calibrate(search: Search) -> None:
@@ -133,7 +135,8 @@ def _calibrate(search: Search) -> None:
         reprice(search)
 
 
-def _refine(search: Search, rounds: int) -> None:
+def _refine(search: Search, rounds: int, earlier: Indices) -> None:
+    """Each round exchanges where the successors have changed since the round before began; at first from `earlier`."""
     strict = float(search.model["swap_cost"])
     for done in range(rounds):
         progress.note(f"round {done + 1}")
@@ -141,13 +144,16 @@ def _refine(search: Search, rounds: int) -> None:
         search.model["swap_cost"] = strict * (_LENIENT if done == 0 else 1)
         calibration.recount(search, explain(search))
         reprice(search)
+        present = search.rows["after"].copy()
         if done:
             # No single exchange can share a weak track out among others. The sweep restores it if that was right.
             search.dissolve_weak(_WEAK)
-            search.exchange((1,))
+            with search.focused(present):
+                search.exchange((1,))
         search.sweep(doubt=0.0 if done else 2.0)
-        changes = search.exchange(_THOROUGH)
-        search.model["swap_cost"] = strict
+        with search.focused(earlier):
+            changes = search.exchange(_THOROUGH)
+        search.model["swap_cost"], earlier = strict, present
         search.price(search.stray_cost)
         search.trade()
         if changes == 0 and done:
