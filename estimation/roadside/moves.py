@@ -16,7 +16,7 @@ _LOYALTY = 0.01  # what a change must gain
 _SOUND = -2.0  # a row that costs less than this is in no doubt, unless another track wants it
 _STILL_THERE = 0.7  # share of a gap's cost that a track would pay anyway
 _NEW_TRACK_REACH = 10  # sensors over which a single row looks for a second
-_SLOWING, _HESITATION = 2.0, 2.0  # between two sound links, a new one takes at most so many times as long, and s more
+_SLOWING, _HESITATION = 4.0, 2.0  # between two sound links, a new one takes at most so many times as long, and s more
 
 
 # Hosts, pieces, and the candidates: a host, a piece, what joining them costs, and the swaps of order in that cost.
