@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from factors.geometry import Array, Indices
+from factors.core.geometry import Array, Indices
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 from scipy.fft import irfft, next_fast_len, rfft
 
-from factors.geometry import Array
+from factors.core.geometry import Array
 
 
 def convolve(series: Array, kernel: Array) -> Array:

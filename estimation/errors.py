@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:  # the command imports this module, and `--help` must not wait for NumPy
-    from factors.geometry import Array
+    from factors.core.geometry import Array
 
 
 class UnusableDataError(Exception):

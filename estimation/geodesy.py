@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 import pymap3d
 
-from factors.geometry import Array
+from factors.core.geometry import Array
 
 _EARTH_RATE = 7.292115e-5  # rad/s
 _ECCENTRICITY_SQUARED, _EQUATORIAL_RADIUS = 6.69438e-3, 6378137.0

@@ -8,8 +8,8 @@ from estimation import progress
 from estimation.graph import Problem, SolverSettings, Term
 from estimation.statement import Attachment
 from estimation.statement.records import Scope
-from factors.declaration import Family
-from factors.settings import Settings
+from factors.core.declaration import Family
+from factors.core.settings import Settings
 
 Options = TypeVar("Options", bound=Settings)
 

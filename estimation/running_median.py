@@ -5,7 +5,7 @@ from typing import Literal
 import numpy as np
 from scipy.ndimage import median_filter
 
-from factors.geometry import Array
+from factors.core.geometry import Array
 
 
 def running_median(values: Array, width: int, mode: Literal["mirror", "reflect"] = "mirror") -> Array:

@@ -11,8 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from estimation.graph import Residuals, Solution
-from factors.geometry import Array, Mask
-from factors.losses import Loss
+from factors.core.geometry import Array, Mask
+from factors.core.losses import Loss
 
 Span = tuple[float, float]
 

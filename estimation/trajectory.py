@@ -6,8 +6,8 @@ import numpy as np
 from scipy.spatial.transform import Rotation, Slerp
 
 from estimation.columns import Columns
-from factors import hermite
-from factors.geometry import Array, Indices, Mask, position_of
+from factors.core.geometry import Array, Indices, Mask, position_of
+from factors.navigation import hermite
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,6 @@
 """Measurement and motion models. The names here are all that is needed to write one; see docs/writing-a-factor.md."""
 
-from factors.declaration import (
+from factors.core.declaration import (
     Choice,
     Column,
     ImuBias,
@@ -15,8 +15,8 @@ from factors.declaration import (
     factor,
     vector,
 )
-from factors.geometry import Array, pose_jacobian, position_of, rotate, rotation_of, skew, unrotate
-from factors.units import Quantity
+from factors.core.geometry import Array, pose_jacobian, position_of, rotate, rotation_of, skew, unrotate
+from factors.core.units import Quantity
 
 __all__ = [
     "Array",

@@ -20,7 +20,7 @@ for _name in ("factors", "estimation"):
 if TYPE_CHECKING:
     from estimation.errors import SolveError
     from estimation.method import Method
-    from factors.settings import Settings
+    from factors.core.settings import Settings
     from scenarios.drawing import draw
     from scenarios.engine import Graph, Solution, term
     from scenarios.errors import InputError
@@ -60,7 +60,7 @@ __all__ = [
 _HOMES = {
     "estimation.errors": ["SolveError"],
     "estimation.method": ["Method"],
-    "factors.settings": ["Settings"],
+    "factors.core.settings": ["Settings"],
     "scenarios.drawing": ["draw"],
     "scenarios.engine": ["Graph", "Solution", "term"],
     "scenarios.errors": ["InputError"],

@@ -11,8 +11,8 @@ from estimation.graph import Term
 from estimation.method import Method
 from estimation.statement.library import BUILT_IN
 from estimation.statement.template import Template
-from factors.declaration import Family
-from factors.units import Quantity
+from factors.core.declaration import Family
+from factors.core.units import Quantity
 from scenarios import tasks
 from scenarios.config import examples, plugins
 from scenarios.config.own_factors import OwnFactor

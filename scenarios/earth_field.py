@@ -7,9 +7,9 @@ import numpy as np
 from pydantic import Field, model_validator
 from pygeomag import GeoMag, decimal_year_from_date
 
-from factors.geometry import Array
-from factors.settings import Settings
-from factors.units import Quantity
+from factors.core.geometry import Array
+from factors.core.settings import Settings
+from factors.core.units import Quantity
 
 _FORMS = "give intensity, inclination and declination; or lat, lon and date"
 _WEAKEST = 1000.0  # nT

@@ -26,10 +26,10 @@ from estimation.statement.attaching import add_family
 from estimation.statement.declaring import declare
 from estimation.statement.library import built_in
 from estimation.statement.records import ArrayTable, Attachment, Entry, Scope, as_labels
-from factors.declaration import Family, FamilyError, factor
-from factors.geometry import Array
-from factors.kinds import Kind
-from factors.settings import Settings
+from factors.core.declaration import Family, FamilyError, factor
+from factors.core.geometry import Array
+from factors.core.kinds import Kind
+from factors.core.settings import Settings
 from scenarios.config.document import Document, merge
 from scenarios.config.own_factors import OwnFactor, as_join
 from scenarios.config.own_variables import VariableEntry

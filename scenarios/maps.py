@@ -17,7 +17,7 @@ from estimation.magnetic_map.floors import Floors
 from estimation.magnetic_map.sequences import Sequences
 from estimation.magnetic_map.site_map import North, SiteMap
 from estimation.magnetic_map.spline_grid import Grid
-from factors.geometry import Array
+from factors.core.geometry import Array
 from scenarios.errors import InputError
 from scenarios.readers.text import read_bytes, require_size
 

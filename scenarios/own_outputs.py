@@ -12,8 +12,8 @@ from estimation.geodesy import Origin
 from estimation.graph import Solution
 from estimation.graph.estimates import Estimate, PerDrive, estimates_of, rejected_rows
 from estimation.method import Recipe
-from factors.geometry import Array
-from factors.manifolds import Rigid
+from factors.core.geometry import Array
+from factors.core.manifolds import Rigid
 from scenarios.tasks.base import Output
 
 REJECTED = "rejected_factors"

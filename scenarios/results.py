@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from estimation.method import Recipe
-from factors.geometry import Array
+from factors.core.geometry import Array
 from scenarios.tasks.base import Output, Task
 
 

@@ -16,7 +16,7 @@ from estimation import progress
 from estimation.errors import SolveError, UnusableDataError
 from estimation.graph import Problem, estimates
 from estimation.method import Recipe
-from factors.declaration import FamilyError
+from factors.core.declaration import FamilyError
 from scenarios import forking, own_outputs, run_folder, verdict
 from scenarios.config import plugins
 from scenarios.config.document import Overrides

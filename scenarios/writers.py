@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.spatial.transform import Rotation
 
-from factors.geometry import Array
+from factors.core.geometry import Array
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 _DECIMALS = {"lat": 10, "lon": 10}  # a hundredth of a millimetre

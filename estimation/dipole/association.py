@@ -16,7 +16,7 @@ from estimation.dipole.network import Network
 from estimation.dipole.scene import Scene
 from estimation.dipole.search import Search
 from estimation.dipole.track import Track, from_path, from_paths, predict, usual_reach
-from factors.dipole_body import body_axes, moment_basis, parts
+from factors.dipole.magnetisation import body_axes, moment_basis, parts
 
 # The shares of an anomaly that the tracker takes for model error. A small one parts targets that are close together,
 # and a large one bears with long vehicles close to a sensor.

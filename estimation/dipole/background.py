@@ -9,7 +9,7 @@ from scipy.ndimage import binary_opening, maximum_filter1d
 from estimation.dipole import series
 from estimation.dipole.scene import Scene
 from estimation.trajectory import interpolate, runs
-from factors.geometry import Array, Indices, Mask
+from factors.core.geometry import Array, Indices, Mask
 
 _STEADY_SIGMAS, _STEADY_BLOCKS = 4.5, 4
 _LEVEL_BLOCKS = 41  # offsets follow the running median of this many quiet blocks

@@ -14,9 +14,9 @@ from estimation.dipole.fixes import Alarms, Swarm
 from estimation.dipole.network import Recording
 from estimation.dipole.records import DipoleEstimate, States
 from estimation.method import Recipe
-from factors.geometry import Array
-from factors.settings import Settings
-from factors.units import Quantity
+from factors.core.geometry import Array
+from factors.core.settings import Settings
+from factors.core.units import Quantity
 
 _COASTING = 2.0  # s: a longer silence ends a track
 _CHUNK = 200  # epochs searched at once

@@ -3,8 +3,8 @@
 import numpy as np
 
 from estimation.dipole.network import Network
-from factors.dipole_field import field, gradient
-from factors.geometry import Array
+from factors.core.geometry import Array
+from factors.dipole.field import field, gradient
 
 
 def position_bound(network: Network, noise: Array, places: Array, moment: Array, plane: Array) -> Array:

@@ -11,7 +11,7 @@ from estimation.dipole.fit import Fit
 from estimation.dipole.network import Network
 from estimation.dipole.track import Track, usual_reach
 from estimation.self_check import OTHER_FAMILIES, Check, PriorTolerance, Span, Tolerance, Tolerances, spans_of
-from factors.geometry import Array
+from factors.core.geometry import Array
 
 DOUBTFUL, UNEXPLAINED = 4.0, 4.5  # sigmas of a lasting residual: other explanations are tried; the check fails
 _DEEPEST = 0.2  # of a vehicle's usual half-length: its centre below the sensors' plane

@@ -8,7 +8,7 @@ from estimation.dipole.network import Recording
 from estimation.dipole.options import DipoleOptions
 from estimation.dipole.scene import inspect
 from estimation.dipole.search import Search
-from factors.geometry import Array
+from factors.core.geometry import Array
 
 _WAVELET = "sym4"
 _SLOWEST_BAND = 0.6  # Hz: the band that is always kept ends near here, under the radio's rate

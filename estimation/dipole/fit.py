@@ -13,7 +13,7 @@ from estimation.dipole.track import Track, predict
 from estimation.graph import Problem, Solution, SolverSettings, solve
 from estimation.method import Recipe
 from estimation.statement import attach_to_part
-from factors.geometry import Array
+from factors.core.geometry import Array
 
 Model = Recipe[DipoleOptions]
 

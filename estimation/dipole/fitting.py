@@ -10,8 +10,8 @@ from estimation.dipole.fit import Fit, Model
 from estimation.dipole.network import Network
 from estimation.dipole.scene import Scene
 from estimation.dipole.track import Track, as_vehicle, usual_reach
-from factors.dipole_body import dipole_extent
-from factors.dipole_motion import dipole_magnet
+from factors.dipole.magnetisation import dipole_extent
+from factors.dipole.target_motion import dipole_magnet
 
 _TIGHTENINGS, _MAX_TIGHTENING_COST = 2, 0.12  # nats per keyframe that tighter motion priors may add
 _MAX_END_REFIT_COST = 15.0  # nats that straighter ends may add

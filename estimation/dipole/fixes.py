@@ -6,8 +6,8 @@ import numpy as np
 
 from estimation.columns import Columns
 from estimation.dipole.network import Network
-from factors.dipole_field import field, sensed
-from factors.geometry import Array, Indices
+from factors.core.geometry import Array, Indices
+from factors.dipole.field import field, sensed
 
 _RHO = 1.4
 _SIZE_RANGE = (1 - 0.298, 1 + 0.223)

@@ -9,7 +9,7 @@ from estimation.dipole.fit import Fit
 from estimation.dipole.network import Recording
 from estimation.dipole.options import DipoleOptions
 from estimation.dipole.scene import Scene, inspect
-from factors.geometry import Array, Mask
+from factors.core.geometry import Array, Mask
 
 _LOUD = 5.0  # times the usual noise
 _MUTE, _CLOSE = 3.0, 8.0  # sigmas: of all that a sensor read, and of the field at it

@@ -16,7 +16,7 @@ from estimation.columns import row_keys
 from estimation.dipole.mixture import MOMENT, PLANE, POSITION, STATE, VELOCITY, Filter, Hypotheses
 from estimation.dipole.scene import Scene
 from estimation.dipole.search import Frames, Grid, Path
-from factors.geometry import Array, Indices
+from factors.core.geometry import Array, Indices
 
 _BEAM, _BEAM_WIDTH = 14, 60.0  # hypotheses per number of targets, the new ones apart; nats behind the best
 _NEW = 8  # frames for which a new target need compete only with other new ones

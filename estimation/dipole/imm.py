@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from factors.geometry import Array
+from factors.core.geometry import Array
 
 OBSERVED = np.eye(6)[[0, 2]]
 SWITCHING = 0.025 + 0.925 * np.eye(3)

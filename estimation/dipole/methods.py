@@ -6,30 +6,30 @@ from estimation.dipole.options import DipoleOptions
 from estimation.dipole.smoother import smooth
 from estimation.graph import Term
 from estimation.method import Method
-from factors import dipole, dipole_body, dipole_motion, dipole_sensors, dipole_wheels
+from factors.dipole import magnetisation, readings, sensor_errors, target_motion, vehicle_motion
 
 _FAMILIES = (
-    dipole.dipole,
-    dipole_sensors.dipole_background,
-    dipole_sensors.dipole_offset,
-    dipole_sensors.dipole_offset_walk,
-    dipole_sensors.dipole_drift,
-    dipole_sensors.dipole_gain,
-    dipole_motion.dipole_motion,
-    dipole_motion.dipole_bounds,
-    dipole_motion.dipole_mode,
-    dipole_motion.dipole_mode_switch,
-    dipole_motion.dipole_manoeuvre,
-    dipole_motion.dipole_moment_walk,
-    dipole_motion.dipole_magnet,
-    dipole_body.dipole_body,
-    dipole_body.dipole_extent,
-    dipole_body.dipole_axle,
-    dipole_body.dipole_magnetisation,
-    dipole_wheels.dipole_wheels,
-    dipole_wheels.dipole_heading,
-    dipole_wheels.dipole_steering,
-    dipole_wheels.dipole_throttle,
+    readings.dipole,
+    sensor_errors.dipole_background,
+    sensor_errors.dipole_offset,
+    sensor_errors.dipole_offset_walk,
+    sensor_errors.dipole_drift,
+    sensor_errors.dipole_gain,
+    target_motion.dipole_motion,
+    target_motion.dipole_bounds,
+    target_motion.dipole_mode,
+    target_motion.dipole_mode_switch,
+    target_motion.dipole_manoeuvre,
+    target_motion.dipole_moment_walk,
+    target_motion.dipole_magnet,
+    magnetisation.dipole_body,
+    magnetisation.dipole_extent,
+    magnetisation.dipole_axle,
+    magnetisation.dipole_magnetisation,
+    vehicle_motion.dipole_wheels,
+    vehicle_motion.dipole_heading,
+    vehicle_motion.dipole_steering,
+    vehicle_motion.dipole_throttle,
 )
 
 GRAPH = Method(

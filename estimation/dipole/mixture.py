@@ -12,8 +12,8 @@ import numpy as np
 
 from estimation.columns import Columns
 from estimation.dipole.network import Network
-from factors.dipole_field import field, gradient
-from factors.geometry import Array, Indices, Mask
+from factors.core.geometry import Array, Indices, Mask
+from factors.dipole.field import field, gradient
 
 STATE = 8
 POSITION, PLANE, VELOCITY, MOMENT = slice(0, 3), slice(0, 2), slice(3, 5), slice(5, 8)

@@ -29,9 +29,9 @@ from estimation.dipole.track import Track, predict, usual_reach
 from estimation.graph.normal_equations import factorise
 from estimation.graph.point import Point
 from estimation.graph.sparse_jacobian import free_columns, sparse_jacobians
-from factors.dipole_body import PARTS, body_axes, dipole_extent, parts
-from factors.dipole_field import field, gradient
-from factors.geometry import Array, Indices, rotate, unrotate
+from factors.core.geometry import Array, Indices, rotate, unrotate
+from factors.dipole.field import field, gradient
+from factors.dipole.magnetisation import PARTS, body_axes, dipole_extent, parts
 
 # Where a body may have lumps, in its usual half-length: through a vehicle's box, or through a cube.
 _LUMPS = np.array(list(product((-1.1, -0.55, 0, 0.55, 1.1), (-0.35, 0.35), (-0.1, 0.1))))

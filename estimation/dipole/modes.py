@@ -9,9 +9,9 @@ import numpy as np
 from estimation.dipole.network import Network
 from estimation.dipole.track import Track
 from estimation.graph import Term
-from factors.dipole_body import body_axes
-from factors.dipole_motion import MODES, dipole_mode, dipole_mode_switch, mode_sigmas
-from factors.geometry import Array, unrotate
+from factors.core.geometry import Array, unrotate
+from factors.dipole.magnetisation import body_axes
+from factors.dipole.target_motion import MODES, dipole_mode, dipole_mode_switch, mode_sigmas
 
 
 @dataclass(frozen=True)

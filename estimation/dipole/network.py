@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 
 from estimation.geodesy import Origin
-from factors.geometry import Array, Indices, Mask
+from factors.core.geometry import Array, Indices, Mask
 
 _STEEPEST = 0.6  # sensors on a steeper slope are not lying on the ground
 

@@ -7,7 +7,7 @@ from scipy.optimize import minimize
 
 from estimation.dipole import series
 from estimation.dipole.scene import Scene
-from factors.geometry import Array
+from factors.core.geometry import Array
 
 _ROUGH_SHARE = 0.15
 _MOST_READINGS = 20_000

@@ -17,7 +17,7 @@ from estimation.dipole.window import Window
 from estimation.errors import UnusableDataError
 from estimation.graph import SolverSettings
 from estimation.self_check import Check, Span
-from factors.geometry import Array
+from factors.core.geometry import Array
 
 _UPDATE = 0.4  # s between solves
 _HISTORY, _FEWEST_KEPT = 10.0, 100  # s and epochs

@@ -11,9 +11,9 @@ from estimation.dipole.scene import Scene
 from estimation.dipole.track import Track
 from estimation.graph import Solution, Term
 from estimation.trajectory import interval_of
-from factors.dipole_body import LEVER, dipole_magnetisation, parts
-from factors.dipole_motion import MODES
-from factors.geometry import Array, Mask
+from factors.core.geometry import Array, Mask
+from factors.dipole.magnetisation import LEVER, dipole_magnetisation, parts
+from factors.dipole.target_motion import MODES
 
 _BODY = ("permanent_forward", "permanent_left", "vertical", "induced_along", "induced_across", "fixed_east")
 

@@ -8,7 +8,7 @@ import numpy as np
 from estimation.columns import Columns
 from estimation.graph import Solution
 from estimation.self_check import Check
-from factors.geometry import Array, Indices
+from factors.core.geometry import Array, Indices
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from estimation.dipole import series
 from estimation.dipole.network import Network, Recording
 from estimation.dipole.options import DipoleOptions
 from estimation.trajectory import runs
-from factors.geometry import Array, Mask
+from factors.core.geometry import Array, Mask
 
 _BURST_WINDOW = 0.5  # s: bursts must fill less than half of it
 _BURST_SIGMAS = 4.0

@@ -11,8 +11,8 @@ from estimation.dipole import series
 from estimation.dipole.network import Network
 from estimation.dipole.scene import Scene
 from estimation.running_median import running_median
-from factors.dipole_field import field
-from factors.geometry import Array, Indices
+from factors.core.geometry import Array, Indices
+from factors.dipole.field import field
 
 _CHANGE, _LONGEST_FRAME = 0.3, 20  # a frame ends when the signals have changed by this share, or after so many epochs
 _MODEL_ERROR = 0.15  # of the anomaly: the grid is coarse, and a vehicle is no point

@@ -11,11 +11,11 @@ from estimation.dipole.scene import Scene
 from estimation.dipole.track import PER_KEYFRAME, Track, predict
 from estimation.graph import Problem, Solution, Term
 from estimation.graph.batch import Batch
-from factors import dipole, dipole_sensors
-from factors.dipole_memory import memory
-from factors.dipole_superposition import TARGET_DATA, TARGET_VARIABLES, superposition
-from factors.geometry import Array, Indices, Mask
-from factors.manifolds import SCALAR
+from factors.core.geometry import Array, Indices, Mask
+from factors.core.manifolds import SCALAR
+from factors.dipole import readings, sensor_errors
+from factors.dipole.marginal_prior import memory
+from factors.dipole.superposition import TARGET_DATA, TARGET_VARIABLES, superposition
 
 _DRIFT_PERIOD, _DRIFT_EPOCHS = 1.0, 4  # s, and the fewest epochs
 _QUIET_STRETCH, _OFFSET_STRETCH = 5, 20  # drift periods: per drift variable with no target, and per offset variable
@@ -61,8 +61,8 @@ def add_background(problem: Problem, scene: Scene, tracks: list[Track], *, known
         tracked[scene.between(track.start, track.stop)] = True
     tick = np.floor((scene.t - scene.t[0]) / max(_DRIFT_PERIOD, _DRIFT_EPOCHS * scene.period))
     starts = _changes(np.where(tracked, tick, tick // _QUIET_STRETCH * _QUIET_STRETCH))
-    drifts, wanders = problem.uses(dipole_sensors.dipole_drift), problem.uses(dipole_sensors.dipole_offset_walk)
-    offsets = problem.uses(dipole_sensors.dipole_offset)
+    drifts, wanders = problem.uses(sensor_errors.dipole_drift), problem.uses(sensor_errors.dipole_offset_walk)
+    offsets = problem.uses(sensor_errors.dipole_offset)
     drift = _add_walk(problem, "drift", scene.t, scene.drift, starts if drifts else starts[:1])
     stretches = _changes(tick // _OFFSET_STRETCH) if wanders and offsets and not known else starts[:1]
     offset = _add_walk(problem, "offset", scene.t, scene.offset, stretches)
@@ -72,14 +72,14 @@ def add_background(problem: Problem, scene: Scene, tracks: list[Track], *, known
         problem.add_term(replace(Term.of(memory(1)), name="offset_memory"), None, arguments)
     elif offsets:
         for variables in (first, level):
-            problem.add(dipole_sensors.dipole_offset, offset=variables, expected=variables.of(problem.initial)[:, 0])
+            problem.add(sensor_errors.dipole_offset, offset=variables, expected=variables.of(problem.initial)[:, 0])
     else:
         problem.hold(first)
     if not drifts:
         problem.hold(level)
     gain = problem.variables("gain", SCALAR, scene.gain)
-    problem.add(dipole_sensors.dipole_gain, gain=gain)
-    if not problem.uses(dipole_sensors.dipole_gain):
+    problem.add(sensor_errors.dipole_gain, gain=gain)
+    if not problem.uses(sensor_errors.dipole_gain):
         problem.hold(gain)
     drift = np.tile(drift, len(scene.network.names))
     reading = scene.anomaly + problem.initial["offset"][offset, 0] + problem.initial["drift"][drift, 0]
@@ -91,7 +91,7 @@ def add_readings(problem: Problem, background: Background, tracks: list[Track]) 
 
     A slot is a run of epochs in which no target comes, goes, or passes to its next keyframe.
     """
-    scene, network, term = background.scene, background.scene.network, problem.terms[dipole.dipole.name]
+    scene, network, term = background.scene, background.scene.network, problem.terms[readings.dipole.name]
     values, sizes = predict(scene, tracks)
     anomaly, left, added = np.nan_to_num(scene.anomaly), scene.precision.copy(), []
     firsts = np.cumsum([0, *(len(track.t) for track in tracks)])
@@ -135,7 +135,7 @@ def _add_means(problem: Problem, background: Background, reading: Array, weight:
     block, channel = np.nonzero(information)
     if len(block):
         problem.add(
-            dipole_sensors.dipole_background,
+            sensor_errors.dipole_background,
             background.scene.t[starts[block]],
             offset=problem["offset"][background.offset[starts[block], channel]],
             drift=problem["drift"][background.drift[starts[block], channel]],
@@ -149,7 +149,7 @@ def _add_walk(problem: Problem, name: str, t: Array, guess: Array, starts: Indic
     columns, centres = guess.shape[1], series.block_means(t, starts)[0]
     variables = problem.variables(name, SCALAR, series.block_means(guess, starts)[0], np.repeat(centres, columns))
     if len(starts) > 1:
-        family = dipole_sensors.dipole_drift if name == "drift" else dipole_sensors.dipole_offset_walk
+        family = sensor_errors.dipole_drift if name == "drift" else sensor_errors.dipole_offset_walk
         steps = {name: variables[:-columns], f"next_{name}": variables[columns:]}
         problem.add(family, None, dt=np.repeat(np.diff(centres), columns), **steps)
     return (np.searchsorted(starts, np.arange(len(t)), side="right") - 1)[:, None] * columns + np.arange(columns)

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from factors.geometry import Array, Indices
+from factors.core.geometry import Array, Indices
 
 MAD_TO_SIGMA = 1.4826
 _CHUNK = 2000  # rows

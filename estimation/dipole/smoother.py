@@ -24,10 +24,10 @@ from estimation.errors import UnusableDataError
 from estimation.graph import Problem, Solution, Term, solve
 from estimation.graph.point import Point
 from estimation.statement import attach
-from factors.dipole import dipole
-from factors.dipole_body import dipole_magnetisation
-from factors.dipole_sensors import dipole_drift, dipole_offset
-from factors.geometry import Array, Mask
+from factors.core.geometry import Array, Mask
+from factors.dipole.magnetisation import dipole_magnetisation
+from factors.dipole.readings import dipole
+from factors.dipole.sensor_errors import dipole_drift, dipole_offset
 
 NOTHING_FOUND = (
     "no target was found. One that never moves cannot be told from the sensors' offsets; if they have none, set "

@@ -7,14 +7,14 @@ import numpy as np
 from estimation.dipole.network import Network
 from estimation.dipole.track import PER_KEYFRAME, Track
 from estimation.graph import Problem, Solution, Variables
-from factors import dipole_body, dipole_motion, dipole_wheels
-from factors.manifolds import SCALAR, VECTOR3
+from factors.core.manifolds import SCALAR, VECTOR3
+from factors.dipole import magnetisation, target_motion, vehicle_motion
 
 VEHICLE_FAMILIES = (
-    dipole_motion.dipole_motion,
-    dipole_body.dipole_body,
-    dipole_wheels.dipole_wheels,
-    dipole_wheels.dipole_heading,
+    target_motion.dipole_motion,
+    magnetisation.dipole_body,
+    vehicle_motion.dipole_wheels,
+    vehicle_motion.dipole_heading,
 )
 _STATES = PER_KEYFRAME[1:]
 _MOTION = ("position", "velocity", "acceleration")
@@ -26,8 +26,8 @@ def add_targets(problem: Problem, network: Network, tracks: list[Track], *, mome
     times = np.concatenate([track.t for track in tracks])
     for name in _STATES:
         problem.variables(name, VECTOR3, np.concatenate([getattr(track, name) for track in tracks]), times)
-    problem.variables("body", dipole_body.BODY, [track.body for track in tracks])
-    problem.variables("extent", dipole_body.EXTENT, [track.extent for track in tracks])
+    problem.variables("body", magnetisation.BODY, [track.body for track in tracks])
+    problem.variables("extent", magnetisation.EXTENT, [track.extent for track in tracks])
     problem.variables("strength", SCALAR, [np.median(np.linalg.norm(track.moment, axis=1)) for track in tracks])
     for number, (track, rows) in enumerate(zip(tracks, rows_of(tracks), strict=True)):
         own = {name: problem[name][rows] for name in _STATES}
@@ -61,39 +61,39 @@ def _steps(own: dict[str, Variables], *names: str) -> dict[str, Variables]:
 def _add_motion(problem: Problem, network: Network, track: Track, own: dict[str, Variables]) -> None:
     length, speed = network.length, track.speed
     unit = speed**2 / length * np.sqrt(speed / length) * (track.roughness if track.kind == "vehicle" else track.agility)
-    problem.add(dipole_motion.dipole_motion, None, dt=np.diff(track.t), unit=unit, **_steps(own, *_MOTION))
+    problem.add(target_motion.dipole_motion, None, dt=np.diff(track.t), unit=unit, **_steps(own, *_MOTION))
     spread = length * np.array([_ANYWHERE, _ANYWHERE, _NEAR_GROUND if track.grounded else _ANYWHERE])
     up = network.ground[:, 2]
     guess = track.position - track.grounded * np.outer((track.position - network.centre) @ up, up)
     bounds = {"guess": guess, "root": (network.ground / spread).T, "speed": speed, "length": length}
-    problem.add(dipole_motion.dipole_bounds, None, **{name: own[name] for name in _MOTION}, **bounds)
+    problem.add(target_motion.dipole_bounds, None, **{name: own[name] for name in _MOTION}, **bounds)
     if track.calm is not None:
-        problem.add(dipole_motion.dipole_manoeuvre, acceleration=own["acceleration"], root=track.calm)
+        problem.add(target_motion.dipole_manoeuvre, acceleration=own["acceleration"], root=track.calm)
 
 
 def _add_point(problem: Problem, network: Network, track: Track, own: dict[str, Variables]) -> None:
     unit = track.size * np.sqrt(np.diff(track.t) * track.speed / network.length)
-    problem.add(dipole_motion.dipole_moment_walk, None, unit=unit, **_steps(own, "moment"))
+    problem.add(target_motion.dipole_moment_walk, None, unit=unit, **_steps(own, "moment"))
     if track.kind == "magnet":
-        problem.add(dipole_motion.dipole_magnet, moment=own["moment"], strength=own["strength"], size=track.size)
+        problem.add(target_motion.dipole_magnet, moment=own["moment"], strength=own["strength"], size=track.size)
 
 
 def _add_vehicle(problem: Problem, network: Network, track: Track, own: dict[str, Variables], moments: bool) -> None:
     length, speed, ground, dt = network.length, track.speed, network.ground, np.diff(track.t)
     root, turning = track.agility * np.sqrt(dt * speed / length), _steps(own, "heading")
     pointing = {"heading": own["heading"], "body": own["body"], "ground": ground}
-    problem.add(dipole_body.dipole_body, body=own["body"], turning=track.turning)
-    problem.add(dipole_body.dipole_extent, extent=own["extent"])
-    if not problem.uses(dipole_body.dipole_extent):
+    problem.add(magnetisation.dipole_body, body=own["body"], turning=track.turning)
+    problem.add(magnetisation.dipole_extent, extent=own["extent"])
+    if not problem.uses(magnetisation.dipole_extent):
         problem.hold(own["extent"])
     if track.reach:
-        problem.add(dipole_body.dipole_axle, body=own["body"], reach=track.reach / length)
+        problem.add(magnetisation.dipole_axle, body=own["body"], reach=track.reach / length)
     rolling = {"velocity": own["velocity"], "speed": speed, "length": length, "grade": track.grade * track.agility}
-    problem.add(dipole_wheels.dipole_wheels, None, **pointing, **rolling)
-    problem.add(dipole_wheels.dipole_heading, None, dt=dt, length=length, **turning)
-    problem.add(dipole_wheels.dipole_steering, None, unit=root / length, **turning)
+    problem.add(vehicle_motion.dipole_wheels, None, **pointing, **rolling)
+    problem.add(vehicle_motion.dipole_heading, None, dt=dt, length=length, **turning)
+    problem.add(vehicle_motion.dipole_steering, None, unit=root / length, **turning)
     pedals = _steps(own, "acceleration", "heading")
-    problem.add(dipole_wheels.dipole_throttle, None, ground=ground, unit=root * speed**2 / length, **pedals)
+    problem.add(vehicle_motion.dipole_throttle, None, ground=ground, unit=root * speed**2 / length, **pedals)
     if moments:
         about = {"angle": track.heading[:, 0], "usual": track.body, "size": track.size}
-        problem.add(dipole_body.dipole_magnetisation, None, moment=own["moment"], **about, **pointing)
+        problem.add(magnetisation.dipole_magnetisation, None, moment=own["moment"], **about, **pointing)

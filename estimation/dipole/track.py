@@ -11,10 +11,10 @@ from estimation.dipole.network import Network
 from estimation.dipole.scene import Scene
 from estimation.dipole.search import Path
 from estimation.trajectory import interpolate
-from factors.dipole_body import BODY, EXTENT, body_axes, moment_basis, parts
-from factors.dipole_field import dot, field, sensed
-from factors.dipole_superposition import Shape
-from factors.geometry import Array, Indices, rotate, unrotate
+from factors.core.geometry import Array, Indices, rotate, unrotate
+from factors.dipole.field import dot, field, sensed
+from factors.dipole.magnetisation import BODY, EXTENT, body_axes, moment_basis, parts
+from factors.dipole.superposition import Shape
 
 Kind = Literal["free", "magnet", "vehicle"]
 

@@ -9,8 +9,8 @@ from estimation.dipole.fit import Model
 from estimation.dipole.network import Network, Recording
 from estimation.dipole.scene import Scene, inspect
 from estimation.dipole.search import Search
-from factors.dipole_sensors import dipole_drift, dipole_offset
-from factors.geometry import Array
+from factors.core.geometry import Array
+from factors.dipole.sensor_errors import dipole_drift, dipole_offset
 
 _SETTLING, _SETTLING_EPOCHS = 3.0, 20  # s and epochs without a target, after which the offsets count as known
 _MEMORY = 20.0  # s, of the offsets

@@ -14,8 +14,8 @@ from estimation.dipole.search import Search
 from estimation.dipole.track import Track, as_vehicle, from_path, keyframe_epochs
 from estimation.graph import Solution, SolverSettings, Term, solve
 from estimation.statement import attach
-from factors.dipole_memory import memory
-from factors.geometry import Array
+from factors.core.geometry import Array
+from factors.dipole.marginal_prior import memory
 
 _KEYFRAMES, _FRESH_KEYFRAMES = 18, 3
 # Two steps cannot follow a manoeuvre along the narrow valley of a vehicle's constraints, so those sigmas grow. The

@@ -17,8 +17,8 @@ from estimation.drive import fix_graph, screening, vehicle_graph
 from estimation.drive.fit import Fit
 from estimation.drive.vehicles import Vehicle
 from estimation.graph import Problem, Term
-from factors import gnss, inertial, nhc
-from factors.geometry import Array, rotation_of, unrotate
+from factors.core.geometry import Array, rotation_of, unrotate
+from factors.navigation import gnss, inertial, nhc
 
 NOTABLE = 1.5  # a misfit beyond this is no chance
 

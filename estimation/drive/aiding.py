@@ -14,9 +14,9 @@ from estimation.drive.remounting import Stays
 from estimation.drive.vehicle_graph import add_constant
 from estimation.graph import Problem, Variables
 from estimation.trajectory import interpolate
-from factors import barometer, odometer
-from factors.geometry import Array, Indices, position_of
-from factors.manifolds import SCALAR
+from factors.core.geometry import Array, Indices, position_of
+from factors.core.manifolds import SCALAR
+from factors.navigation import barometer, odometer
 
 _FEWEST = 5  # keyframes with a pressure
 _CLIMB, _FOLLOWS = 2.0, 0.3  # m of height, and the least share of it that a working barometer shows

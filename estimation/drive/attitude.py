@@ -6,7 +6,7 @@ from scipy.spatial.transform import Rotation
 from estimation import progress
 from estimation.drive.records import Imu
 from estimation.trajectory import interpolate
-from factors.geometry import Array, rotate
+from factors.core.geometry import Array, rotate
 
 _LONGEST_STEP = 0.5  # s: the device's attitude is not interpolated across more
 _LARGEST_TILT = np.radians(15)

@@ -14,8 +14,8 @@ from estimation.drive.standstill import StandstillSettings, quiet
 from estimation.drive.thinning import LONGEST_BRIDGE, FixOptions, output_times
 from estimation.method import Recipe
 from estimation.trajectory import Trajectory, interpolate, interval_of, regular_times
-from factors.geometry import position_of, rotation_of
-from factors.units import Quantity
+from factors.core.geometry import position_of, rotation_of
+from factors.core.units import Quantity
 
 _RATE = 10.0  # Hz
 

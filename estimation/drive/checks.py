@@ -11,7 +11,7 @@ from estimation.drive.intervals import Intervals
 from estimation.drive.standstill import StandstillSettings
 from estimation.self_check import OTHER_FAMILIES, Check, PriorTolerance, Span, Tolerance, Tolerances, spans_of
 from estimation.trajectory import Trajectory, interpolate, runs
-from factors.geometry import Array, Mask, rotate
+from factors.core.geometry import Array, Mask, rotate
 
 _IMU = "the IMU's units, signs or axes, a clock that is off, a knock, or wrong fixes that were followed"
 _CONVENTION = "the IMU's units, signs or axes, or a wrong `vehicle`"

@@ -26,7 +26,7 @@ from estimation.drive.kinematics import (
 )
 from estimation.drive.records import Fixes, Imu, Series
 from estimation.trajectory import interpolate
-from factors.geometry import Array
+from factors.core.geometry import Array
 
 _CLOCK_ERRORS = np.arange(-4, 4.1, 0.5)  # s
 _CLEAR, _CLEAR_RATIO = 15.0, 0.1  # nats in all, and per independent sample

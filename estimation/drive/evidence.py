@@ -9,7 +9,7 @@ from estimation.drive import screening
 from estimation.drive.records import Fixes, Imu, Series
 from estimation.running_median import running_median
 from estimation.trajectory import interpolate, interval_of
-from factors.geometry import Array, Mask
+from factors.core.geometry import Array, Mask
 
 STEP = 0.25  # s
 _MARGIN = 5.0  # s: how far a hole in the data spoils the bands

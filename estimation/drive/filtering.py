@@ -12,9 +12,9 @@ from scipy.linalg.lapack import dgesv
 from estimation.drive.intervals import Intervals
 from estimation.drive.records import Fixes, Gravity
 from estimation.trajectory import interval_of
-from factors.geometry import Array, Mask, exp, poses, position_of, rotation_of, skew
-from factors.settings import Settings
-from factors.units import Quantity
+from factors.core.geometry import Array, Mask, exp, poses, position_of, rotation_of, skew
+from factors.core.settings import Settings
+from factors.core.units import Quantity
 
 # The error state. Attitude errors are in world axes, mounting errors in vehicle axes.
 _TURN, _POSITION, _VELOCITY, _ACCEL_BIAS, _GYRO_BIAS, _MOUNTING, _LEVER = (slice(at, at + 3) for at in range(0, 21, 3))

@@ -16,7 +16,7 @@ from scipy.spatial.transform import Rotation
 from estimation.drive.intervals import Intervals
 from estimation.drive.records import Fixes, Gravity, Series
 from estimation.trajectory import interpolate, interval_of, runs
-from factors.geometry import (
+from factors.core.geometry import (
     STANDARD_GRAVITY,
     Array,
     Indices,

@@ -10,7 +10,7 @@ from estimation.drive import fix_graph
 from estimation.drive.records import Fixes
 from estimation.graph import Problem, Solution, SolverSettings, solve
 from estimation.trajectory import interpolate, positions_between
-from factors.geometry import Array, rotation_of, unrotate
+from factors.core.geometry import Array, rotation_of, unrotate
 
 _WITHIN_REACH = 10.0  # white sigmas
 

@@ -11,10 +11,10 @@ from estimation.drive.records import Fixes
 from estimation.drive.vehicle_graph import add_constant
 from estimation.graph import Problem, Solution, SolverSettings, Variables, solve
 from estimation.trajectory import interval_of
-from factors import gnss
-from factors.declaration import Family
-from factors.geometry import Array, Mask
-from factors.manifolds import SCALAR, VECTOR3
+from factors.core.declaration import Family
+from factors.core.geometry import Array, Mask
+from factors.core.manifolds import SCALAR, VECTOR3
+from factors.navigation import gnss
 
 FAMILIES = (gnss.gnss, gnss.gnss_at_antenna, gnss.gnss_velocity, gnss.gnss_speed)
 USUAL_SIGMA = 3.0  # m: a phone's, and where the search for a missing sigma starts

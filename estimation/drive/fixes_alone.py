@@ -16,9 +16,10 @@ from estimation.errors import UnusableDataError
 from estimation.graph import Problem, solve
 from estimation.method import Recipe
 from estimation.statement import attach
-from factors import motion, odometer, priors
-from factors.geometry import Array, poses
-from factors.manifolds import POSE, VECTOR3
+from factors.core.geometry import Array, poses
+from factors.core.manifolds import POSE, VECTOR3
+from factors.general import priors
+from factors.navigation import motion, odometer
 
 _SHORTEST_STEP, _LONGEST_STEP = 0.4, 3.0  # s between keyframes
 _MOST_PARTS = 8  # of a longer step: enough to show how the uncertainty swells in it

@@ -8,7 +8,7 @@ import pymap3d
 
 from estimation.drive.records import EARTH_RADIUS, Cells
 from estimation.trajectory import Trajectory
-from factors.geometry import Array
+from factors.core.geometry import Array
 
 
 def merged(path: Trajectory, to_geodetic: Callable[[Array], Array] | None, precision: int, fewest: int) -> Cells:

@@ -10,7 +10,7 @@ from scipy.ndimage import uniform_filter1d
 
 from estimation.drive.samples import Samples
 from estimation.errors import UnusableDataError
-from factors.geometry import Array, Indices, exp, rotate, unrotate
+from factors.core.geometry import Array, Indices, exp, rotate, unrotate
 
 _VIBRATION_WINDOW = 0.1  # s: what a mean over this long removes is vibration
 _FEWEST_STEPS = 2

@@ -16,8 +16,8 @@ from estimation.drive.standstill import StandstillSettings, quiet
 from estimation.drive.thinning import FixOptions, output_times
 from estimation.method import Recipe
 from estimation.trajectory import Trajectory, interval_of
-from factors.geometry import Array, about_up, rotate, rotation_of
-from factors.units import Quantity
+from factors.core.geometry import Array, about_up, rotate, rotation_of
+from factors.core.units import Quantity
 
 BLIND_DEVIATION = 4.0  # m/s² per step, where no accelerometer measures it: 1.3 m/s in a second
 _HEADING_SMOOTHING = 15.0  # s

@@ -16,7 +16,7 @@ from scipy.integrate import cumulative_trapezoid
 
 from estimation.convolution import convolve
 from estimation.drive.evidence import STEP, Evidence
-from factors.geometry import STANDARD_GRAVITY, Array, Mask, exp, rotate, skew, wrap
+from factors.core.geometry import STANDARD_GRAVITY, Array, Mask, exp, rotate, skew, wrap
 
 BANDS = ((0.6, 3.0), (2.5, 12.0))  # s: sigmas of the two Gaussian filters whose difference passes each band
 COURSE_FLOOR, _FORCE_FLOOR = 0.03, 0.015  # rad and m/s²: no model is better than this

@@ -3,7 +3,7 @@
 import numpy as np
 
 from estimation.drive.records import Fixes
-from factors.geometry import Array
+from factors.core.geometry import Array
 
 STEP = 0.1  # s: the acceleration's deviation is that of means over this long
 START_SIGMAS = np.array([1000.0, 30.0])  # m and m/s

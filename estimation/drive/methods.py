@@ -10,7 +10,8 @@ from estimation.drive.smoother import smooth
 from estimation.drive.thinning import FixOptions, thinning
 from estimation.graph import Term
 from estimation.method import Method
-from factors import attitude, barometer, gnss, inertial, magnetic_heading, motion, nhc, odometer, priors, standstill
+from factors.general import priors
+from factors.navigation import attitude, barometer, gnss, inertial, magnetic_heading, motion, nhc, odometer, zupt
 
 _FAMILIES = (
     inertial.imu,
@@ -27,8 +28,8 @@ _FAMILIES = (
     nhc.mounting,
     nhc.lever_arm,
     nhc.suspension,
-    standstill.zero_displacement,
-    standstill.zero_rotation,
+    zupt.zero_displacement,
+    zupt.zero_rotation,
     magnetic_heading.magnetic_absolute,
     magnetic_heading.magnetic_relative,
     magnetic_heading.magnetometer_bias,

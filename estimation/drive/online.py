@@ -28,9 +28,9 @@ from estimation.drive.window import Window
 from estimation.errors import SolveError, UnusableDataError
 from estimation.method import Recipe
 from estimation.trajectory import Trajectory, interpolate
-from factors import inertial
-from factors.geometry import Array, position_of
-from factors.manifolds import IMU_BIAS, POSE
+from factors.core.geometry import Array, position_of
+from factors.core.manifolds import IMU_BIAS, POSE
+from factors.navigation import inertial
 
 HISTORY = 120.0  # s of samples and fixes that are kept, to start from
 UPDATE = 1.5  # s between solves, at least; a solve costs about the same however little is new

@@ -7,7 +7,7 @@ from estimation.drive.remounting import HandlingSettings
 from estimation.drive.thinning import FixOptions
 from estimation.drive.vehicle_graph import Offset, VehicleOptions
 from estimation.drive.vehicles import VEHICLES, Vehicle, VehicleKind
-from factors.units import Quantity
+from factors.core.units import Quantity
 
 
 class SmootherOptions(FixOptions, VehicleOptions):

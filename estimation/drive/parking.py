@@ -10,8 +10,8 @@ from estimation.drive.intervals import Intervals
 from estimation.drive.standstill import StandstillSettings
 from estimation.graph import solve
 from estimation.trajectory import runs
-from factors import standstill as factors
-from factors.geometry import Mask
+from factors.core.geometry import Mask
+from factors.navigation import zupt as factors
 
 _UNDER_WAY = 3.0  # m/s
 _NEAR_FIX = 3.0  # s

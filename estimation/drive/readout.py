@@ -12,7 +12,7 @@ from estimation.drive.records import Calibrated, DriveEstimate, Gravity
 from estimation.drive.vehicle_graph import earth_readings
 from estimation.graph import Solution
 from estimation.trajectory import Trajectory, interpolate, interpolate_rotations, positions_between, regular_times
-from factors.geometry import Array, position_of, rotate, rotation_of
+from factors.core.geometry import Array, position_of, rotate, rotation_of
 
 _AXES, _VEHICLE_AXES, _WORLD_AXES = ("x", "y", "z"), ("forward", "left", "up"), ("east", "north", "up")
 # Per constant: its components, its unit for the reader, and that unit's size in the solver's.

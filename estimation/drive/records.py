@@ -10,7 +10,7 @@ from estimation.geodesy import Origin
 from estimation.graph import Solution
 from estimation.self_check import Check
 from estimation.trajectory import Trajectory
-from factors.geometry import STANDARD_GRAVITY, Array, Mask, rotate
+from factors.core.geometry import STANDARD_GRAVITY, Array, Mask, rotate
 
 EARTH_RADIUS = 6.371e6  # m
 _DOUBT_LASTS = 30.0  # s

@@ -10,9 +10,9 @@ from estimation.drive.first_guess import Guess, guess_from_fixes, levelling, res
 from estimation.drive.intervals import Intervals
 from estimation.drive.records import Fixes
 from estimation.trajectory import runs
-from factors.geometry import STANDARD_GRAVITY, Array, Indices, Mask, about_up, exp, poses, position_of, rotation_of
-from factors.settings import Settings
-from factors.units import Quantity
+from factors.core.geometry import STANDARD_GRAVITY, Array, Indices, Mask, about_up, exp, poses, position_of, rotation_of
+from factors.core.settings import Settings
+from factors.core.units import Quantity
 
 _UNSTEADY = 0.25  # of the tilt rate that starts a handling: above this it goes on
 _PAUSE = 2.0  # s: a hand may be still for this long

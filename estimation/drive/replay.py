@@ -16,7 +16,7 @@ from estimation.errors import UnusableDataError
 from estimation.method import Recipe
 from estimation.self_check import Check
 from estimation.trajectory import Trajectory, regular_times, runs
-from factors.geometry import Array
+from factors.core.geometry import Array
 
 _BLOCK = 10_000  # samples turned into Python numbers at a time
 

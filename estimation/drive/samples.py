@@ -8,7 +8,7 @@ from estimation import progress
 from estimation.drive.records import Imu
 from estimation.errors import UnusableDataError
 from estimation.trajectory import interpolate, runs
-from factors.geometry import Array, Mask
+from factors.core.geometry import Array, Mask
 
 _GAP_STEPS, _SHORTEST_GAP = 3.5, 0.08  # a step is a gap if it exceeds this many usual ones, and this many seconds
 _LONGEST_GAP = 600.0  # s

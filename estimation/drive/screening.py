@@ -16,7 +16,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from estimation.drive.records import Fixes
 from estimation.running_median import running_median
 from estimation.trajectory import runs
-from factors.geometry import Array, Indices, Mask, unrotate
+from factors.core.geometry import Array, Indices, Mask, unrotate
 
 FROZEN = 1e4  # m: the doubt of a frozen fix
 DOUBT_PER_METRE = 3.0  # of a fix's distance from where it should be, so that it hardly pulls

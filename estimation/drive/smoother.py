@@ -33,8 +33,9 @@ from estimation.graph import Problem, Solution, solve
 from estimation.method import Recipe
 from estimation.statement import attach
 from estimation.trajectory import interval_of, runs
-from factors import gnss, inertial, nhc, odometer, priors
-from factors.geometry import Array, Mask
+from factors.core.geometry import Array, Mask
+from factors.general import priors
+from factors.navigation import gnss, inertial, nhc, odometer
 
 MOVING = 1.0  # m/s
 

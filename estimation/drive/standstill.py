@@ -6,9 +6,9 @@ import numpy as np
 from scipy.ndimage import binary_opening, maximum_filter1d, minimum_filter1d
 
 from estimation.drive.intervals import Intervals
-from factors.geometry import Array, Mask
-from factors.settings import Settings
-from factors.units import Quantity
+from factors.core.geometry import Array, Mask
+from factors.core.settings import Settings
+from factors.core.units import Quantity
 
 _WINDOW = 1.5  # s
 _LARGEST_BIAS = 0.05  # rad/s

@@ -16,8 +16,8 @@ from estimation.drive.fit import Fit
 from estimation.drive.screening import DOUBT_PER_METRE, FROZEN, SHORTEST_RUN, median_over_time
 from estimation.self_check import describe_spans
 from estimation.trajectory import runs
-from factors import inertial
-from factors.geometry import Array, Mask, rotate
+from factors.core.geometry import Array, Mask, rotate
+from factors.navigation import inertial
 
 FAR = 3.5  # stated sigmas
 OUTLIER_SIGMAS = 6.0  # of a single fix's white error

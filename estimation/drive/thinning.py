@@ -10,9 +10,9 @@ from estimation.drive.records import Drive, DriveEstimate
 from estimation.errors import UnusableDataError
 from estimation.method import Recipe
 from estimation.trajectory import regular_times
-from factors.geometry import Array
-from factors.settings import Settings
-from factors.units import Quantity
+from factors.core.geometry import Array
+from factors.core.settings import Settings
+from factors.core.units import Quantity
 
 LONGEST_BRIDGE = 600.0  # s: without an IMU, a longer pause in the fixes gets no rows
 

@@ -15,12 +15,14 @@ from estimation.drive.remounting import Stays
 from estimation.drive.standstill import StandstillSettings
 from estimation.graph import Problem, Term, Variables
 from estimation.graph.variables import State
-from factors import attitude, inertial, magnetic_heading, nhc, priors, standstill
-from factors.declaration import Family
-from factors.geometry import Array, Indices, Mask, position_of, rotate, rotation_of, unrotate
-from factors.manifolds import IMU_BIAS, POSE, ROTATION, SCALAR, VECTOR3, Manifold
-from factors.settings import Settings
-from factors.units import Quantity
+from factors.core.declaration import Family
+from factors.core.geometry import Array, Indices, Mask, position_of, rotate, rotation_of, unrotate
+from factors.core.manifolds import IMU_BIAS, POSE, ROTATION, SCALAR, VECTOR3, Manifold
+from factors.core.settings import Settings
+from factors.core.units import Quantity
+from factors.general import priors
+from factors.navigation import attitude, inertial, magnetic_heading, nhc
+from factors.navigation import zupt as standstill
 
 STANDSTILLS = (standstill.zero_displacement.name, standstill.zero_rotation.name)
 

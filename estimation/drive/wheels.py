@@ -9,7 +9,7 @@ from estimation import progress
 from estimation.drive.intervals import Intervals
 from estimation.drive.records import Fixes, Series
 from estimation.trajectory import interval_of
-from factors.geometry import Array
+from factors.core.geometry import Array
 
 _LONGEST_STEP = 2.5  # s: the speed is not interpolated across more, unless that is its usual step
 _NEAR_ONE = 1.15  # the graph's own scale takes care of a smaller ratio

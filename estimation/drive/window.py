@@ -16,9 +16,10 @@ from estimation.graph.marginal import Marginal, marginalise
 from estimation.method import Recipe
 from estimation.statement import attach
 from estimation.trajectory import interval_of, runs
-from factors import gnss, inertial, priors
-from factors.geometry import Array, exp, poses, position_of, rotation_of
-from factors.manifolds import SCALAR, VECTOR3
+from factors.core.geometry import Array, exp, poses, position_of, rotation_of
+from factors.core.manifolds import SCALAR, VECTOR3
+from factors.general import priors
+from factors.navigation import gnss, inertial
 
 _PER_KEYFRAME = ("pose", "velocity", "bias")
 _PER_STAY = ("mounting", "lever_arm", "suspension", "magnetometer_bias", "mean_field", "north_offset")

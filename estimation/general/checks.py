@@ -11,7 +11,7 @@ import numpy as np
 from estimation.graph import Solution
 from estimation.graph.batch import Batch
 from estimation.self_check import Check
-from factors.geometry import Array, Indices
+from factors.core.geometry import Array, Indices
 
 _FEWEST, _LONGEST_LAG = 200, 40  # rows
 _PER_LAG = 0.01  # what a row further back must be closer by

@@ -8,10 +8,10 @@ import numpy as np
 from estimation.general.records import LANDMARKS, POSES, FileEdges, GraphFile, Vertices
 from estimation.graph import Problem, Term, Variables, expressions
 from estimation.graph.stated import Geometry, NoiseModel, Stated
-from factors import operations
-from factors.geometry import Mask
-from factors.manifolds import SCALAR, Angles, Rigid
-from factors.measurement import measurement, relative_measurement
+from factors.core.geometry import Mask
+from factors.core.manifolds import SCALAR, Angles, Rigid
+from factors.general import operations
+from factors.general.measurement import measurement, relative_measurement
 
 _FAMILIES = {"sighting": "landmarks", "bearing-range": "landmarks", "bearing": "landmarks"}
 

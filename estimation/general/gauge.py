@@ -16,11 +16,11 @@ from estimation.graph.problem import Problem
 from estimation.graph.stated import Stated
 from estimation.graph.variables import Block, Variables
 from estimation.starting.links import with_geometry
-from factors import operations
-from factors.declaration import FamilyError
-from factors.geometry import Array, Indices
-from factors.manifolds import POSE, POSE2, Manifold, Rigid
-from factors.measurement import difference, measurement
+from factors.core.declaration import FamilyError
+from factors.core.geometry import Array, Indices
+from factors.core.manifolds import POSE, POSE2, Manifold, Rigid
+from factors.general import operations
+from factors.general.measurement import difference, measurement
 
 GAUGE = "gauge"
 _FREE = 2e-6  # of the information that the anchors' own factors have on them, as a root

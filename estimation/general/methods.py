@@ -9,8 +9,8 @@ from estimation.general.pipeline import SOLVER, GraphOptions, estimate
 from estimation.graph import Term
 from estimation.method import Method
 from estimation.statement.template import Mixture
-from factors.declaration import Family
-from factors.losses import LEAST_SQUARES
+from factors.core.declaration import Family
+from factors.core.losses import LEAST_SQUARES
 
 _PARAMETERS = {
     "sigma": (Annotated[Literal["auto"] | None, Field(description="`auto` rescales the file's own sigmas.")], None),

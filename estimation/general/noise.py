@@ -22,8 +22,8 @@ from estimation import progress
 from estimation.graph import Solution, SolverSettings, solve
 from estimation.graph.batch import Batch
 from estimation.graph.sparse_jacobian import least_squares, sparse_jacobians
-from factors.declaration import Data, Family, Linearized
-from factors.geometry import Array
+from factors.core.declaration import Data, Family, Linearized
+from factors.core.geometry import Array
 
 _PROBES = 8
 _ROUNDS, _SETTLED = 60, 0.01  # change of a sigma's logarithm

@@ -32,8 +32,8 @@ from estimation.method import Recipe
 from estimation.starting.growth import Growth
 from estimation.starting.initial import reckon
 from estimation.starting.points import start_points
-from factors.geometry import Array
-from factors.losses import LEAST_SQUARES
+from factors.core.geometry import Array
+from factors.core.losses import LEAST_SQUARES
 
 _WARM_UP_STAGES = 200
 _RETRY = 1.25  # a point that could not be started is tried again once this many times more factors wait

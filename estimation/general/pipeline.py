@@ -20,9 +20,9 @@ from estimation.starting.initial import Reckoning, reckon
 from estimation.starting.points import start_points
 from estimation.statement.attaching import add_family
 from estimation.statement.declaring import declare
-from factors.manifolds import Rigid
-from factors.settings import Settings
-from factors.units import Quantity
+from factors.core.manifolds import Rigid
+from factors.core.settings import Settings
+from factors.core.units import Quantity
 
 Start = Literal["auto", "chordal", "chain", "given"]
 SOLVER = SolverSettings(max_iterations=100, tolerance=1e-5)

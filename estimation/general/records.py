@@ -7,9 +7,9 @@ from estimation.general.noise import Mixture
 from estimation.geodesy import Origin
 from estimation.graph import Solution
 from estimation.graph.estimates import Estimate
-from factors.geometry import Array, Indices
-from factors.inertial import imu
-from factors.kinds import Kind
+from factors.core.geometry import Array, Indices
+from factors.core.kinds import Kind
+from factors.navigation.inertial import imu
 
 POSES, LANDMARKS = "pose", "landmark"
 

@@ -29,8 +29,8 @@ from estimation.graph.solver import Stepper
 from estimation.graph.sparse_jacobian import least_squares, sparse_jacobians
 from estimation.graph.variables import State
 from estimation.starting.initial import Reckoning
-from factors.geometry import Array, Mask
-from factors.losses import LEAST_SQUARES, Loss
+from factors.core.geometry import Array, Mask
+from factors.core.losses import LEAST_SQUARES, Loss
 
 _WIDEST = 10.0  # times its own scale: where a loss starts
 _NARROWING = 3.2

@@ -13,9 +13,9 @@ import numpy as np
 from estimation.errors import SolveError
 from estimation.graph.stated import Stated
 from estimation.graph.variables import State, Variables
-from factors.declaration import FactorSettings, Family
-from factors.geometry import Array, Indices
-from factors.losses import LEAST_SQUARES, Loss
+from factors.core.declaration import FactorSettings, Family
+from factors.core.geometry import Array, Indices
+from factors.core.losses import LEAST_SQUARES, Loss
 
 Rows = tuple[Array, list[Array]]
 

@@ -11,7 +11,7 @@ from scipy.linalg import cholesky, solve_triangular
 from scipy.linalg.blas import dtrsv
 from scipy.linalg.lapack import dtrtri
 
-from factors.geometry import Array, Mask, rotate, unrotate
+from factors.core.geometry import Array, Mask, rotate, unrotate
 
 _ROWS_AT_ONCE = 200_000  # of a Jacobian, which bounds the memory that its transpose takes
 

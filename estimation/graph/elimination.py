@@ -10,7 +10,7 @@ import gtsam
 import numpy as np
 from scipy.linalg.lapack import dtrtri
 
-from factors.geometry import Array, Mask
+from factors.core.geometry import Array, Mask
 
 _UNDETERMINED = 1e9  # no estimate's sigma, and no step, is this large
 

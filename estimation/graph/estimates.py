@@ -10,7 +10,7 @@ import numpy as np
 from estimation.graph.batch import Batch
 from estimation.graph.solution import Solution
 from estimation.graph.variables import Block
-from factors.geometry import Array, Indices
+from factors.core.geometry import Array, Indices
 
 REJECTED_WEIGHT = 0.1  # a factor that keeps less of its information than this is rejected
 

@@ -13,10 +13,10 @@ import numpy as np
 
 from estimation.graph.batch import Term
 from estimation.graph.variables import State, Variables
-from factors import operations
-from factors.declaration import Data, Family, Linearized
-from factors.geometry import Array
-from factors.manifolds import Manifold, Rigid
+from factors.core.declaration import Data, Family, Linearized
+from factors.core.geometry import Array
+from factors.core.manifolds import Manifold, Rigid
+from factors.general import operations
 
 Jacobians = dict["Expression", Array | None]
 """By each variable leaf; None stands for the identity."""

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from estimation.graph.variables import Block
-from factors.geometry import Array, Indices, Mask
+from factors.core.geometry import Array, Indices, Mask
 
 SAME_TIME = 1e-6  # s
 _LONGEST_STEP = 10.0  # usual steps; across a longer one, a task's own keyframes belong to different tracks

@@ -15,10 +15,10 @@ from estimation.graph.batch import Term
 from estimation.graph.problem import Problem
 from estimation.graph.solution import Solution
 from estimation.graph.variables import Variables, split_key
-from factors.declaration import Data, Family, Linearized
-from factors.geometry import Array, position_of, rotation_of
-from factors.losses import LEAST_SQUARES
-from factors.manifolds import POSE, ROTATION, Manifold
+from factors.core.declaration import Data, Family, Linearized
+from factors.core.geometry import Array, position_of, rotation_of
+from factors.core.losses import LEAST_SQUARES
+from factors.core.manifolds import POSE, ROTATION, Manifold
 
 NAME = "marginal"
 

@@ -4,7 +4,7 @@ import gtsam
 import numpy as np
 
 from estimation.graph.association import Association
-from factors.geometry import Array, Indices
+from factors.core.geometry import Array, Indices
 
 _SMALL = 12  # candidates in a component that is eliminated exactly
 _LARGEST_COST = 25.0  # messages subtract odds from their sum, which must keep some digits

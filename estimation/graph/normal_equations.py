@@ -26,7 +26,7 @@ from estimation.graph.coarse_model import CoarseModel, gram
 from estimation.graph.problem import Problem
 from estimation.graph.variables import State
 from estimation.heap import trim_heap
-from factors.geometry import Array, Indices, rotate
+from factors.core.geometry import Array, Indices, rotate
 
 Part = TypeVar("Part")
 

@@ -6,7 +6,7 @@ import gtsam
 import numpy as np
 
 from estimation.graph.problem import Problem
-from factors.geometry import Mask
+from factors.core.geometry import Mask
 
 LONG_CHAIN, PIECE = 1000, 400  # keyframes
 

@@ -11,8 +11,8 @@ import numpy as np
 from estimation.graph.batch import Batch, Rows
 from estimation.graph.problem import Problem
 from estimation.graph.variables import State
-from factors.geometry import Array, Mask
-from factors.losses import Loss
+from factors.core.geometry import Array, Mask
+from factors.core.losses import Loss
 
 _STRAIGHT = 1e-5  # m: a step that is bent by less is not worth a call into GTSAM
 

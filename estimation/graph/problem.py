@@ -11,10 +11,10 @@ from estimation import progress
 from estimation.graph.batch import Batch, Term
 from estimation.graph.stated import Stated
 from estimation.graph.variables import Block, State, Variables, split_key
-from factors.declaration import Family, FamilyError
-from factors.geometry import Array, Mask
-from factors.losses import Loss
-from factors.manifolds import Manifold, Several
+from factors.core.declaration import Family, FamilyError
+from factors.core.geometry import Array, Mask
+from factors.core.losses import Loss
+from factors.core.manifolds import Manifold, Several
 
 
 class Problem:

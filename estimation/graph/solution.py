@@ -21,8 +21,8 @@ from estimation.graph.ordering import ordering_of
 from estimation.graph.point import Point
 from estimation.graph.problem import Problem
 from estimation.graph.variables import State, Variables
-from factors.declaration import Family
-from factors.geometry import Array
+from factors.core.declaration import Family
+from factors.core.geometry import Array
 
 Status = Literal["converged", "iteration limit", "stalled"]
 

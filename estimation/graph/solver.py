@@ -20,9 +20,9 @@ from estimation.graph.ordering import ordering_of
 from estimation.graph.point import Point
 from estimation.graph.problem import Problem
 from estimation.graph.solution import Iteration, Solution, Status
-from factors.losses import Loss
-from factors.settings import Settings
-from factors.units import Quantity
+from factors.core.losses import Loss
+from factors.core.settings import Settings
+from factors.core.units import Quantity
 
 # Undamped steps come first: near the optimum they converge fastest, and need no extra factors.
 _DAMPINGS = (0.0, *(10.0**power for power in range(-4, 13, 2)))

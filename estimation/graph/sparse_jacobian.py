@@ -9,7 +9,7 @@ from estimation.graph.batch import Batch
 from estimation.graph.normal_equations import factorise
 from estimation.graph.point import Point
 from estimation.graph.problem import Problem
-from factors.geometry import Array, Indices
+from factors.core.geometry import Array, Indices
 
 _RIDGE = 1e-14
 

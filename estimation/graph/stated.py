@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Literal
 
-from factors.geometry import Array, Indices
-from factors.kinds import Axis
+from factors.core.geometry import Array, Indices
+from factors.core.kinds import Axis
 
 if TYPE_CHECKING:
     from estimation.graph.expressions import Expression

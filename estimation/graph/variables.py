@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from factors.geometry import Array, Indices
-from factors.kinds import Kind
-from factors.manifolds import Manifold
+from factors.core.geometry import Array, Indices
+from factors.core.kinds import Kind
+from factors.core.manifolds import Manifold
 
 State = Mapping[str, Array]
 """The value of every block, by name, with one row per variable."""

@@ -8,7 +8,7 @@ from scipy.spatial import cKDTree
 from estimation import parallel
 from estimation.magnetic_map.sequences import STEP
 from estimation.magnetic_map.windows import KEYFRAME_STEPS, Matches, Windows
-from factors.geometry import Array, Indices, Mask
+from factors.core.geometry import Array, Indices, Mask
 
 _OWN_LOOP = round(30 / STEP)  # rows: a drive matches itself only from this far on
 _HARMONICS = 3

@@ -19,7 +19,7 @@ from estimation.magnetic_map.ride import Ride, prepare
 from estimation.magnetic_map.segmentation import Segments, Visit, within
 from estimation.magnetic_map.visit import Reckoned, reckon_visit, require_distance
 from estimation.method import Recipe
-from factors.geometry import Array, position_of, rotate, rotation_of
+from factors.core.geometry import Array, position_of, rotate, rotation_of
 
 Attempt = tuple[Visit, Reckoned | LeftOut]
 

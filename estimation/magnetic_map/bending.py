@@ -11,9 +11,9 @@ from estimation.drive.readout import positions_between
 from estimation.graph import Problem
 from estimation.graph.variables import State
 from estimation.magnetic_map.track import Track
-from factors import site
-from factors.field_map import DRIFTS
-from factors.geometry import STANDARD_GRAVITY, Array, Indices, Mask
+from factors.core.geometry import STANDARD_GRAVITY, Array, Indices, Mask
+from factors.magnetic_map import site
+from factors.magnetic_map.field_map import DRIFTS
 
 _REMOUNT_SIZE = 20.0  # times a usual drift: the vehicle's own field is some 10 µT
 _MOST_REMOUNTS = 4
@@ -22,7 +22,7 @@ _POWER_STEP = 0.25  # s, on either side
 
 @dataclass(frozen=True)
 class Bending:
-    """Every array has a row per drive. See `factors.site` for `placement` and `shape`."""
+    """Every array has a row per drive. See `factors.magnetic_map.site` for `placement` and `shape`."""
 
     reckoned: Sequence[Track]
     placement: Array

@@ -14,8 +14,8 @@ from estimation.magnetic_map.site_map import SiteMap
 from estimation.magnetic_map.track import Track
 from estimation.method import Recipe
 from estimation.self_check import Check
-from factors import anchors
-from factors.geometry import position_of
+from factors.core.geometry import position_of
+from factors.magnetic_map import anchors
 
 _SAMPLE = 3  # drives
 _SAME_PLACE = 3.0  # m

@@ -15,9 +15,9 @@ from scipy.spatial import cKDTree
 from estimation.columns import Columns, row_keys
 from estimation.magnetic_map.floors import HEIGHT_WEIGHT, Floors
 from estimation.magnetic_map.sequences import STEP, Sequences
-from factors.geometry import Array, Indices, Mask
-from factors.settings import Settings
-from factors.units import Quantity
+from factors.core.geometry import Array, Indices, Mask
+from factors.core.settings import Settings
+from factors.core.units import Quantity
 
 _GRADE_REACH = 3.0  # m, on either side
 _VOXEL = np.array([2.0, 2.0, 0.5])  # m

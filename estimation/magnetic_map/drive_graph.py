@@ -18,8 +18,9 @@ from estimation.magnetic_map.zupt import turn_slack
 from estimation.method import Recipe
 from estimation.statement import attach
 from estimation.trajectory import interpolate, interval_of, runs
-from factors import gnss, nhc, site, street
-from factors.geometry import Array, Mask, about_up, position_of
+from factors.core.geometry import Array, Mask, about_up, position_of
+from factors.magnetic_map import site, street
+from factors.navigation import gnss, nhc
 
 _MOVING = 0.5  # m/s
 _STREET_SLACK = 3.0  # of the NHC's sigma: at street speed a car slips and bounces more

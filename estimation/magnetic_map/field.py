@@ -12,11 +12,11 @@ from estimation.graph.normal_equations import factorise
 from estimation.magnetic_map.floors import Floors
 from estimation.magnetic_map.sequences import Sequences
 from estimation.magnetic_map.spline_grid import Grid
-from factors.field_map import PATCH
-from factors.geometry import Array, Indices, Mask
-from factors.settings import Settings
-from factors.site_field import DIFFERENCES, difference_stencils
-from factors.units import Quantity
+from factors.core.geometry import Array, Indices, Mask
+from factors.core.settings import Settings
+from factors.core.units import Quantity
+from factors.magnetic_map.field_map import PATCH
+from factors.magnetic_map.site_field import DIFFERENCES, difference_stencils
 
 USUAL_MISFIT = 1.5  # µT per axis
 _DRAWS = 32  # for the uncertainty, which is then good to an eighth

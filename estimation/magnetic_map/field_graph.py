@@ -15,10 +15,11 @@ from estimation.magnetic_map.sequences import STEP, Sequences
 from estimation.magnetic_map.spline_grid import Grid
 from estimation.magnetic_map.track import Track
 from estimation.method import Recipe
-from factors import field_map, magnetic_heading, site, site_field
-from factors.field_map import DRIFTS
-from factors.geometry import Array, Indices, about_up, exp, rotate
-from factors.manifolds import VECTOR3
+from factors.core.geometry import Array, Indices, about_up, exp, rotate
+from factors.core.manifolds import VECTOR3
+from factors.magnetic_map import field_map, site, site_field
+from factors.magnetic_map.field_map import DRIFTS
+from factors.navigation import magnetic_heading
 
 FIELD = field_map.magnetic_field.name  # the site's family goes by the same name as the one that locates a drive
 READING_STEP = 1.0  # m

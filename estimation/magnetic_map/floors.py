@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 from scipy.spatial import cKDTree
 
-from factors.geometry import Array, Indices, Mask
+from factors.core.geometry import Array, Indices, Mask
 
 HEIGHT_WEIGHT = np.array([1.0, 1.0, 4.0])  # a metre of height parts two roads as much as four metres on the plan
 _SAME_ROAD = 1.2  # m of height

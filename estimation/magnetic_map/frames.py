@@ -16,9 +16,9 @@ from estimation.magnetic_map.site_map import North
 from estimation.magnetic_map.track import Track
 from estimation.method import Recipe
 from estimation.trajectory import interpolate
-from factors import anchors, site
-from factors.geometry import Array, Indices, rotate, rotation_of
-from factors.manifolds import SCALAR
+from factors.core.geometry import Array, Indices, rotate, rotation_of
+from factors.core.manifolds import SCALAR
+from factors.magnetic_map import anchors, site
 
 _SOLVER = SolverSettings(max_iterations=10, tolerance=1e-3)
 _FIX_PERIOD, _USUAL_SIGMA, _WORST_SIGMA, _FEWEST_FIXES = 3.0, 5.0, 20.0, 3  # s, m, m

@@ -11,9 +11,9 @@ from scipy.ndimage import binary_dilation, binary_opening, binary_propagation, g
 
 from estimation.drive.records import Imu
 from estimation.trajectory import runs
-from factors.geometry import Array, Mask
-from factors.settings import Settings
-from factors.units import Quantity
+from factors.core.geometry import Array, Mask
+from factors.core.settings import Settings
+from factors.core.units import Quantity
 
 _BIN = 0.1  # s
 _LEAN = (0.1, 0.5)  # rad: the least and the most that the force is taken to lean

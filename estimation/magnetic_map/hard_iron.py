@@ -10,7 +10,7 @@ import numpy as np
 from estimation.magnetic_map.ride import Ride
 from estimation.magnetic_map.segmentation import within
 from estimation.magnetic_map.track import Track
-from factors.geometry import STANDARD_GRAVITY, Array, rotate
+from factors.core.geometry import STANDARD_GRAVITY, Array, rotate
 
 _PERSISTS = 5.0  # m: readings closer together share their disturbance
 _LEAST_SIGMA = (5.0, 2.0)  # µT, in the building and in the street, where soft iron is what remains

@@ -13,7 +13,7 @@ from estimation.drive.intervals import Intervals
 from estimation.drive.records import Gravity
 from estimation.magnetic_map.ride import Ride
 from estimation.trajectory import runs
-from factors.geometry import Array, Mask, about_up, exp, log, poses, rotate, rotation_of
+from factors.core.geometry import Array, Mask, about_up, exp, log, poses, rotate, rotation_of
 
 GRAVITY = Gravity()
 

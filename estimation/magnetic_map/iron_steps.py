@@ -13,7 +13,7 @@ from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
 from estimation.drive.records import Imu
 from estimation.running_median import running_median
-from factors.geometry import Array
+from factors.core.geometry import Array
 
 _SIDE, _FEWEST_PER_SIDE = 0.2, 4  # s, and samples
 _BLUR = 0.045  # s either way: a slower change can be that of the field itself, as under a steel beam

@@ -26,8 +26,8 @@ from estimation.magnetic_map.sequences import Sequences
 from estimation.magnetic_map.site_graph import Evidence, site_problem
 from estimation.magnetic_map.spline_grid import MARGIN, Grid
 from estimation.method import Recipe
-from factors import site_field
-from factors.geometry import Array, Indices
+from factors.core.geometry import Array, Indices
+from factors.magnetic_map import site_field
 
 _OWN = ("placement", "shape", "lane", "iron", "iron_drift")
 _STRETCH = 15.0  # m over which a misfit is judged

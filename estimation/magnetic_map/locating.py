@@ -19,9 +19,9 @@ from estimation.magnetic_map.site_map import SiteMap, trimmed_rms
 from estimation.magnetic_map.track import Track
 from estimation.magnetic_map.windows import Windows
 from estimation.method import Recipe
-from factors import field_map
-from factors.geometry import Array, position_of, rotation_of, unrotate
-from factors.units import Quantity
+from factors.core.geometry import Array, position_of, rotation_of, unrotate
+from factors.core.units import Quantity
+from factors.magnetic_map import field_map
 
 _ROUNDS = 3  # of taking the map around the path, and solving
 # The map judges a drive where its sigma is below the larger of these: µT, and a share of the field's own variation.

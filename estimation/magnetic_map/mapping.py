@@ -25,8 +25,8 @@ from estimation.magnetic_map.site_map import SiteMap
 from estimation.magnetic_map.stages import Placed
 from estimation.method import Recipe
 from estimation.trajectory import interpolate
-from factors import closure, site_field
-from factors.geometry import Array
+from factors.core.geometry import Array
+from factors.magnetic_map import loop_closure, site_field
 
 _WORTH_SPREADING = 30  # drives: fewer are mapped sooner than workers start
 
@@ -157,7 +157,7 @@ def _roughly(recipe: Recipe[GraphOptions]) -> Recipe[GraphOptions]:
 def _near_the_answer(recipe: Recipe[GraphOptions]) -> Recipe[GraphOptions]:
     """Without annealing the closures' loss again; and roughly, if the field is still to come."""
     recipe = _roughly(recipe) if _solves_field(recipe) else recipe
-    if (term := recipe.terms.get(closure.place_closure.name)) is None:
+    if (term := recipe.terms.get(loop_closure.place_closure.name)) is None:
         return recipe
     loss = term.settings.loss
     return replace(recipe, terms={**recipe.terms, term.name: term.changed(loss=loss.at(loss.scale))})

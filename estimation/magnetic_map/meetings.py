@@ -10,8 +10,8 @@ from scipy.spatial import cKDTree
 from estimation.columns import Columns
 from estimation.magnetic_map.floors import HEIGHT_WEIGHT
 from estimation.magnetic_map.windows import KEYFRAME_STEPS, Matches, Windows
-from factors import site
-from factors.geometry import Array, Indices, Mask, about_up, rotate, wrap
+from factors.core.geometry import Array, Indices, Mask, about_up, rotate, wrap
+from factors.magnetic_map import site
 
 FEWEST_AGREEING, _SURELY_MET, _BEYOND_DOUBT = 3, 5, 10  # keyframes that pass, or as much evidence
 _NEAREST, _SAME_ROAD, _REACH = 24, 3.0, 6  # windows that are tried for each keyframe; m; rows

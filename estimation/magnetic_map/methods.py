@@ -5,23 +5,9 @@ from dataclasses import replace
 from estimation.graph import SolverSettings, Term
 from estimation.magnetic_map import locating, mapping, online, paper, sequence_matching
 from estimation.method import Method
-from factors import (
-    anchors,
-    barometer,
-    closure,
-    field_map,
-    floor,
-    gnss,
-    inertial,
-    magnetic_heading,
-    nhc,
-    odometer,
-    priors,
-    site,
-    site_field,
-    standstill,
-    street,
-)
+from factors.general import priors
+from factors.magnetic_map import anchors, field_map, floor, loop_closure, site, site_field, street
+from factors.navigation import barometer, gnss, inertial, magnetic_heading, nhc, odometer, zupt
 
 # A phone at walking pace on a smooth floor is quieter than one on the road, and the constraints hold more tightly.
 _VEHICLE = (
@@ -32,14 +18,14 @@ _VEHICLE = (
     Term.of(nhc.mounting),
     Term.of(nhc.mounting_roll),
     Term.of(nhc.lever_arm),
-    Term.of(standstill.zero_displacement, sigma=0.005),
+    Term.of(zupt.zero_displacement, sigma=0.005),
     Term.of(site.origin),
     *map(Term.of, (street.street_fix, gnss.gnss_drift, gnss.gnss_speed, gnss.clock_offset)),
 )
 _REFINEMENTS = (
     Term.of(inertial.imu_scale, accel=0.004, gyro=0.003),
     Term.of(nhc.suspension),
-    Term.of(standstill.zero_rotation, sigma="4e-4 rad/s"),
+    Term.of(zupt.zero_rotation, sigma="4e-4 rad/s"),
     *map(Term.of, (barometer.barometer, barometer.barometer_drift, barometer.barometer_scale)),
     *map(Term.of, (odometer.odometer, odometer.odometer_scale)),
 )
@@ -50,7 +36,7 @@ _COMPASS = (
 )
 _RIGID = tuple(map(Term.of, (site.rigid_match, site.heading_bound, site.drive_placement)))
 # The weight is for the IMU's noise figures, which are cautious: drives bend by some 0.4 of the sigmas that they give.
-_BENDING = (Term.of(site.drive_shape, weight=4), Term.of(closure.place_closure), Term.of(closure.lane))
+_BENDING = (Term.of(site.drive_shape, weight=4), Term.of(loop_closure.place_closure), Term.of(loop_closure.lane))
 _FIELD = tuple(map(Term.of, (field_map.magnetic_field, field_map.iron, field_map.iron_drift)))
 _SITE_FIELD = (
     replace(Term.of(site_field.site_magnetic_field), name=field_map.magnetic_field.name),
@@ -94,8 +80,10 @@ MAP_METHODS = (
             Term.of(magnetic_heading.magnetic_relative, sigma=6),
             *_COMPASS,
             *_RIGID,
-            Term.of(closure.loop_closure, across=1.1),  # with no variable for a drive's lane, its spread counts here
-            *map(Term.of, (closure.magnetic_consistency, floor.floor)),
+            Term.of(
+                loop_closure.loop_closure, across=1.1
+            ),  # with no variable for a drive's lane, its spread counts here
+            *map(Term.of, (loop_closure.magnetic_consistency, floor.floor)),
             *_GLOBE,
         ],
         paper.PaperOptions(),

@@ -6,8 +6,8 @@ With W a set of smooth weightings of the positions, Σ ≈ Σ W (Wᵀ Σ W)⁻¹
 import numpy as np
 
 from estimation.graph import Solution
-from factors import site
-from factors.geometry import Array, Mask, rotation_of
+from factors.core.geometry import Array, Mask, rotation_of
+from factors.magnetic_map import site
 
 _SUMS = 40  # per axis: the smooth weightings of the path from which its modes are taken
 

@@ -6,7 +6,7 @@ from estimation.magnetic_map.association import REACH, Index
 from estimation.magnetic_map.meetings import FEWEST_AGREEING, Pairs, consensus
 from estimation.magnetic_map.sequences import STEP
 from estimation.magnetic_map.windows import KEYFRAME_STEPS, Matches, Windows
-from factors.geometry import Array, Indices
+from factors.core.geometry import Array, Indices
 
 _WEAKEST = 0.3  # correlation: below this, a candidate is no miss but nothing at all
 _MOST_EXCESS = 4.0  # times a test's limit

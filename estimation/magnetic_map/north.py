@@ -14,8 +14,9 @@ from estimation.magnetic_map.records import Fleet
 from estimation.magnetic_map.site_map import direction_of
 from estimation.magnetic_map.track import Track
 from estimation.method import Recipe
-from factors import magnetic_heading, site
-from factors.manifolds import VECTOR3
+from factors.core.manifolds import VECTOR3
+from factors.magnetic_map import site
+from factors.navigation import magnetic_heading
 
 _SOLVER = SolverSettings(max_iterations=10, tolerance=1e-3)
 _READING_STEP = 5.0  # m: about as far as a disturbance persists

@@ -25,8 +25,8 @@ from estimation.magnetic_map.visit import CALIBRATION
 from estimation.magnetic_map.zupt import confirmed
 from estimation.method import Recipe
 from estimation.trajectory import Trajectory, interpolate
-from factors.geometry import STANDARD_GRAVITY, Array, poses, position_of, rotation_of
-from factors.manifolds import IMU_BIAS, POSE
+from factors.core.geometry import STANDARD_GRAVITY, Array, poses, position_of, rotation_of
+from factors.core.manifolds import IMU_BIAS, POSE
 
 _FIRST_TRY = 8.0  # s
 _CREEP = 0.3  # m/s

@@ -18,10 +18,10 @@ from estimation.method import Recipe
 from estimation.statement import Attachment
 from estimation.statement.attaching import SITE_POSE, add_unknowns
 from estimation.trajectory import interpolate_rotations
-from factors import site
-from factors.declaration import Data, Family, FamilyError, Linearized
-from factors.geometry import Array, Indices, about_up, exp, poses, right_jacobian, rotate, rotation_of
-from factors.manifolds import POSE
+from factors.core.declaration import Data, Family, FamilyError, Linearized
+from factors.core.geometry import Array, Indices, about_up, exp, poses, right_jacobian, rotate, rotation_of
+from factors.core.manifolds import POSE
+from factors.magnetic_map import site
 
 
 def joins_site(attachment: Attachment) -> bool:

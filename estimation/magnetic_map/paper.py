@@ -20,10 +20,10 @@ from estimation.magnetic_map.sequences import Sequences
 from estimation.magnetic_map.site_map import SiteMap
 from estimation.magnetic_map.track import Track
 from estimation.method import Recipe
-from factors import closure, floor, site
-from factors.declaration import FamilyError
-from factors.geometry import Array, Indices, about_up, position_of, rotation_of, unrotate
-from factors.manifolds import VECTOR3
+from factors.core.declaration import FamilyError
+from factors.core.geometry import Array, Indices, about_up, position_of, rotation_of, unrotate
+from factors.core.manifolds import VECTOR3
+from factors.magnetic_map import floor, loop_closure, site
 
 _ROUNDS = 2  # of floor clustering and solving
 
@@ -134,13 +134,13 @@ def _tight_graph(
 def _add_closures(problem: Problem, tracks: Sequence[Track], sequences: Sequences, passes: Passes) -> None:
     drive = sequences.drive[passes.nearest] - (len(sequences.names) - len(tracks))
     new = drive >= 0
-    place = site_graph.add_places(problem, sequences, passes, new, closure.loop_closure.name)[passes.place[new]]
+    place = site_graph.add_places(problem, sequences, passes, new, loop_closure.loop_closure.name)[passes.place[new]]
     keyframe, reading, turn = _nearest_readings(tracks, drive[new], sequences.at(sequences.t, passes.row[new]))
     pose, start = problem["pose"][keyframe], problem.initial["pose"][keyframe]
     offset = unrotate(rotation_of(start), sequences.at(sequences.position, passes.row[new]) - position_of(start))
     road = unrotate(rotation_of(start), about_up(passes.heading[new])[:, :, 0])
     opposed = passes.opposed[new].astype(float)
-    problem.add(closure.loop_closure, pose=pose, place=place, offset=offset, direction=road, opposed=opposed)
+    problem.add(loop_closure.loop_closure, pose=pose, place=place, offset=offset, direction=road, opposed=opposed)
 
     field = problem.variables("place_field", VECTOR3, sequences.field[passes.nearest[np.unique(passes.first)]])
     bias = problem["magnetometer_bias"][drive[new]]
@@ -149,7 +149,7 @@ def _add_closures(problem: Problem, tracks: Sequence[Track], sequences: Sequence
         "reading": np.einsum("nij,nj->ni", turn, reading),
         "turn": turn,
     }
-    problem.add(closure.magnetic_consistency, pose=pose, magnetometer_bias=bias, **arguments)
+    problem.add(loop_closure.magnetic_consistency, pose=pose, magnetometer_bias=bias, **arguments)
 
 
 def _nearest_readings(tracks: Sequence[Track], drive: Indices, t: Array) -> tuple[Indices, Array, Array]:

@@ -8,7 +8,7 @@ from scipy.spatial import cKDTree
 from estimation.columns import Columns
 from estimation.magnetic_map.association import apart
 from estimation.magnetic_map.windows import Matches, Windows
-from factors.geometry import Array, Indices, Mask, wrap
+from factors.core.geometry import Array, Indices, Mask, wrap
 
 _COVERED = 14  # rows: a pass needs no new place this near to one that it has
 _CROWDED = 5  # rows: nor does it join one this near

@@ -13,8 +13,8 @@ from estimation.magnetic_map.association import Index, associate, best_of
 from estimation.magnetic_map.meetings import TOLERANCE, Pairs, meetings
 from estimation.magnetic_map.windows import Matches, Windows
 from estimation.method import Recipe
-from factors import site
-from factors.geometry import Array, Indices, Mask
+from factors.core.geometry import Array, Indices, Mask
+from factors.magnetic_map import site
 
 _PARTNERS, _MATCHES_PER_PAIR = 4, 4
 _FEW_DRIVES = 5

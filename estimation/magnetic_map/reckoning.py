@@ -16,16 +16,18 @@ from estimation.magnetic_map.segmentation import segment
 from estimation.magnetic_map.track import Track
 from estimation.magnetic_map.visit import Reckoned
 from estimation.method import Recipe
-from factors import barometer, gnss, inertial, magnetic_heading, nhc, odometer, priors, site, standstill
-from factors import street as street_factors
-from factors.declaration import Family
+from factors.core.declaration import Family
+from factors.general import priors
+from factors.magnetic_map import site
+from factors.magnetic_map import street as street_factors
+from factors.navigation import barometer, gnss, inertial, magnetic_heading, nhc, odometer, zupt
 
 __all__ = ["Outcome", "Reckoned", "for_each", "reckon", "reckon_track"]
 
 Result = TypeVar("Result")
 
 _WORTH_SPREADING = 2500.0  # s of logs: less is reckoned sooner than workers start
-_FAMILY_MODULES = (barometer, gnss, inertial, magnetic_heading, nhc, odometer, priors, standstill, street_factors)
+_FAMILY_MODULES = (barometer, gnss, inertial, magnetic_heading, nhc, odometer, priors, zupt, street_factors)
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,7 @@ from estimation.magnetic_map.site_map import SiteMap
 from estimation.magnetic_map.track import Track
 from estimation.self_check import Check
 from estimation.trajectory import Trajectory, interpolate
-from factors.geometry import Array, Indices, Mask
+from factors.core.geometry import Array, Indices, Mask
 
 StretchKind = Literal["street", "building", "handling", "walking"]
 

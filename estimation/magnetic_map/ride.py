@@ -19,9 +19,9 @@ from estimation.magnetic_map.street import fix_speed
 from estimation.magnetic_map.track import Readings
 from estimation.magnetic_map.zupt import brief_stops, rolling_sway, standstills
 from estimation.trajectory import interval_of, runs
-from factors.geometry import Array, Mask
-from factors.settings import Settings
-from factors.units import Quantity
+from factors.core.geometry import Array, Mask
+from factors.core.settings import Settings
+from factors.core.units import Quantity
 
 _READING_PERIOD = 0.1  # s
 _LONGEST_STEP = 0.055  # s

@@ -12,9 +12,9 @@ from estimation.magnetic_map import street
 from estimation.magnetic_map.handling import HandSettings, out_of_mount
 from estimation.magnetic_map.records import Recording, Stretch, StretchKind
 from estimation.magnetic_map.street import StreetSettings
-from factors.geometry import Array, Mask
-from factors.settings import Settings
-from factors.units import Quantity
+from factors.core.geometry import Array, Mask
+from factors.core.settings import Settings
+from factors.core.units import Quantity
 
 Span = tuple[float, float]
 

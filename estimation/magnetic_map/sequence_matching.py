@@ -13,8 +13,8 @@ from estimation.magnetic_map.track import Track
 from estimation.magnetic_map.windows import MatchSettings, Windows
 from estimation.method import Recipe
 from estimation.trajectory import Trajectory, regular_times
-from factors.geometry import Array, wrap
-from factors.units import Quantity
+from factors.core.geometry import Array, wrap
+from factors.core.units import Quantity
 
 _LEAST_LOCATED = 0.25  # share of the epochs: some windows of a drive from elsewhere match by chance
 

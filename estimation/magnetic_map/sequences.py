@@ -9,7 +9,7 @@ import numpy as np
 from estimation.columns import groups
 from estimation.magnetic_map.track import Track
 from estimation.trajectory import interpolate
-from factors.geometry import Array, Indices
+from factors.core.geometry import Array, Indices
 
 STEP = 0.5  # m
 _LONGEST_HOLE = 2.0  # m without a reading

@@ -15,9 +15,9 @@ from estimation.magnetic_map.frames import Frame
 from estimation.magnetic_map.places import Passes
 from estimation.magnetic_map.sequences import Sequences
 from estimation.method import Recipe
-from factors import closure, floor, site
-from factors.geometry import Array, Indices
-from factors.manifolds import SCALAR, VECTOR3
+from factors.core.geometry import Array, Indices
+from factors.core.manifolds import SCALAR, VECTOR3
+from factors.magnetic_map import floor, loop_closure, site
 
 _LEVEL_STEPS = 8  # rows between floor factors
 _FLOOR_CELL = 10.0  # m
@@ -48,7 +48,7 @@ def site_problem(bending: Bending, evidence: Evidence, recipe: Recipe[Any]) -> P
     problem = recipe.problem()
     bending.add_to(problem)
     problem.add(site.drive_placement, placement=problem["placement"], guess=bending.placement)
-    for prior, name in ((site.drive_shape, "shape"), (closure.lane, "lane")):
+    for prior, name in ((site.drive_shape, "shape"), (loop_closure.lane, "lane")):
         if problem.uses(prior):
             problem.add(prior, None, **{name: problem[name]})
         else:
@@ -68,14 +68,14 @@ def site_problem(bending: Bending, evidence: Evidence, recipe: Recipe[Any]) -> P
 def _add_closures(problem: Problem, bending: Bending, sequences: Sequences, passes: Passes) -> None:
     drive = sequences.drive[passes.nearest] - (len(sequences.names) - len(bending))
     new = drive >= 0
-    place, drive = add_places(problem, sequences, passes, new, closure.place_closure.name), drive[new]
+    place, drive = add_places(problem, sequences, passes, new, loop_closure.place_closure.name), drive[new]
     first, last = (sequences.bounds[sequences.drive[passes.nearest[new]] + side] - side for side in (0, 1))
     behind, here, ahead = (
         bending.points(drive, sequences.at(sequences.t, np.clip(passes.row[new] + steps, first, last)))
         for steps in (-_CHORD_STEPS, 0, _CHORD_STEPS)
     )
     problem.add(
-        closure.place_closure,
+        loop_closure.place_closure,
         None,
         **{name: problem[name][drive] for name in ("placement", "shape", "lane")},
         place=place[passes.place[new]],

@@ -11,7 +11,7 @@ from estimation.columns import groups, row_keys
 from estimation.magnetic_map.field import FieldMap
 from estimation.magnetic_map.floors import HEIGHT_WEIGHT
 from estimation.magnetic_map.sequences import Sequences
-from factors.geometry import Array
+from factors.core.geometry import Array
 
 North = Literal["magnetic", "true", "user"]
 

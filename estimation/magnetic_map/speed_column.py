@@ -9,7 +9,7 @@ import numpy as np
 from estimation import progress
 from estimation.magnetic_map.records import Series
 from estimation.trajectory import interval_of, runs
-from factors.geometry import Array, Mask
+from factors.core.geometry import Array, Mask
 
 _LAGS = np.linspace(-2.0, 2.0, 41)  # s
 _LONGEST_STEP = 2.5  # s

@@ -7,8 +7,8 @@ from math import comb
 import numpy as np
 from scipy import sparse
 
-from factors.field_map import spline_weights
-from factors.geometry import Array, Indices
+from factors.core.geometry import Array, Indices
+from factors.magnetic_map.field_map import spline_weights
 
 _SPAN = 1 << 24  # cells along each axis, centred on the origin
 MARGIN = 2  # nodes beyond those that a reading bears on

@@ -22,8 +22,8 @@ from estimation.magnetic_map.site_map import SiteMap, misfits
 from estimation.magnetic_map.track import Track
 from estimation.magnetic_map.windows import Matches, MatchSettings, Windows
 from estimation.method import Recipe
-from factors.geometry import Array, Indices, Mask
-from factors.units import Quantity
+from factors.core.geometry import Array, Indices, Mask
+from factors.core.units import Quantity
 
 _SMALLEST_MISFIT = 1.0  # µT: a map that fits better than this has too few drives to judge by
 _WIDEST_SITE = 1500.0  # m between the gates of one car park

@@ -10,9 +10,9 @@ from estimation.drive.records import Fixes, Imu
 from estimation.magnetic_map.handling import binned
 from estimation.running_median import running_median
 from estimation.trajectory import interpolate, runs
-from factors.geometry import Array, Mask
-from factors.settings import Settings
-from factors.units import Quantity
+from factors.core.geometry import Array, Mask
+from factors.core.settings import Settings
+from factors.core.units import Quantity
 
 SLIVER = 3.0  # s: a shorter time at the end of a street belongs to it
 

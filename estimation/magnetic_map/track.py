@@ -8,8 +8,8 @@ from estimation.columns import Columns
 from estimation.drive.readout import positions_between
 from estimation.geodesy import Origin
 from estimation.trajectory import Trajectory, interpolate, interval_of, regular_times
-from factors.geometry import Array, Indices, Mask, about_up, exp, poses, position_of, rotate, rotation_of
-from factors.site import compose, inverse
+from factors.core.geometry import Array, Indices, Mask, about_up, exp, poses, position_of, rotate, rotation_of
+from factors.magnetic_map.site import compose, inverse
 
 RATE = 5.0  # Hz
 
@@ -37,7 +37,7 @@ class Track:
     """One visit to a building, with some of the street beside it. `pose`, `velocity`, `modes` and `forward` have a row
     per keyframe.
 
-    The modes, of shape (keyframes, 6, MODES), are turns then shifts in world axes: see `factors.site`. `iron` is the
+    The modes, of shape (keyframes, 6, MODES), are turns then shifts in world axes. `iron` is the
     magnetometer's hard iron, then its soft iron by rows. `forward` is the vehicle's axis in the sensor's.
 
     `inside` is when the visit starts and ends; there are `readings` only then. At the `remounts` the phone was put back

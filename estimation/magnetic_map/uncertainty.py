@@ -4,8 +4,8 @@ import numpy as np
 
 from estimation.graph.normal_equations import NormalEquations
 from estimation.magnetic_map.bending import Bending
-from factors import site
-from factors.geometry import Array, position_of
+from factors.core.geometry import Array, position_of
+from factors.magnetic_map import site
 
 _DRAWS = 128  # a sigma is then good to a sixteenth
 # What the graph does not model: the phones' differing heights in a field that varies with height, the magnetometer's

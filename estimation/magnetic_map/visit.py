@@ -21,8 +21,10 @@ from estimation.magnetic_map.segmentation import within
 from estimation.magnetic_map.speed_column import trusted_speed
 from estimation.magnetic_map.track import Georeference, Track
 from estimation.method import Recipe
-from factors import odometer, site, standstill
-from factors.geometry import Array, Mask, about_up, position_of, rotation_of
+from factors.core.geometry import Array, Mask, about_up, position_of, rotation_of
+from factors.magnetic_map import site
+from factors.navigation import odometer
+from factors.navigation import zupt as standstill
 
 CALIBRATION = ("lever_arm", "suspension", "imu_scale")
 SHORTEST = 20.0  # m

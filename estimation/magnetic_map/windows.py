@@ -9,9 +9,9 @@ import numpy as np
 from estimation import parallel
 from estimation.columns import Columns
 from estimation.magnetic_map.sequences import STEP, Sequences
-from factors.geometry import Array, Indices, Mask, about_up, wrap
-from factors.settings import Settings
-from factors.units import Quantity
+from factors.core.geometry import Array, Indices, Mask, about_up, wrap
+from factors.core.settings import Settings
+from factors.core.units import Quantity
 
 KEYFRAME_STEPS = 20  # rows
 _STRETCHES = np.exp(np.linspace(-0.2, 0.2, 5))

@@ -9,7 +9,7 @@ from scipy.ndimage import maximum_filter1d, minimum_filter1d, uniform_filter1d
 from estimation.drive.intervals import Intervals
 from estimation.drive.samples import Samples
 from estimation.trajectory import runs
-from factors.geometry import STANDARD_GRAVITY, Array, Indices, Mask
+from factors.core.geometry import STANDARD_GRAVITY, Array, Indices, Mask
 
 _AT_REST = (0.15, 0.005)  # m/s² and rad/s: a parked phone's standard deviation is rarely more
 _FAR_QUIETER = np.array([0.2, 0.06])  # of the drive's roughest force and turn rate

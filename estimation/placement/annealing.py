@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from estimation.compiling import compiled
 from estimation.placement.objective import Objective
-from factors.geometry import Array, Indices, Mask
+from factors.core.geometry import Array, Indices, Mask
 
 # In units of an average sensor's worth. Runs take turns: a cool one stays near the greedy answer, a hot one leaves it.
 _HOTTEST, _COLDEST = (0.3, 1.0), 0.04

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from estimation.compiling import compiled
 from estimation.placement.objective import Objective
-from factors.geometry import Array, Indices, Mask
+from factors.core.geometry import Array, Indices, Mask
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ import numpy as np
 from estimation.placement.clauses import Clauses
 from estimation.placement.objective import Objective
 from estimation.placement.records import members
-from factors.geometry import Mask
+from factors.core.geometry import Mask
 
 _WIDEST = 4  # links in one table; a longer clause is a chain of them
 _SHARPNESS = 30.0  # the log of the ratio between capturing everything and nothing

@@ -14,7 +14,7 @@ from estimation.placement.clauses import Clauses, distinguishing, needing_all
 from estimation.placement.optimiser import TimedOptions
 from estimation.placement.programme import Programme
 from estimation.placement.records import Claim, Demand, Placement
-from factors.geometry import Array, Mask
+from factors.core.geometry import Array, Mask
 
 
 class KeyLinkOptions(TimedOptions):

@@ -6,7 +6,7 @@ from estimation.graph import Term
 from estimation.method import Method
 from estimation.placement.key_links import KeyLinkOptions, place
 from estimation.placement.optimiser import OptimiserOptions, greedy, optimise
-from factors import sensor_sites
+from factors.placement import sensor_sites
 
 _FAMILIES = (sensor_sites.od_capture, sensor_sites.route_capture, sensor_sites.sensor_budget, sensor_sites.fixed_sites)
 _MODELS = ("OD flow", "number of OD pairs", "route flow", "number of routes", "weighted sum of OD and route flow")

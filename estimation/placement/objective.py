@@ -11,9 +11,9 @@ from estimation.errors import UnusableDataError
 from estimation.method import Recipe
 from estimation.placement.records import Demand, captured
 from estimation.statement import Attachment
-from factors import sensor_sites
-from factors.declaration import Family, FamilyError
-from factors.geometry import Array, Mask
+from factors.core.declaration import Family, FamilyError
+from factors.core.geometry import Array, Mask
+from factors.placement import sensor_sites
 
 
 @dataclass(frozen=True)

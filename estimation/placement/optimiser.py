@@ -15,9 +15,9 @@ from estimation.placement.clauses import clauses_of
 from estimation.placement.objective import Objective, objective_of
 from estimation.placement.programme import Outcome, Programme
 from estimation.placement.records import Demand, Placement
-from factors.geometry import Mask
-from factors.settings import Settings
-from factors.units import Quantity
+from factors.core.geometry import Mask
+from factors.core.settings import Settings
+from factors.core.units import Quantity
 
 _FEW_LINKS, _FEW_ROUTES = 8, 30  # GTSAM eliminates these
 _FEW_CLAUSES, _NODES = 1500, 2000  # HiGHS branches on these, this far

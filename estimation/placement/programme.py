@@ -7,7 +7,7 @@ from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, linprog, milp
 
 from estimation.placement.clauses import Clauses
-from factors.geometry import Array, Mask
+from factors.core.geometry import Array, Mask
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ import gtsam
 import numpy as np
 from scipy import sparse
 
-from factors.geometry import Array, Indices, Mask
+from factors.core.geometry import Array, Indices, Mask
 
 _ROUNDING = 1e-7
 

@@ -11,9 +11,9 @@ from scipy.sparse.csgraph import dijkstra
 
 from estimation.columns import groups
 from estimation.placement.shortest_paths import Digraph, k_shortest
-from factors.geometry import Array, Indices, Mask
-from factors.settings import Settings
-from factors.units import Quantity
+from factors.core.geometry import Array, Indices, Mask
+from factors.core.settings import Settings
+from factors.core.units import Quantity
 
 _INSTANT = 1e-9  # SciPy takes a zero for no edge
 

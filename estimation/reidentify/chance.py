@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from factors.geometry import Array, Indices
+from factors.core.geometry import Array, Indices
 
 MARGINS = np.array([[0.0], [3.0]])  # nats
 _SIGMAS = 3.0  # of a Poisson count

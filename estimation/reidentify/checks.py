@@ -8,8 +8,8 @@ from estimation.reidentify.chance import ChanceTest
 from estimation.reidentify.records import Difference, Pairs
 from estimation.reidentify.road import Road
 from estimation.self_check import OTHER_FAMILIES, Check, Span, Tolerance, Tolerances, spans_of
-from factors import stations
-from factors.geometry import Array
+from factors.core.geometry import Array
+from factors.reidentify import stations
 
 TOLERANCES: Tolerances = {
     stations.link_time.name: Tolerance("travel times that change faster than `delay_trend` allows, or a clock's jump"),

@@ -13,9 +13,9 @@ from estimation.reidentify.records import Pairs, Survey
 from estimation.reidentify.road import Road
 from estimation.reidentify.search import local_rate
 from estimation.statement import Attachment
-from factors import same_vehicle
-from factors.declaration import FamilyError
-from factors.geometry import Array, Indices, Mask
+from factors.core.declaration import FamilyError
+from factors.core.geometry import Array, Indices, Mask
+from factors.reidentify import same_vehicle
 
 _PRIOR_VEHICLES = 0.5  # that take a link, and as many that do not
 _SHARE_STEPS = 3  # the through share settles slowly, and costs little to refit

@@ -9,7 +9,7 @@ from scipy.special import expit
 
 from estimation.reidentify.records import CAR, UNKNOWN, Link, Survey
 from estimation.reidentify.sizes import LONGEST_CAR
-from factors.geometry import Array, Indices
+from factors.core.geometry import Array, Indices
 
 _NEIGHBOURS = 10  # vehicles whose mean speed is the traffic's
 _MOST_HASTE = 0.3  # of log speed, which counts as one

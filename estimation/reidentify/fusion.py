@@ -11,7 +11,7 @@ import numpy as np
 from scipy.optimize import minimize
 from scipy.special import expit
 
-from factors.geometry import Array, Indices
+from factors.core.geometry import Array, Indices
 
 Costs = Mapping[str, Array]
 """Each family's unweighted cost of some pairs."""

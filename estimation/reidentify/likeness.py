@@ -11,8 +11,8 @@ from estimation.reidentify.chance import Null
 from estimation.reidentify.records import CLASSES, Pairs, Survey
 from estimation.reidentify.search import Decoys
 from estimation.reidentify.traits import Trait
-from factors import same_vehicle
-from factors.geometry import Array, Indices
+from factors.core.geometry import Array, Indices
+from factors.reidentify import same_vehicle
 
 _LOOKALIKES = Term.of(same_vehicle.lookalikes)
 _MOST_VEHICLES = 2500  # whose decoys fit the fusion weights

@@ -21,11 +21,11 @@ from estimation.reidentify.search import WindowOptions
 from estimation.reidentify.station_graph import Evidence, lane_calibrations, solve_stations, timings
 from estimation.reidentify.timing import Timing
 from estimation.reidentify.traits import Trait, describe
-from factors import same_vehicle
-from factors.declaration import Family
-from factors.geometry import Array, Indices
-from factors.stations import QUANTITIES, link_time
-from factors.units import Quantity
+from factors.core.declaration import Family
+from factors.core.geometry import Array, Indices
+from factors.core.units import Quantity
+from factors.reidentify import same_vehicle
+from factors.reidentify.stations import QUANTITIES, link_time
 
 _FEW_MATCHES = 20
 _SEARCH_ROUNDS = (0, 2, 5)  # the search is the slowest step, and its result soon stops changing

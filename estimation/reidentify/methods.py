@@ -6,7 +6,7 @@ from estimation.reidentify.matcher import MatcherOptions, match
 from estimation.reidentify.swbm.features import CandidateOptions
 from estimation.reidentify.swbm.sources import SwbmOptions
 from estimation.reidentify.swbm.tracking import ThresholdOptions, bayesian, fixed_threshold
-from factors import same_vehicle, stations
+from factors.reidentify import same_vehicle, stations
 
 _FAMILIES = (
     same_vehicle.same_signature,

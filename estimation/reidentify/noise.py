@@ -6,7 +6,7 @@ import numpy as np
 
 from estimation.reidentify.records import Pairs
 from estimation.reidentify.traits import Trait
-from factors.geometry import Array
+from factors.core.geometry import Array
 
 _PRIOR_PAIRS = 5.0  # the first guess of a variance counts as this many pairs
 _STEPS = 3

@@ -11,7 +11,7 @@ from estimation.columns import Columns
 from estimation.graph import Solution
 from estimation.graph.association import Association
 from estimation.self_check import Check
-from factors.geometry import Array, Indices, Mask
+from factors.core.geometry import Array, Indices, Mask
 
 SAMPLES = 50  # of a normalised signature
 CLASSES = ("car", "single-unit", "multi-unit", "unknown")

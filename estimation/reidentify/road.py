@@ -13,8 +13,8 @@ from estimation.reidentify.records import Link, Pairs, Survey
 from estimation.reidentify.station_graph import Evidence
 from estimation.reidentify.timing import Timing
 from estimation.reidentify.traits import Trait
-from factors import same_vehicle, stations
-from factors.geometry import Array, Indices
+from factors.core.geometry import Array, Indices
+from factors.reidentify import same_vehicle, stations
 
 _MOST_PAIRS = 4000  # that fit a link's noise and calibration
 _RANDOM_PAIRS = 20_000

@@ -9,9 +9,9 @@ from pydantic import model_validator
 
 from estimation.reidentify.records import Link, Pairs, Survey
 from estimation.reidentify.traits import Trait
-from factors.geometry import Array, Indices, Mask
-from factors.settings import Settings
-from factors.units import Quantity
+from factors.core.geometry import Array, Indices, Mask
+from factors.core.settings import Settings
+from factors.core.units import Quantity
 
 _BLOCK = 128  # downstream vehicles at a time
 _REFERENCES = 2000  # upstream vehicles that stand for the population

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import xlogy
 
 from estimation.reidentify.records import SAMPLES
-from factors.geometry import Array
+from factors.core.geometry import Array
 
 _FEWEST_SAMPLES = 5
 AXIS = np.linspace(0, 1, SAMPLES)
@@ -25,7 +25,7 @@ def normalise(raw: Array) -> Array:
 
 
 def distortions(signature: Array) -> Iterator[Array]:
-    """The change of each signature per unit of each of `factors.stations.DISTORTIONS`."""
+    """The change of each signature per unit of each of `factors.reidentify.stations.DISTORTIONS`."""
     slope, centred, positive = np.gradient(signature, AXIS, axis=1), 2 * AXIS - 1, np.maximum(signature, 0)
     yield slope
     yield slope * centred

@@ -5,7 +5,7 @@ from scipy.ndimage import gaussian_filter1d
 
 from estimation import progress
 from estimation.reidentify.records import CAR, LOOP, MULTI_UNIT, SINGLE_UNIT, UNKNOWN, Pairs, Survey
-from factors.geometry import Array, Indices
+from factors.core.geometry import Array, Indices
 
 LONGEST_CAR, LONGEST_SINGLE_UNIT = 6.5, 13.0  # m
 _HEAVIEST_CAR, _HEAVIEST_SINGLE_UNIT = 3500.0, 18_000.0  # kg

@@ -15,9 +15,9 @@ from estimation.method import Recipe
 from estimation.reidentify.records import Pairs, Survey
 from estimation.reidentify.timing import Timing
 from estimation.statement import attach
-from factors import stations
-from factors.geometry import Array
-from factors.manifolds import SCALAR
+from factors.core.geometry import Array
+from factors.core.manifolds import SCALAR
+from factors.reidentify import stations
 
 _QUANTITIES = len(stations.QUANTITIES)
 _VAGUE = 1e-2  # information on a quantity that neither lane measures

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from estimation.reidentify.records import Link, Pairs, Profile, Survey
-from factors.geometry import Array
-from factors.same_vehicle import arrival_densities
+from factors.core.geometry import Array
+from factors.reidentify.same_vehicle import arrival_densities
 
 _MOST_KNOTS = 20_000
 _PRIOR_PAIRS = 3.0

@@ -14,9 +14,9 @@ from estimation.compiling import compiled
 from estimation.graph import Term
 from estimation.reidentify import signatures
 from estimation.reidentify.records import Pairs, Sightings
-from factors import same_vehicle
-from factors.geometry import Array, Indices
-from factors.stations import DISTORTIONS, QUANTITIES
+from factors.core.geometry import Array, Indices
+from factors.reidentify import same_vehicle
+from factors.reidentify.stations import DISTORTIONS, QUANTITIES
 
 _COEFFICIENTS = 14  # of a signature's cosine series; later ones hold little but noise
 _MOST_AXLES = 9

@@ -14,7 +14,7 @@ from estimation.graph.locating import index_of
 from estimation.roadside.points import Points
 from estimation.roadside.search import Search
 from estimation.statement.records import Attachment, DataTable, as_labels
-from factors.geometry import Array, Indices
+from factors.core.geometry import Array, Indices
 
 _ANY_LANE = -1
 

@@ -12,8 +12,8 @@ from estimation.roadside.records import DIRECTIONS
 from estimation.roadside.search import Search
 from estimation.roadside.strays import Strays, nearby
 from estimation.roadside.studs import Studs
-from factors import stud
-from factors.geometry import Array, Indices, Mask
+from factors.core.geometry import Array, Indices, Mask
+from factors.roadside import stud
 
 _SENSORS_PER_LINE, _SENSORS_PER_BEND = 4, 20
 _CAUTION = 2.2  # turns the median offset into a sigma, and half as much again for those not yet found

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.spatial import KDTree
 
-from factors.geometry import Array, Indices
+from factors.core.geometry import Array, Indices
 
 
 def order_along(points: Array) -> Indices:

@@ -7,7 +7,7 @@ import numpy as np
 
 from estimation.roadside.likelihood import advance, begin, ends_cost, overtakers, strength_correction
 from estimation.roadside.state import NEVER, SHORTEST_LINK, Belief, Beliefs, Model, Rows, compiled, kernel
-from factors.geometry import Array, Indices
+from factors.core.geometry import Array, Indices
 
 _SETTLED = 5  # rows after a joint from which only the strength remembers it
 _HOPELESS = 16.0  # give up on a track once its rows cost this much more than they do now

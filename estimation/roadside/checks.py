@@ -8,17 +8,17 @@ from estimation.roadside.passages import passages
 from estimation.roadside.records import Reports, Tracks
 from estimation.roadside.studs import Studs
 from estimation.self_check import OTHER_FAMILIES, Check, Span, Tolerance, Tolerances, spans_of
-from factors import road_track, stray_reports, stud
-from factors.geometry import Array, Mask
+from factors.core.geometry import Array, Mask
+from factors.roadside import clutter, road_motion, stud
 
 PLAUSIBLE_SPEEDS = 0.5, 60.0  # m/s
 
 _SITE = "the sensors' positions or order, the unit of `time`, or a stated direction of travel"
 TOLERANCES: Tolerances = {
     stud.stud_passage.name: Tolerance("time stamps that are noisier than `jitter`, or a clock that jumps", rms=2.0),
-    road_track.track_motion.name: Tolerance("wrong positions, or motion that is rougher than `noise`", rms=2.0),
+    road_motion.track_motion.name: Tolerance("wrong positions, or motion that is rougher than `noise`", rms=2.0),
     stud.stud_peak.name: Tolerance("peaks that are noisier than its `sigma`", rms=2.0),
-    **dict.fromkeys(one.name for one in (road_track.track_start, stud.stud_clock, stud.stud_gain)),
+    **dict.fromkeys(one.name for one in (road_motion.track_start, stud.stud_clock, stud.stud_gain)),
     **dict.fromkeys(one.name for one in (stud.vehicle_strength, stud.peak_wander)),
     OTHER_FAMILIES: Tolerance(),
 }
@@ -63,7 +63,7 @@ def _stretches(t: Array, marked: Mask, share: float, fewest: float, allowed: flo
 def _unexplained(reports: Reports, unexplained: Mask, studs: Studs) -> Check:
     start, end = reports.period()
     live = len(np.unique(studs.layout.stud(reports.sensor, reports.lane)))
-    rate = _ALARM_ALLOWANCE * live / parameter(studs.terms, stray_reports.false_alarm, "every")
+    rate = _ALARM_ALLOWANCE * live / parameter(studs.terms, clutter.false_alarm, "every")
     most = _UNEXPLAINED if len(studs.layout.numbers) > _FEW_SENSORS else _UNEXPLAINED_AT_FEW
     failed = unexplained.sum() - rate * (end - start) > most * len(reports) or unexplained.all()
     spans = _stretches(reports.t, unexplained, _UNEXPLAINED_IN_STRETCH, _FEWEST_UNEXPLAINED, rate * _STRETCH)

@@ -12,9 +12,9 @@ from pydantic import Field
 from estimation.method import Recipe
 from estimation.roadside.groups import by_direction
 from estimation.roadside.records import FEWEST_REPORTS, Road, RoadsideEstimate
-from factors.geometry import Array, Indices
-from factors.settings import Settings
-from factors.units import Quantity
+from factors.core.geometry import Array, Indices
+from factors.core.settings import Settings
+from factors.core.units import Quantity
 
 
 class ClusteringOptions(Settings):

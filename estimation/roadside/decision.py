@@ -11,7 +11,7 @@ from estimation.roadside.own_families import OwnFamilies
 from estimation.roadside.proposals import Proposals, propose
 from estimation.roadside.search import Search
 from estimation.roadside.state import NEVER
-from factors.geometry import Array, Indices
+from factors.core.geometry import Array, Indices
 
 _CLOSE_CALL = 1.0  # nats: the margin where the search sees all families, and errs only by its shortcuts
 _LOYALTY = 0.01  # what a change must gain

@@ -12,8 +12,8 @@ from estimation.roadside.own_families import OwnFamilies
 from estimation.roadside.points import Points
 from estimation.roadside.search import Search
 from estimation.roadside.state import STOPPED
-from factors import road_track, stud
-from factors.geometry import Array, Indices
+from factors.core.geometry import Array, Indices
+from factors.roadside import road_motion, stud
 
 
 def has_losses(search: Search) -> bool:
@@ -37,7 +37,7 @@ def declared_cost(search: Search, points: Points, own: OwnFamilies) -> tuple[Arr
 
 def swaps_cost(search: Search, swaps: Indices) -> Array:
     """Of so many more changes of place between neighbours in a lane."""
-    return cost_of(search.studs.terms, road_track.lane_order, swapped=swaps, overtakers=0, distance=0)
+    return cost_of(search.studs.terms, road_motion.lane_order, swapped=swaps, overtakers=0, distance=0)
 
 
 def _link_costs(search: Search, points: Points) -> Array:
@@ -50,10 +50,10 @@ def _link_costs(search: Search, points: Points) -> Array:
     overtakers = chains.count_overtakers(search.rows, before.row, after.row)
     at_edge = before.wander < -search.model["swerve"]
     costs = (
-        ~stopped * cost_of(terms, road_track.manoeuvre, level=level[end - 1], next_level=level[end])
-        + cost_of(terms, road_track.queue_stop, stopped=stopped, dt=dt, deceleration=before.speed**2 / (2 * distance))
-        + cost_of(terms, road_track.lane_change, lane=lane, next_lane=next_lane, dt=dt)
-        + cost_of(terms, road_track.lane_order, swapped=0, overtakers=overtakers, distance=distance)
+        ~stopped * cost_of(terms, road_motion.manoeuvre, level=level[end - 1], next_level=level[end])
+        + cost_of(terms, road_motion.queue_stop, stopped=stopped, dt=dt, deceleration=before.speed**2 / (2 * distance))
+        + cost_of(terms, road_motion.lane_change, lane=lane, next_lane=next_lane, dt=dt)
+        + cost_of(terms, road_motion.lane_order, swapped=0, overtakers=overtakers, distance=distance)
         + cost_of(terms, stud.stamp_outlier, wild=after.doubt > 1)
         + cost_of(terms, stud.swerve, swerved=after.swerved & (lane == next_lane), at_edge=at_edge)
     )
@@ -88,7 +88,7 @@ def _gap_costs(search: Search, points: Points) -> Array:
     entry_speed = np.where(second > first, (rows["place"][second] - rows["place"][first]) / dt, rows["speed"][first])
     sides = np.array([misses[sensor, rows["lane"]], misses[-1, rows["lane"]] - misses[sensor + 1, rows["lane"]]])
     behind, ahead = np.where(search.direction[points.row] > 0, sides, sides[::-1])
-    midway = cost_of(studs.terms, road_track.track_ends, enters=0, midway=1)
+    midway = cost_of(studs.terms, road_motion.track_ends, enters=0, midway=1)
     for end, beyond, driven, left in (
         (first, behind, entry_speed * (points.t[first] - model["start"]), rows["behind"]),
         (last, ahead, points.speed[last] * (model["end"] - points.t[last]), rows["ahead"]),
@@ -98,4 +98,4 @@ def _gap_costs(search: Search, points: Points) -> Array:
         costs[end] += np.minimum(
             cost_of(studs.terms, stud.missed_report, 0.0, misses=recorded, excess=excess[last], **gap), midway
         )
-    return costs + cost_of(studs.terms, road_track.track_ends, enters=points.first, midway=0)
+    return costs + cost_of(studs.terms, road_motion.track_ends, enters=points.first, midway=0)

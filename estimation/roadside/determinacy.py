@@ -6,7 +6,7 @@ from estimation import progress
 from estimation.roadside.model import variance, with_stand_ins
 from estimation.roadside.records import Tracks
 from estimation.roadside.studs import Studs
-from factors import road_track, stud
+from factors.roadside import road_motion, stud
 
 _UNCERTAIN_SPEEDS = 0.03  # sigma, as a share of the speed
 _LEANING = 0.2  # the prior's share in the speed of the median track
@@ -40,4 +40,4 @@ def prior_share(studs: Studs, tracks: Tracks) -> float:
     timing = variance(terms, stud.stud_passage, "jitter") + studs.layout.resolution**2 / 12 + studs.clock_spread.mean()
     measured = speed**2 * (speed**2 * timing + variance(terms, stud.stud_passage))
     measured /= np.maximum(np.bincount(track, (places - centre[track]) ** 2), 1e-9)
-    return float(np.median(measured / (measured + variance(terms, road_track.track_start))))
+    return float(np.median(measured / (measured + variance(terms, road_motion.track_start))))

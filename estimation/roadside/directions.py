@@ -8,7 +8,7 @@ from estimation import progress
 from estimation.columns import Columns, groups
 from estimation.roadside.records import DIRECTIONS, Flows, Layout
 from estimation.roadside.search import Search
-from factors.geometry import Array, Indices
+from factors.core.geometry import Array, Indices
 
 _SHORT_ROAD = 3  # sensors
 _SOUND, _WHOLE = 0.75, 0.5  # of the main direction's median gain per report, and of its median length

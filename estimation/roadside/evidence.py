@@ -21,8 +21,8 @@ from estimation.graph.variables import State
 from estimation.roadside.points import Points
 from estimation.roadside.state import NEVER
 from estimation.roadside.track_graph import TRACK_VARIABLES
-from factors import road_track, stud
-from factors.geometry import Array, Indices
+from factors.core.geometry import Array, Indices
+from factors.roadside import road_motion, stud
 
 _MOST_STEPS, _SETTLED = 8, 0.02  # the fit ends when no track's cost falls by more
 _STEP_LENGTHS = (1.0, 0.25, 0.05)
@@ -32,8 +32,8 @@ _HALF_LOG_2PI = 0.5 * np.log(2 * np.pi)
 # From a family's Jacobians, the square one by what it gives the density of.
 _WHITENING: dict[str, Callable[[Sequence[Array]], Array]] = {
     stud.stud_passage.name: lambda jacobians: jacobians[0][:, :, :1],
-    road_track.track_start.name: lambda jacobians: jacobians[0][:, :, 1:],
-    road_track.track_motion.name: lambda jacobians: jacobians[1],
+    road_motion.track_start.name: lambda jacobians: jacobians[0][:, :, 1:],
+    road_motion.track_motion.name: lambda jacobians: jacobians[1],
     stud.stud_peak.name: lambda jacobians: jacobians[0],
     stud.vehicle_strength.name: lambda jacobians: np.concatenate(jacobians, axis=2),
     stud.peak_wander.name: lambda jacobians: jacobians[1],

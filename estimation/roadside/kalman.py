@@ -8,9 +8,9 @@ from scipy.optimize import linear_sum_assignment
 from estimation.method import Recipe
 from estimation.roadside.groups import by_direction
 from estimation.roadside.records import Road, RoadsideEstimate
-from factors.geometry import Array, Indices
-from factors.settings import Settings
-from factors.units import Quantity
+from factors.core.geometry import Array, Indices
+from factors.core.settings import Settings
+from factors.core.units import Quantity
 
 _TRACK = np.dtype([(name, "f8") for name in ("t", "x", "v", "xx", "xv", "vv", "place", "lane", "peak", "reports")])
 _PEAK_MEMORY = 5  # reports

@@ -6,7 +6,7 @@ import numpy as np
 
 from estimation.columns import groups
 from estimation.roadside.records import DIRECTIONS, Flows, Road
-from factors.geometry import Array
+from factors.core.geometry import Array
 
 _SPEEDS = np.geomspace(1.5, 70.0, 45)  # m/s: the edges of the bins in which pairs of reports are counted
 _BINS = 3  # that are summed into a peak

@@ -9,8 +9,8 @@ from math import exp, log, log1p, pi
 
 from estimation.roadside.motion_filter import move, start_motion
 from estimation.roadside.state import NEVER, SHORTEST_LINK, Belief, Model, Row, Rows, kernel
-from factors.geometry import Array
-from factors.road_track import LANE_CHANGE, QUEUE_SLACK
+from factors.core.geometry import Array
+from factors.roadside.road_motion import LANE_CHANGE, QUEUE_SLACK
 
 BLOCKED = 18.0  # a link whose overtakers cost this much is not tried
 SHORT_LINK = 65.0  # m

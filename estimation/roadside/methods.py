@@ -7,16 +7,16 @@ from estimation.roadside.kalman import KalmanOptions, kalman
 from estimation.roadside.offline import track
 from estimation.roadside.online import replay
 from estimation.roadside.options import TrackerOptions
-from factors import road_track, stray_reports, stud
+from factors.roadside import clutter, road_motion, stud
 
 _FAMILIES = (
-    road_track.track_motion,
-    road_track.track_start,
-    road_track.manoeuvre,
-    road_track.queue_stop,
-    road_track.lane_change,
-    road_track.lane_order,
-    road_track.track_ends,
+    road_motion.track_motion,
+    road_motion.track_start,
+    road_motion.manoeuvre,
+    road_motion.queue_stop,
+    road_motion.lane_change,
+    road_motion.lane_order,
+    road_motion.track_ends,
     stud.stud_passage,
     stud.stamp_outlier,
     stud.stud_clock,
@@ -26,10 +26,10 @@ _FAMILIES = (
     stud.peak_wander,
     stud.swerve,
     stud.missed_report,
-    stray_reports.false_alarm,
-    stray_reports.ghost,
-    stray_reports.straddle,
-    stray_reports.trailer,
+    clutter.false_alarm,
+    clutter.ghost,
+    clutter.straddle,
+    clutter.trailer,
 )
 
 GRAPH = Method(

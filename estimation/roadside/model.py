@@ -9,18 +9,18 @@ from estimation.errors import UnusableDataError
 from estimation.graph import Term
 from estimation.roadside.records import Layout
 from estimation.roadside.state import NEVER, SHORTEST_LINK, WAYS, Model, record
-from factors import road_track, stray_reports, stud
-from factors.declaration import Family
-from factors.geometry import Array
-from factors.road_track import LEVELS
+from factors.core.declaration import Family
+from factors.core.geometry import Array
+from factors.roadside import clutter, road_motion, stud
+from factors.roadside.road_motion import LEVELS
 
 Terms = Mapping[str, Term]
 
 _VAGUE, _EXACT = 1e2, 1e-3  # sigmas
 # A likelihood needs a density for everything. These stand in for the families that are switched off.
 _STAND_INS = (
-    Term.of(road_track.track_motion, noise=_VAGUE, acceleration=_EXACT),
-    Term.of(road_track.track_start, sigma=_VAGUE, acceleration=_VAGUE),
+    Term.of(road_motion.track_motion, noise=_VAGUE, acceleration=_EXACT),
+    Term.of(road_motion.track_start, sigma=_VAGUE, acceleration=_VAGUE),
     Term.of(stud.vehicle_strength, sigma=_VAGUE),
     Term.of(stud.peak_wander, sigma=_EXACT, swerve=_EXACT),
 )
@@ -46,16 +46,16 @@ MODEL = record(
 
 def applicable(terms: Terms, layout: Layout) -> Terms:
     """Without the families that have nothing to act on at this site."""
-    idle = [stud.stud_peak] * (not layout.peaks) + [road_track.lane_order] * layout.mixed
+    idle = [stud.stud_peak] * (not layout.peaks) + [road_motion.lane_order] * layout.mixed
     return {name: term for name, term in terms.items() if term.family not in idle}
 
 
 def idle_choices(layout: Layout) -> list[Family]:
     """The discrete families that have nothing to act on at this site."""
     one_lane = len(layout.lines) == 1
-    idle = [stud.swerve] * (not layout.peaks) + [road_track.lane_order] * layout.mixed
-    idle += [road_track.lane_change, stray_reports.straddle] * one_lane
-    return idle + [stray_reports.ghost] * (one_lane and not layout.mixed)
+    idle = [stud.swerve] * (not layout.peaks) + [road_motion.lane_order] * layout.mixed
+    idle += [road_motion.lane_change, clutter.straddle] * one_lane
+    return idle + [clutter.ghost] * (one_lane and not layout.mixed)
 
 
 def with_stand_ins(terms: Terms) -> Terms:
@@ -119,8 +119,8 @@ def describe_peaks(model: Model, peaks: ArrayLike) -> None:
 
 
 def _of_motion(terms: Terms) -> dict[str, ArrayLike]:
-    motion, start, stop = road_track.track_motion, road_track.track_start, road_track.queue_stop
-    manoeuvre = road_track.manoeuvre
+    motion, start, stop = road_motion.track_motion, road_motion.track_start, road_motion.queue_stop
+    manoeuvre = road_motion.manoeuvre
     levels = np.append(np.arange(LEVELS), 1)  # a track goes on from a start or a stop as from the middle level
     return {
         "noise": variance(terms, motion, "noise"),
@@ -144,11 +144,11 @@ def _of_motion(terms: Terms) -> dict[str, ArrayLike]:
 
 
 def _of_lanes_and_gaps(terms: Terms) -> dict[str, ArrayLike]:
-    missed, order, ends = stud.missed_report, road_track.lane_order, road_track.track_ends
+    missed, order, ends = stud.missed_report, road_motion.lane_order, road_motion.track_ends
     as_they_are = ("outage_share", "clearly_seen", "faint_share", "unseen_change")
     return {
-        "lane_every": parameter(terms, road_track.lane_change, "every"),
-        "lane_weight": weight(terms, road_track.lane_change),
+        "lane_every": parameter(terms, road_motion.lane_change, "every"),
+        "lane_weight": weight(terms, road_motion.lane_change),
         "swap_cost": cost_of(terms, order, swapped=1, overtakers=0, distance=0),
         "queue_spacing": parameter(terms, order, "spacing"),
         "entry_cost": cost_of(terms, ends, enters=1, midway=0),

@@ -27,7 +27,7 @@ from estimation.roadside.state import (
     X,
     kernel,
 )
-from factors.road_track import LEVELS
+from factors.roadside.road_motion import LEVELS
 
 CRAWL = 1.0  # m/s
 _BEAM = 9.0  # a way that costs this much more than the cheapest is dropped

@@ -10,7 +10,7 @@ from estimation.roadside.chains import order_swaps, refilter, spliced_cost
 from estimation.roadside.likelihood import advance, gap_cost, is_jammed
 from estimation.roadside.motion_filter import CRAWL
 from estimation.roadside.state import NEVER, Beliefs, Model, Rows, compiled, kernel
-from factors.geometry import Array, Indices, Mask
+from factors.core.geometry import Array, Indices, Mask
 
 _LOYALTY = 0.01  # what a change must gain
 _SOUND = -2.0  # a row that costs less than this is in no doubt, unless another track wants it

@@ -17,7 +17,7 @@ from estimation.roadside.smoothing import Smoother, started
 from estimation.roadside.state import Model
 from estimation.roadside.strays import explain, reprice
 from estimation.roadside.studs import Studs
-from factors.geometry import Indices
+from factors.core.geometry import Indices
 
 _QUICK, _THOROUGH = (None, 1), (None, 1, 2, 3, 5, 8, None, 1)  # the stretches that are exchanged, in sensors
 _MOST_CALIBRATIONS = 6

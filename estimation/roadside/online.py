@@ -26,7 +26,7 @@ from estimation.roadside.search import Links, Search
 from estimation.roadside.smoothing import Smoother
 from estimation.roadside.strays import Strays, explain, reprice
 from estimation.roadside.studs import Studs
-from factors.geometry import Indices, Mask
+from factors.core.geometry import Indices, Mask
 
 Report = tuple[float, int, int, float]  # as in `Reports`
 

@@ -4,8 +4,8 @@ from typing import Annotated
 
 from pydantic import Field
 
-from factors.settings import Settings
-from factors.units import Quantity
+from factors.core.settings import Settings
+from factors.core.units import Quantity
 
 
 class TrackerOptions(Settings):

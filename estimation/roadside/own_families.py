@@ -16,7 +16,7 @@ from estimation.roadside.track_graph import TRACK_VARIABLES
 from estimation.statement import Attachment, attach
 from estimation.statement.attaching import add_family
 from estimation.statement.binding import SHIFTS
-from factors.geometry import Array, Indices
+from factors.core.geometry import Array, Indices
 
 LINK_CHOICES = ("lane", "next_lane", "level", "stopped", "swerved")
 LINK_COLUMNS = ("t", "dt", "position", "next_position", "speed", "direction", "peak", "next_peak")

@@ -6,7 +6,7 @@ import numpy as np
 
 from estimation.columns import Columns
 from estimation.roadside.records import Layout, Tracks
-from factors.geometry import Array, Indices, Mask
+from factors.core.geometry import Array, Indices, Mask
 
 _NEAR_END = 6  # a track that stops this many sensors short of an end of the road is taken to have passed them
 _SLOWEST = 1.0  # m/s, for that

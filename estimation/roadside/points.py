@@ -8,7 +8,7 @@ from estimation.columns import Columns
 from estimation.roadside import chains
 from estimation.roadside.search import Search
 from estimation.roadside.state import BELIEF, CAME_FROM, DOUBT, NEVER, A, Beliefs, X
-from factors.geometry import Array, Indices, Mask
+from factors.core.geometry import Array, Indices, Mask
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from estimation.roadside import moves
 from estimation.roadside.declared_cost import has_losses
 from estimation.roadside.model import lenient
 from estimation.roadside.search import Search
-from factors.geometry import Array, Indices
+from factors.core.geometry import Array, Indices
 
 _STRAINED = 2.0  # nats that a point may cost beyond the search's price, before it is proposed to cut it out
 _NEARBY = 2  # points on either side of a cut whose strain it may relieve

@@ -10,7 +10,7 @@ from estimation.columns import Columns
 from estimation.graph import Solution
 from estimation.graph.locating import index_of
 from estimation.self_check import Check
-from factors.geometry import Array, Indices, Mask
+from factors.core.geometry import Array, Indices, Mask
 
 FEWEST_REPORTS = 5  # a group with fewer is noise: the paper's equation 10
 DIRECTIONS = np.array([1, -1])  # of travel: towards rising positions, and towards falling ones

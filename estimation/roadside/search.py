@@ -15,8 +15,8 @@ from estimation.roadside.model import variance, weight
 from estimation.roadside.records import DIRECTIONS, Flows, Reports
 from estimation.roadside.state import BELIEF, ROW, STOPPED, Beliefs, Model, Rows
 from estimation.roadside.studs import Studs
-from factors import stud
-from factors.geometry import Array, Indices, Mask
+from factors.core.geometry import Array, Indices, Mask
+from factors.roadside import stud
 
 _SMALL = 40_000  # hosts times pieces: up to here a full matrix is quicker to solve than a sparse one is to build
 _STIRRED_STAGES, _STIRRED_SECONDS = 4, 5.0  # how far a change may open the way to another

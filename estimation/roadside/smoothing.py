@@ -11,7 +11,7 @@ from estimation.roadside.options import TrackerOptions
 from estimation.roadside.own_families import OwnFamilies
 from estimation.roadside.records import Tracks
 from estimation.roadside.search import Search
-from factors.geometry import Indices
+from factors.core.geometry import Indices
 
 _DEQUANTISING_STEPS = 2
 

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from estimation import compiling
-from factors.road_track import LEVELS
+from factors.roadside.road_motion import LEVELS
 
 compiled = compiling.compiled(error_model="numpy")
 # For code that makes no arrays. Counting references to its arguments would cost more than most of these functions do.

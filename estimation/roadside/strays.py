@@ -8,8 +8,8 @@ from estimation.roadside.motion_filter import CRAWL
 from estimation.roadside.passages import Passages, passages
 from estimation.roadside.records import Tracks
 from estimation.roadside.search import Search
-from factors import stray_reports
-from factors.geometry import Array, Indices, Mask
+from factors.core.geometry import Array, Indices, Mask
+from factors.roadside import clutter
 
 _NEIGHBOURS = np.arange(-3, 2)  # the passages around a report that may have caused it
 _LAG_GROWTH, _PLACE_SIGMA = 0.04, 1.0  # of an interpolated passage: s per second unseen, and m
@@ -44,7 +44,7 @@ def explain(search: Search) -> Strays:
     passed = passages(tracks, studs.layout, (model["start"], model["end"]))
 
     cost = np.full(len(rows), _UNEXPLAINED)
-    if alarms := terms.get(stray_reports.false_alarm.name):
+    if alarms := terms.get(clutter.false_alarm.name):
         excess = rows["peak"] - model["lowest_peak"] if model["uses_peaks"] else np.nan
         cost[:] = alarms.cost(false=1, rate=studs.alarm_rate()[search.stud], excess=excess)
     best, belongs, density = cost.copy(), np.full(len(rows), -1), np.exp(-cost)
@@ -92,16 +92,16 @@ def _causes(search: Search, passed: Passages, points: Indices) -> list[tuple[Ind
     rate, apart = search.studs.report_rate()[search.stud[row]], np.abs(rows["lane"][row] - by.lane)
     beside, changing = (apart == 1) | search.studs.layout.mixed, _changing(search, points)[by.point]
     cases = [
-        (stray_reports.ghost, beside & ~changing, {"rate": rate}),
-        (stray_reports.straddle, beside & changing, {"rate": rate}),
-        (stray_reports.trailer, apart == 0, {"speed": by.speed, "strength": strength - model["typical_peak"]}),
+        (clutter.ghost, beside & ~changing, {"rate": rate}),
+        (clutter.straddle, beside & changing, {"rate": rate}),
+        (clutter.trailer, apart == 0, {"speed": by.speed, "strength": strength - model["typical_peak"]}),
     ]
     causes = []
     for family, applies, data in cases:
         if family.name in terms:
             arguments = {name: column[applies] for name, column in (shared | data).items()}
             cost = terms[family.name].cost(**{family.choices[0]: 1}, **arguments)
-            causes.append((row[applies], host[applies], cost, family is not stray_reports.ghost))
+            causes.append((row[applies], host[applies], cost, family is not clutter.ghost))
     return causes
 
 

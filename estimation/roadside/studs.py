@@ -4,8 +4,8 @@ import numpy as np
 
 from estimation.roadside.model import Terms, applicable, parameter, variance
 from estimation.roadside.records import DIRECTIONS, Layout, Reports
-from factors import road_track, stray_reports, stud
-from factors.geometry import Array, Indices, Mask
+from factors.core.geometry import Array, Indices, Mask
+from factors.roadside import clutter, road_motion, stud
 
 _PRIOR_PASSAGES = 6.0
 _RATE_LIMITS = 0.02, 0.9
@@ -37,7 +37,7 @@ class Studs:
 
     def forget_speeds(self) -> None:
         self.vehicles = np.ones((len(self.layout.lines), len(DIRECTIONS)))
-        self.usual_speed = parameter(self.terms, road_track.track_start, "speed") * self.vehicles
+        self.usual_speed = parameter(self.terms, road_motion.track_start, "speed") * self.vehicles
 
     def clock_error(self, reports: Reports) -> Array:
         own = self.layout.stud(reports.sensor, reports.lane)
@@ -59,7 +59,7 @@ class Studs:
 
     def alarm_rate(self) -> Array:
         """Per second."""
-        every = parameter(self.terms, stray_reports.false_alarm, "every")
+        every = parameter(self.terms, clutter.false_alarm, "every")
         return (self.alarms + _PRIOR_ALARMS) / (self.seconds + _PRIOR_ALARMS * every)
 
     def lines_of(self, seen: Mask) -> list[Indices]:

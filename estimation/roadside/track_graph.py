@@ -12,9 +12,9 @@ from estimation.roadside.points import Points
 from estimation.roadside.records import Tracks
 from estimation.roadside.search import Search
 from estimation.roadside.state import SHORTEST_LINK, STOPPED
-from factors import road_track, stud
-from factors.geometry import Array, Indices
-from factors.manifolds import SCALAR, VECTOR3
+from factors.core.geometry import Array, Indices
+from factors.core.manifolds import SCALAR, VECTOR3
+from factors.roadside import road_motion, stud
 
 Calibration = Literal["free", "carried", "held"]
 """The studs' clocks and gains are solved afresh; or what is known of them is their prior; or they are held at that,
@@ -61,10 +61,10 @@ def _add_motion(problem: Problem, search: Search, points: Points, clock_variance
     )
     fresh = points.way == STOPPED
     learnt = points.first * (rows["speed"] - model["speed"])
-    problem.add(road_track.track_start, motion=motion[fresh], share=points.share[fresh], learnt=learnt[fresh])
+    problem.add(road_motion.track_start, motion=motion[fresh], share=points.share[fresh], learnt=learnt[fresh])
     moved = np.flatnonzero(~fresh)
     problem.add(
-        road_track.track_motion,
+        road_motion.track_motion,
         motion=motion[moved - 1],
         next_motion=motion[moved],
         dt=points.t[moved] - points.t[moved - 1],

@@ -12,8 +12,8 @@ from scipy import sparse
 
 from estimation.graph.normal_equations import factorise
 from estimation.starting.links import Edges
-from factors.geometry import Array, Mask, rotate
-from factors.manifolds import ROTATION, ROTATION2, Manifold, Rigid
+from factors.core.geometry import Array, Mask, rotate
+from factors.core.manifolds import ROTATION, ROTATION2, Manifold, Rigid
 
 
 def chordal(kind: Manifold, edges: Edges, values: Array, fixed: Mask) -> Array:

@@ -13,8 +13,8 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from estimation.starting.links import Edges
-from factors.geometry import Array, Mask
-from factors.manifolds import Rigid
+from factors.core.geometry import Array, Mask
+from factors.core.manifolds import Rigid
 
 _PARTNERS = 6
 _GATE = 4.0  # sigmas

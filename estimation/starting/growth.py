@@ -21,10 +21,10 @@ from estimation.graph.variables import Block, Variables
 from estimation.starting.initial import Reckoning
 from estimation.starting.links import with_geometry
 from estimation.starting.points import has_values, start_points
-from factors.geometry import Array, Mask
-from factors.losses import Loss
-from factors.manifolds import Manifold, Rigid
-from factors.measurement import diagonal_root, measurement
+from factors.core.geometry import Array, Mask
+from factors.core.losses import Loss
+from factors.core.manifolds import Manifold, Rigid
+from factors.general.measurement import diagonal_root, measurement
 
 _STAGES, _SHORTEST_STAGE = 24, 20  # keyframes
 _STEPS, _TOLERANCE = 6, 0.03

@@ -12,8 +12,8 @@ from estimation.starting.chordal import chordal
 from estimation.starting.consistency import corroborated
 from estimation.starting.links import PoseGraph, pose_graphs, with_geometry
 from estimation.starting.spanning_tree import components, dead_reckon, roots_of
-from factors.geometry import Array, Indices, Mask
-from factors.manifolds import POSE, Manifold, Rigid
+from factors.core.geometry import Array, Indices, Mask
+from factors.core.manifolds import POSE, Manifold, Rigid
 
 _LEVELLING = 10  # intervals of an IMU, whose mean force is taken for gravity
 

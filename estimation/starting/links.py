@@ -10,8 +10,8 @@ from estimation.graph.batch import Batch
 from estimation.graph.problem import Problem
 from estimation.graph.stated import Geometry
 from estimation.graph.variables import Variables
-from factors.geometry import Array, Indices, Mask
-from factors.manifolds import Manifold, Rigid
+from factors.core.geometry import Array, Indices, Mask
+from factors.core.manifolds import Manifold, Rigid
 
 
 @dataclass(frozen=True)

@@ -14,8 +14,8 @@ from estimation.graph.stated import Geometry
 from estimation.graph.variables import State
 from estimation.starting.links import with_geometry
 from estimation.starting.trilateration import Fix, triangulate, trilaterate
-from factors.geometry import Array, Indices, Mask, rotate
-from factors.manifolds import Rigid
+from factors.core.geometry import Array, Indices, Mask, rotate
+from factors.core.manifolds import Rigid
 
 Known = MutableMapping[str, Mask]
 """Per block, the variables that have a value. All of them do in a block that is not named."""

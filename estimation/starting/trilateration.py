@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from factors.geometry import Array
+from factors.core.geometry import Array
 
 _MOST_ROWS = 300
 _STEPS = 12

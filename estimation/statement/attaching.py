@@ -17,11 +17,11 @@ from estimation.statement import audit, sampling
 from estimation.statement.binding import SHIFTS, Binder, OutsideKeyframesError, UnusableRowsError
 from estimation.statement.records import ArrayTable, Attachment, nearest_name
 from estimation.statement.template import Template
-from factors.declaration import Family
-from factors.kinds import Axis, kind_of
-from factors.manifolds import Manifold
-from factors.priors import vector_prior
-from factors.units import Quantity
+from factors.core.declaration import Family
+from factors.core.kinds import Axis, kind_of
+from factors.core.manifolds import Manifold
+from factors.core.units import Quantity
+from factors.general.priors import vector_prior
 
 SITE_POSE = "site_pose"  # the argument that puts a family on a site of many drives, not on each drive's own graph
 

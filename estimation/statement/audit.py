@@ -9,7 +9,7 @@ from estimation import progress
 from estimation.graph.variables import Variables
 from estimation.statement import sampling
 from estimation.statement.binding import SHIFTS, Binder
-from factors.geometry import Array
+from factors.core.geometry import Array
 
 _SAMPLE = 12  # rows
 _NUDGE = 0.01  # moves the values off any special point, such as a range of zero

@@ -15,12 +15,12 @@ from estimation.graph.variables import Block, Variables
 from estimation.statement.declaring import declare
 from estimation.statement.records import ArrayTable, Attachment, DataTable, Join, missing_column, nearest_name
 from estimation.statement.sizes import sigmas_of
-from factors import hermite
-from factors.declaration import Family, FamilyError
-from factors.geometry import Array, Indices, Mask
-from factors.kinds import Axis, Kind, kind_of
-from factors.manifolds import VECTOR3
-from factors.measurement import diagonal_root
+from factors.core.declaration import Family, FamilyError
+from factors.core.geometry import Array, Indices, Mask
+from factors.core.kinds import Axis, Kind, kind_of
+from factors.core.manifolds import VECTOR3
+from factors.general.measurement import diagonal_root
+from factors.navigation import hermite
 
 SHIFTS = {"next_": 1, "previous_": -1}
 _FIRST_SIGMAS = {"m": 0.3, "m/s": 0.1, "rad": 0.02, "rad/s": 0.02}  # where `sigma: auto` starts; for other units, 1

@@ -14,9 +14,9 @@ from estimation.graph.stated import Geometry, Stated
 from estimation.graph.variables import Block, Variables
 from estimation.statement.records import DataTable, Scope, VariableStatement, missing_column, nearest_name
 from estimation.statement.sizes import per_axis, sigmas_of
-from factors.geometry import Array, Indices
-from factors.kinds import Axis, Kind
-from factors.measurement import diagonal_root, measurement, relative_measurement
+from factors.core.geometry import Array, Indices
+from factors.core.kinds import Axis, Kind
+from factors.general.measurement import diagonal_root, measurement, relative_measurement
 
 _MOST_VARIABLES = 10_000_000
 

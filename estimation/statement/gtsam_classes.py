@@ -18,13 +18,13 @@ from estimation.graph.expressions import Expression
 from estimation.statement.binding import Binder
 from estimation.statement.records import missing_column, nearest_name
 from estimation.statement.template import Sigma, Template, template
-from factors.declaration import Data, Family, Linearized
-from factors.geometry import Array
-from factors.kinds import KINDS, XYZ, Axis
-from factors.losses import LEAST_SQUARES
-from factors.manifolds import Manifold
-from factors.measurement import diagonal_root
-from factors.units import in_unit
+from factors.core.declaration import Data, Family, Linearized
+from factors.core.geometry import Array
+from factors.core.kinds import KINDS, XYZ, Axis
+from factors.core.losses import LEAST_SQUARES
+from factors.core.manifolds import Manifold
+from factors.core.units import in_unit
+from factors.general.measurement import diagonal_root
 
 PREFIX = "gtsam."
 

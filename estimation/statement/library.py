@@ -2,8 +2,9 @@
 
 from estimation.statement import gtsam_classes, motion, observations, values
 from estimation.statement.records import nearest_name
-from factors import barometer, floor, standstill
-from factors.declaration import Family
+from factors.core.declaration import Family
+from factors.magnetic_map import floor
+from factors.navigation import barometer, zupt
 
 BUILT_IN: dict[str, Family] = {
     family.name: family
@@ -24,8 +25,8 @@ BUILT_IN: dict[str, Family] = {
         values.random_walk,
         barometer.barometer,
         floor.floor,
-        standstill.zero_displacement,
-        standstill.zero_rotation,
+        zupt.zero_displacement,
+        zupt.zero_rotation,
     )
 }
 

@@ -18,12 +18,13 @@ from estimation.statement.binding import Binder, OutsideKeyframesError, Unusable
 from estimation.statement.preintegration import Pieces
 from estimation.statement.template import Sigma, template
 from estimation.statement.values import ODOMETRY_MOUNT, add_link, on_mount
-from factors import inertial, operations
-from factors.geometry import STANDARD_GRAVITY, Array, Indices, exp, poses
-from factors.kinds import Axis, Kind
-from factors.manifolds import IMU_BIAS, POSE, ROTATION, SCALAR, VECTOR3, Rigid
-from factors.measurement import measurement, root_of
-from factors.units import Quantity
+from factors.core.geometry import STANDARD_GRAVITY, Array, Indices, exp, poses
+from factors.core.kinds import Axis, Kind
+from factors.core.manifolds import IMU_BIAS, POSE, ROTATION, SCALAR, VECTOR3, Rigid
+from factors.core.units import Quantity
+from factors.general import operations
+from factors.general.measurement import measurement, root_of
+from factors.navigation import inertial
 
 Covers = Literal["before", "after", "around"]
 

@@ -10,9 +10,9 @@ from estimation.graph.stated import Geometry
 from estimation.statement.binding import Binder
 from estimation.statement.template import Sigma, add_measurement, template
 from estimation.statement.values import on_mount, point_of, require_distinct
-from factors import operations
-from factors.kinds import XYZ, Axis
-from factors.manifolds import SCALAR, Angles, Manifold, Rigid
+from factors.core.kinds import XYZ, Axis
+from factors.core.manifolds import SCALAR, Angles, Manifold, Rigid
+from factors.general import operations
 
 _MOUNT = "optional: the sensor's pose, place or rotation in the body's axes"
 _POINT = "a point or a pose; without one, the columns x, y, z give a known place"

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from estimation.graph.locating import SAME_TIME
-from factors.geometry import Array, Indices
-from factors.manifolds import Manifold
+from factors.core.geometry import Array, Indices
+from factors.core.manifolds import Manifold
 
 
 @dataclass(frozen=True)

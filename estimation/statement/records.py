@@ -9,9 +9,9 @@ import numpy as np
 
 from estimation.errors import did_you_mean
 from estimation.graph.batch import Term
-from factors.declaration import FamilyError
-from factors.geometry import Array, Indices
-from factors.kinds import Kind
+from factors.core.declaration import FamilyError
+from factors.core.geometry import Array, Indices
+from factors.core.kinds import Kind
 
 AttachMode = Literal["exact", "interpolate", "nearest"]
 

@@ -6,7 +6,7 @@ from estimation.graph import locating
 from estimation.graph.variables import Variables
 from estimation.statement.binding import Binder, keyframe_table
 from estimation.statement.records import ArrayTable, DataTable
-from factors.geometry import Array, Indices, Mask
+from factors.core.geometry import Array, Indices, Mask
 
 _LONGEST_GAP = 3.0  # a table is not interpolated across more than this many of its usual steps
 

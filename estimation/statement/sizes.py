@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from factors.geometry import Array
-from factors.kinds import Axis
-from factors.units import in_unit
+from factors.core.geometry import Array
+from factors.core.kinds import Axis
+from factors.core.units import in_unit
 
 
 def per_axis(given: Any, axes: Sequence[Axis], per: str = "") -> Array:

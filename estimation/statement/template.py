@@ -10,12 +10,12 @@ from pydantic import Field
 from estimation.graph.expressions import Expression
 from estimation.graph.stated import Geometry
 from estimation.statement.binding import Binder
-from factors.declaration import Data, Family
-from factors.geometry import Array
-from factors.kinds import Axis
-from factors.losses import LEAST_SQUARES
-from factors.manifolds import POSE
-from factors.measurement import diagonal_root, measurement
+from factors.core.declaration import Data, Family
+from factors.core.geometry import Array
+from factors.core.kinds import Axis
+from factors.core.losses import LEAST_SQUARES
+from factors.core.manifolds import POSE
+from factors.general.measurement import diagonal_root, measurement
 
 Size = float | str | list[float | str]
 Sigma = Annotated[

@@ -9,11 +9,11 @@ from estimation.graph.expressions import Expression
 from estimation.graph.stated import Geometry
 from estimation.statement.binding import Binder
 from estimation.statement.template import Sigma, add_measurement, template
-from factors import operations
-from factors.geometry import Array
-from factors.kinds import EULER, KINDS, QUATERNION, XYZ, Axis, Kind
-from factors.manifolds import Manifold, Rigid
-from factors.measurement import measurement, relative_measurement, root_of
+from factors.core.geometry import Array
+from factors.core.kinds import EULER, KINDS, QUATERNION, XYZ, Axis, Kind
+from factors.core.manifolds import Manifold, Rigid
+from factors.general import operations
+from factors.general.measurement import measurement, relative_measurement, root_of
 
 _VALUE_COLUMNS = ["value", *(axis.name for axis in (*XYZ, *EULER, *QUATERNION))]
 ODOMETRY_MOUNT = "optional: the pose of the sensor that measured the motion, in the body's axes"

@@ -5,8 +5,8 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from factors.settings import Settings
-from factors.units import Quantity
+from factors.core.settings import Settings
+from factors.core.units import Quantity
 from scenarios.config.document import Document
 from scenarios.errors import suggest
 from scenarios.tasks.base import Metric

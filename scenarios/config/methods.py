@@ -9,7 +9,7 @@ from estimation.geodesy import Origin
 from estimation.graph import SolverSettings, Term
 from estimation.method import Method, Recipe
 from estimation.statement.records import DataTable, Entry, Scope
-from factors.settings import Settings
+from factors.core.settings import Settings
 from scenarios import tasks
 from scenarios.config import own_variables, plugins
 from scenarios.config.document import Document, merge

@@ -11,8 +11,8 @@ from estimation.statement.attaching import SITE_POSE
 from estimation.statement.library import BUILT_IN, built_in
 from estimation.statement.records import Attachment, AttachMode, DataTable, Entry, Join, Scope, missing_column
 from estimation.statement.template import Mixture, Template
-from factors.declaration import Family
-from factors.settings import Settings
+from factors.core.declaration import Family
+from factors.core.settings import Settings
 from scenarios.config import plugins
 from scenarios.config.document import Document, merge
 from scenarios.config.paths import Paths

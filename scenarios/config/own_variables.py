@@ -6,9 +6,9 @@ from typing import Annotated, Any
 from pydantic import Field, model_validator
 
 from estimation.statement.records import Entry, VariableStatement
-from factors.kinds import KINDS, KindName, vector_kind
-from factors.settings import Settings
-from factors.units import Quantity
+from factors.core.kinds import KINDS, KindName, vector_kind
+from factors.core.settings import Settings
+from factors.core.units import Quantity
 
 NAME = re.compile(r"[^\W\d]\w{0,63}")
 

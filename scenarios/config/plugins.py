@@ -11,7 +11,7 @@ from typing import Any
 
 from pydantic import SerializationInfo, TypeAdapter, ValidationInfo
 
-from factors.declaration import Family, factor
+from factors.core.declaration import Family, factor
 from scenarios.config.paths import InputPath
 from scenarios.errors import InputError, suggest
 from scenarios.readers.text import read_text

@@ -10,7 +10,7 @@ from typing import Any
 from pydantic import Field, create_model
 
 from estimation import progress
-from factors.settings import Settings
+from factors.core.settings import Settings
 from scenarios import tasks
 from scenarios.config import examples, given
 from scenarios.config.document import Document, Overrides, merge

@@ -6,7 +6,7 @@ import shutil
 from pathlib import Path
 from typing import Any
 
-from factors.settings import Settings
+from factors.core.settings import Settings
 from scenarios.config.paths import SIMULATED
 from scenarios.locks import lock_file
 from scenarios.tasks.base import Task

@@ -9,9 +9,9 @@ from scipy.spatial.transform import Rotation
 from estimation import progress
 from estimation.errors import UnusableDataError
 from estimation.trajectory import Trajectory, interpolate, interval_of
-from factors.geometry import Array, Mask, about_up
-from factors.settings import Settings
-from factors.units import Quantity
+from factors.core.geometry import Array, Mask, about_up
+from factors.core.settings import Settings
+from factors.core.units import Quantity
 from scenarios.tasks.base import Metric
 
 Alignment = Literal["none", "yaw", "rigid"]

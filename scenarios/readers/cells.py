@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from factors.geometry import Array, Mask
+from factors.core.geometry import Array, Mask
 
 _BLANKS = pa.array(["", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "<na>"], pa.large_string())
 _PLAIN = r"^[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?$"

@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from factors.geometry import Array
+from factors.core.geometry import Array
 
 Nanoseconds = NDArray[np.int64]
 

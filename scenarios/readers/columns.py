@@ -11,9 +11,9 @@ import pandas as pd
 from pydantic import AfterValidator, Field, WithJsonSchema
 
 from estimation import progress
-from factors.geometry import Array, Mask
-from factors.settings import ShortSettings
-from factors.units import Quantity
+from factors.core.geometry import Array, Mask
+from factors.core.settings import ShortSettings
+from factors.core.units import Quantity
 from scenarios.config.paths import InputPath
 from scenarios.errors import InputError, suggest
 from scenarios.readers.headers import name_and_unit, squeezed

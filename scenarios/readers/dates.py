@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from estimation import progress
-from factors.geometry import Array
+from factors.core.geometry import Array
 from scenarios.errors import InputError
 from scenarios.readers.columns import CALENDAR, DATE, TIME_NAMES, Table, TableSource, places_of
 

@@ -13,7 +13,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from estimation import progress
-from factors.geometry import Indices, Mask
+from factors.core.geometry import Indices, Mask
 from scenarios.errors import InputError
 from scenarios.readers.headers import SPACES, Layout, find_layout, names_found, split
 

@@ -7,7 +7,7 @@ import numpy as np
 from estimation import progress
 from estimation.drive.records import Fixes
 from estimation.geodesy import Origin
-from factors.geometry import Array
+from factors.core.geometry import Array
 from scenarios.readers.imu import TIME
 from scenarios.readers.positions import POSITION_COLUMNS, has_position, with_positions
 from scenarios.readers.table import Column, Table

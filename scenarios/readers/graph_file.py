@@ -10,11 +10,11 @@ import numpy as np
 
 from estimation import progress
 from estimation.general.records import FileEdges, GraphFile, Vertices
-from factors.geometry import Array, Indices, rotation_of
-from factors.kinds import KINDS, Kind
-from factors.manifolds import POSE
-from factors.measurement import diagonal_root, root_of
-from factors.settings import ShortSettings
+from factors.core.geometry import Array, Indices, rotation_of
+from factors.core.kinds import KINDS, Kind
+from factors.core.manifolds import POSE
+from factors.core.settings import ShortSettings
+from factors.general.measurement import diagonal_root, root_of
 from scenarios.config.paths import InputPath
 from scenarios.errors import InputError, suggest
 from scenarios.readers.graph_lines import Records, lines_by_tag, parse

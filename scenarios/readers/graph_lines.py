@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from factors.geometry import Array, Indices, Mask
+from factors.core.geometry import Array, Indices, Mask
 from scenarios.errors import InputError
 from scenarios.readers.text import read_text
 

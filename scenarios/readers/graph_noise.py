@@ -5,8 +5,8 @@ from typing import Literal
 import numpy as np
 
 from estimation import progress
-from factors.geometry import Array
-from factors.measurement import root_of
+from factors.core.geometry import Array
+from factors.general.measurement import root_of
 from scenarios.readers.graph_lines import Records
 
 Noise = Literal["information", "covariance", "sqrt-information"]

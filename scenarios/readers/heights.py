@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from estimation import progress
-from factors.geometry import Array
+from factors.core.geometry import Array
 from scenarios.readers.columns import Table
 
 SEA_LEVEL = "alt_msl"  # the column of heights above the geoid; `alt` has those above the ellipsoid

@@ -8,7 +8,7 @@ import numpy as np
 from estimation import progress
 from estimation.drive.records import Imu
 from estimation.trajectory import runs
-from factors.geometry import STANDARD_GRAVITY, Array
+from factors.core.geometry import STANDARD_GRAVITY, Array
 from scenarios.errors import InputError
 from scenarios.readers import increments
 from scenarios.readers.clocks import EARLIEST_UNIX

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from estimation import progress
-from factors.geometry import Array
+from factors.core.geometry import Array
 from scenarios.readers.clocks import SECOND
 from scenarios.readers.columns import Column, Table, TableSource, locate
 from scenarios.readers.headers import name_and_unit, squeezed

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from estimation import progress
-from factors.geometry import Indices
+from factors.core.geometry import Indices
 from scenarios.readers.columns import Table
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from factors.geometry import Array
+from factors.core.geometry import Array
 from scenarios.errors import InputError, suggest
 
 ROW, COLUMN = "row", "column"

@@ -15,9 +15,9 @@ from pydantic import Field, SerializerFunctionWrapHandler, model_serializer, mod
 from estimation import progress
 from estimation.geodesy import Origin
 from estimation.statement.records import DataTable, as_labels, missing_column
-from factors.geometry import Array, Mask
-from factors.settings import Settings
-from factors.units import size_in_si
+from factors.core.geometry import Array, Mask
+from factors.core.settings import Settings
+from factors.core.units import size_in_si
 from scenarios.config.paths import InputPath
 from scenarios.errors import InputError, suggest
 from scenarios.readers import dates, matlab

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from factors.geometry import Array, Mask
+from factors.core.geometry import Array, Mask
 from scenarios.errors import InputError
 from scenarios.readers.heights import SEA_LEVEL, on_one_datum
 from scenarios.readers.table import Column, Table

@@ -11,8 +11,8 @@ from pydantic import ConfigDict
 from estimation import progress
 from estimation.reidentify.records import LOOP, SAMPLES
 from estimation.reidentify.signatures import normalise
-from factors.geometry import Array
-from factors.units import Quantity
+from factors.core.geometry import Array
+from factors.core.units import Quantity
 from scenarios.errors import InputError
 from scenarios.readers.axle_names import axle_columns
 from scenarios.readers.mon import is_mon, read_mon

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from estimation import progress
-from factors.geometry import Array, Mask
+from factors.core.geometry import Array, Mask
 from scenarios.readers import clocks, dates
 from scenarios.readers.clocks import DAY, SECOND, WEEK, Nanoseconds
 from scenarios.readers.columns import GPS_WEEK, Column, Table, TableSource

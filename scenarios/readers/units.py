@@ -4,8 +4,8 @@ import math
 import re
 from collections.abc import Iterable
 
-from factors import units
-from factors.geometry import STANDARD_GRAVITY
+from factors.core import units
+from factors.core.geometry import STANDARD_GRAVITY
 
 _HECTOPASCALS = {"hPa": 1.0, "mbar": 1.0, "Pa": 0.01, "kPa": 10.0, "bar": 1000.0, "atm": 1013.25}
 PRESSURE_UNITS = _HECTOPASCALS | {"inHg": 33.86389, "mmHg": 1.333224, "psi": 68.94757}  # in hPa

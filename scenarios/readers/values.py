@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from estimation import progress
-from factors.geometry import Array, Mask
+from factors.core.geometry import Array, Mask
 from scenarios.errors import InputError
 from scenarios.readers import cells, clocks, dates
 from scenarios.readers.columns import Column, Table, TableSource

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from estimation.geodesy import Origin
-from factors.geometry import Array
+from factors.core.geometry import Array
 from scenarios.report.parts import Map
 
 _MOST_POINTS = 30_000  # per layer

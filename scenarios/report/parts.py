@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from factors.geometry import Array
+from factors.core.geometry import Array
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

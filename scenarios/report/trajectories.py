@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 from matplotlib.axes import Axes
 
-from factors.geometry import Array
+from factors.core.geometry import Array
 from scenarios.metrics.trajectory import Comparison, holes
 from scenarios.report import style
 from scenarios.report.parts import Plot

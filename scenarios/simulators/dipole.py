@@ -9,10 +9,10 @@ from pydantic import Field, model_validator
 from scipy.ndimage import gaussian_filter1d
 
 from estimation.trajectory import interpolate
-from factors.dipole_field import field
-from factors.geometry import Array, about_up, rotate, unrotate, wrap
-from factors.settings import Settings
-from factors.units import Quantity
+from factors.core.geometry import Array, about_up, rotate, unrotate, wrap
+from factors.core.settings import Settings
+from factors.core.units import Quantity
+from factors.dipole.field import field
 from scenarios.earth_field import EarthField
 from scenarios.writers import write_csv
 

@@ -13,9 +13,9 @@ from scipy.ndimage import gaussian_filter1d
 
 from estimation.geodesy import Origin
 from estimation.trajectory import interpolate
-from factors.geometry import Array
-from factors.settings import Settings
-from factors.units import Quantity
+from factors.core.geometry import Array
+from factors.core.settings import Settings
+from factors.core.units import Quantity
 from scenarios.simulators.vehicle import Motion, Phone, ride
 from scenarios.writers import write_csv
 

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 from pydantic import Field
 
-from factors.geometry import Array, Indices, about_up, poses
-from factors.kinds import KINDS
-from factors.manifolds import POSE, POSE2
-from factors.settings import Settings
-from factors.units import Quantity
+from factors.core.geometry import Array, Indices, about_up, poses
+from factors.core.kinds import KINDS
+from factors.core.manifolds import POSE, POSE2
+from factors.core.settings import Settings
+from factors.core.units import Quantity
 from scenarios.writers import write_csv
 
 _BLOCK = 5  # steps of a metre from one junction to the next

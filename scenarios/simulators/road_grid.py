@@ -9,7 +9,7 @@ import pandas as pd
 from pydantic import Field, model_validator
 
 from estimation.placement.routing import Roads, RouteChoice, make_routes
-from factors.settings import Settings
+from factors.core.settings import Settings
 
 
 class GridSimulation(Settings):

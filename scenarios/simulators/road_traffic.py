@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from factors.geometry import Array
+from factors.core.geometry import Array
 
 _STEP, _RUN_UP = 0.5, 200.0  # s; m of road before the first sensor and after the last
 _ACCELERATION, _BRAKING, _TIME_GAP, _STANDING_GAP = 1.2, 2.0, 1.2, 2.0

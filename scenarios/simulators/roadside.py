@@ -9,9 +9,9 @@ import pandas as pd
 from pydantic import Field, model_validator
 
 from estimation.errors import UnusableDataError
-from factors.geometry import Array
-from factors.settings import Settings
-from factors.units import Quantity
+from factors.core.geometry import Array
+from factors.core.settings import Settings
+from factors.core.units import Quantity
 from scenarios.simulators.road_traffic import drive_past
 from scenarios.writers import write_csv
 

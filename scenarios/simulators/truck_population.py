@@ -9,7 +9,7 @@ from scipy.special import expit
 from estimation.columns import Columns
 from estimation.reidentify.signatures import AXIS
 from estimation.reidentify.sizes import LOOP
-from factors.geometry import Array, Indices
+from factors.core.geometry import Array, Indices
 
 BODIES = {"car": 0.9, "van": 0.3, "container": 0.4, "platform": 0.55, "tank": 0.45, "dump": 0.7}
 """Each body's level in a signature, between the axles."""

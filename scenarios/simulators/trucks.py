@@ -9,9 +9,9 @@ import pandas as pd
 from pydantic import Field, model_validator
 
 from estimation.reidentify.records import LOOP
-from factors.geometry import Array, Indices
-from factors.settings import Settings
-from factors.units import Quantity
+from factors.core.geometry import Array, Indices
+from factors.core.settings import Settings
+from factors.core.units import Quantity
 from scenarios.simulators.truck_population import BODIES, Detector, Vehicles, populate
 from scenarios.writers import write_csv
 

@@ -7,7 +7,7 @@ from scipy.integrate import cumulative_trapezoid
 from scipy.ndimage import gaussian_filter1d
 from scipy.spatial.transform import Rotation
 
-from factors.geometry import STANDARD_GRAVITY, Array, log, rotate, unrotate
+from factors.core.geometry import STANDARD_GRAVITY, Array, log, rotate, unrotate
 
 _PITCH_PER_ACCEL, _ROLL_PER_ACCEL = -0.003, 0.006  # rad per m/s²
 

@@ -11,7 +11,7 @@ import pandas as pd
 from estimation.graph import Problem, Solution
 from estimation.method import Method, Recipe
 from estimation.self_check import Check, Tolerances
-from factors.settings import Settings
+from factors.core.settings import Settings
 from scenarios.report.parts import Section
 
 

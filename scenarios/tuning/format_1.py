@@ -12,7 +12,7 @@ from typing import Any
 
 import yaml
 
-from factors.declaration import FactorSettings
+from factors.core.declaration import FactorSettings
 from scenarios.config.document import merge
 from scenarios.config.own_factors import OwnFactor
 from scenarios.config.scenario import Scenario

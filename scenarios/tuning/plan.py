@@ -9,7 +9,7 @@ from typing import Any
 from pydantic import Field, model_validator
 
 from estimation import progress
-from factors.settings import Settings
+from factors.core.settings import Settings
 from scenarios import runner
 from scenarios.config import examples
 from scenarios.config.document import Document, Overrides, value_at

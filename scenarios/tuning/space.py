@@ -6,8 +6,8 @@ from typing import Any
 
 from pydantic import Field, model_validator
 
-from factors.settings import Settings
-from factors.units import conversion
+from factors.core.settings import Settings
+from factors.core.units import conversion
 
 _QUANTITY = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*(.*?)\s*")
 _DIGITS = 5

@@ -13,7 +13,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import RBF, ConstantKernel, WhiteKernel
 
-from factors.geometry import Array
+from factors.core.geometry import Array
 
 _CANDIDATES = 2000
 _ZOOMS = (0.2, 0.05, 0.0125)  # spreads of the candidates around the most promising points

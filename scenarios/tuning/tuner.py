@@ -9,7 +9,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from estimation.errors import SolveError
-from factors.geometry import Array
+from factors.core.geometry import Array
 from scenarios.config import yaml_text
 from scenarios.config.document import Overrides
 from scenarios.tuning import outputs, surrogate

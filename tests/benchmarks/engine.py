@@ -11,8 +11,9 @@ from estimation.drive.records import Gravity, Imu
 from estimation.drive.samples import clean
 from estimation.graph import Problem, Term
 from estimation.graph.solver import Stepper
-from factors import inertial, nhc, priors
-from factors.geometry import STANDARD_GRAVITY, about_up, poses
+from factors.core.geometry import STANDARD_GRAVITY, about_up, poses
+from factors.general import priors
+from factors.navigation import inertial, nhc
 from tests.benchmarks.measure import cpu_seconds
 
 SPEED, RATE = 8.0, 0.1

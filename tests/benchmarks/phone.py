@@ -14,7 +14,7 @@ from scipy.spatial.transform import Rotation
 from estimation.drive import attitude, first_guess, intervals, samples
 from estimation.drive.methods import FILTER, GRAPH, KALMAN
 from estimation.trajectory import Trajectory, interpolate_rotations
-from factors.geometry import about_up
+from factors.core.geometry import about_up
 from scenarios.readers.logs import read_log
 from scenarios.readers.table import TableSource
 from scenarios.tasks.drive.inputs import DriveInputs, Noise, inside, read_drive

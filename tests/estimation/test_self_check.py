@@ -5,9 +5,9 @@ import pytest
 
 from estimation.graph import Problem, SolverSettings, Term, solve
 from estimation.self_check import OTHER_FAMILIES, PriorTolerance, Tolerance, check_residuals, describe_spans
-from factors.declaration import Column, Scalar, factor
-from factors.manifolds import SCALAR
-from factors.priors import vector_prior
+from factors.core.declaration import Column, Scalar, factor
+from factors.core.manifolds import SCALAR
+from factors.general.priors import vector_prior
 
 T = np.arange(300.0)
 NOISE = np.random.default_rng(0).normal(size=len(T))

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from factors import closure, site
-from factors.geometry import about_up, exp, poses
+from factors.core.geometry import about_up, exp, poses
+from factors.magnetic_map import loop_closure, site
 
 COUNT = 6
 
@@ -24,7 +24,7 @@ def test_turning_or_shrinking_the_site_leaves_a_place_closure_as_it_is(rng):
         shape[:, 0] = scale - 1
         moved = np.column_stack([placement[:, 0] + turn, plan * placement[:, 1:] @ about_up(turn).T])
         data = point, modes, chord, chord_modes, np.arange(COUNT) % 2
-        return closure.place_closure.function(
+        return loop_closure.place_closure.function(
             moved, shape, np.ones((COUNT, 2)), plan * place @ about_up(turn).T, *data
         )[0]
 
@@ -36,6 +36,8 @@ def test_turning_the_site_leaves_the_papers_closure_as_it_is(rng):
 
     def residual(angle):
         pose = poses(about_up(angle) @ exp(turn), position @ about_up(angle).T)
-        return closure.loop_closure.function(pose, place @ about_up(angle).T, offset, direction, np.zeros(COUNT))[0]
+        return loop_closure.loop_closure.function(pose, place @ about_up(angle).T, offset, direction, np.zeros(COUNT))[
+            0
+        ]
 
     np.testing.assert_allclose(residual(0.9), residual(0.0), atol=1e-9)

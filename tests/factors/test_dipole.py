@@ -4,10 +4,10 @@ import magpylib
 import numpy as np
 import pytest
 
-from factors import dipole, dipole_body
-from factors.dipole_field import field
-from factors.dipole_superposition import superposition
-from factors.geometry import about_up
+from factors.core.geometry import about_up
+from factors.dipole import magnetisation, readings
+from factors.dipole.field import field
+from factors.dipole.superposition import superposition
 
 EARTH = np.array([-4000.0, 31_000.0, -42_000.0])
 
@@ -28,7 +28,7 @@ def test_the_field_is_magpylibs(scale):
 
 @pytest.mark.parametrize("axis", [[0.0, 0.0, 0.0], [0.0, 0.0, 1.0]], ids=["total", "vertical"])
 def test_an_extended_vehicle_reads_as_six_dipoles_that_turn_and_move(axis):
-    sensor, lag, extent = np.array([3.0, 1.0, 0.0]), 0.1, np.zeros(dipole_body.EXTENT.dimension)
+    sensor, lag, extent = np.array([3.0, 1.0, 0.0]), 0.1, np.zeros(magnetisation.EXTENT.dimension)
     turn = about_up(0.7 + 0.5 * lag)
     centre = np.array([0.0, 0.0, 0.7]) + lag * np.array([4.0, 3.0, 0.0])
     induced = np.diag([0.6, 0.3, 0.0]) @ turn.T @ [0.0, 1.0, 0.0]
@@ -41,7 +41,7 @@ def test_an_extended_vehicle_reads_as_six_dipoles_that_turn_and_move(axis):
     row |= {"body": [0.5, -0.2, -0.8, 0.6, 0.3, 0, 0], "extent": extent, "offset": [30], "drift": [2], "gain": [0.01]}
     row |= {"reading": [0], "precision": [1], "lag": [lag], "sensor": sensor, "axis": axis, "earth": EARTH}
     row |= {"ground": np.eye(3), "size": 400, "reach": 2}
-    residual, _ = dipole.dipole.function(**{name: np.array([value], dtype=float) for name, value in row.items()})
+    residual, _ = readings.dipole.function(**{name: np.array([value], dtype=float) for name, value in row.items()})
     assert residual.item() == pytest.approx(1.01 * expected + 32, rel=1e-7)
 
 

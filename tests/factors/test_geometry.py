@@ -2,9 +2,9 @@ import gtsam
 import numpy as np
 import pytest
 
-from factors import geometry
-from factors.losses import Loss
-from factors.manifolds import IMU_BIAS, POSE, ROTATION, VECTOR3
+from factors.core import geometry
+from factors.core.losses import Loss
+from factors.core.manifolds import IMU_BIAS, POSE, ROTATION, VECTOR3
 
 
 @pytest.mark.parametrize("size", [0, 1e-9, 1e-4, 0.3, 3.0])

@@ -10,8 +10,8 @@ import pytest
 import factors
 from estimation.graph import Problem, Term
 from estimation.graph.point import Point
-from factors.declaration import Family
-from factors.priors import vector_prior
+from factors.core.declaration import Family
+from factors.general.priors import vector_prior
 from scenarios import tasks
 
 COUNT, STEP = 5, 1e-6

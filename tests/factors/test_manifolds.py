@@ -6,9 +6,9 @@ import gtsam
 import numpy as np
 import pytest
 
-from factors import operations
-from factors.manifolds import POSE, POSE2, ROTATION, VECTOR2, VECTOR3, Manifold
-from factors.measurement import relative_measurement
+from factors.core.manifolds import POSE, POSE2, ROTATION, VECTOR2, VECTOR3, Manifold
+from factors.general import operations
+from factors.general.measurement import relative_measurement
 
 SCALAR = Manifold(1)
 

@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from factors.units import Quantity
+from factors.core.units import Quantity
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.spatial.transform import Rotation
 
-from factors.dipole_field import field
+from factors.dipole.field import field
 from scenarios import tasks
 from scenarios.simulators.drive import DriveSimulation, simulate_drive
 

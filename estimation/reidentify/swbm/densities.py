@@ -8,9 +8,9 @@ from scipy.special import entr
 from scipy.stats import ks_2samp
 
 from estimation.reidentify.swbm.features import inliers
-from factors.geometry import Array, Indices, Mask
-from factors.settings import Settings
-from factors.units import Quantity
+from factors.core.geometry import Array, Indices, Mask
+from factors.core.settings import Settings
+from factors.core.units import Quantity
 
 CRITICAL, SIGNIFICANT, INSIGNIFICANT, INVERSE = range(4)
 _LEVEL = 0.05

@@ -8,8 +8,8 @@ import numpy as np
 from estimation.reidentify.records import CAR, SAMPLES, Link, Pairs, Sightings, Survey
 from estimation.reidentify.search import Window, WindowOptions
 from estimation.reidentify.swbm.transformation import Bank
-from factors.geometry import Array, Indices, Mask
-from factors.units import Quantity
+from factors.core.geometry import Array, Indices, Mask
+from factors.core.units import Quantity
 
 _AXLES = 5
 ATTRIBUTES = ("gross_weight", "length", "duration", *["weight"] * _AXLES, *["spacing"] * (_AXLES - 1))

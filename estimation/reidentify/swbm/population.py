@@ -8,7 +8,7 @@ import numpy as np
 from estimation import progress
 from estimation.reidentify import sizes
 from estimation.reidentify.records import CAR, LOOP, MULTI_UNIT, SINGLE_UNIT, Link, Survey
-from factors.geometry import Array, Indices
+from factors.core.geometry import Array, Indices
 
 _PERIOD = 900.0  # s
 _FEWEST_VEHICLES = 30  # a quieter period borrows its neighbours' vehicles

@@ -6,7 +6,7 @@ import numpy as np
 
 from estimation.reidentify.records import CAR, Survey
 from estimation.reidentify.swbm.features import Candidates
-from factors.geometry import Array, Indices
+from factors.core.geometry import Array, Indices
 
 _HOUR = 3600.0
 _LEAST_RATE = 0.01  # of a confusion that the table does not list

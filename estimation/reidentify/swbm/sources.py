@@ -8,7 +8,7 @@ from pydantic import Field
 from estimation.reidentify.records import CLASSES, Survey
 from estimation.reidentify.swbm import densities, population, priors
 from estimation.reidentify.swbm.features import CandidateOptions, Candidates
-from factors.geometry import Array, Indices, Mask
+from factors.core.geometry import Array, Indices, Mask
 
 Source = Literal["signature", "wim", "travel_time", "path_flow", "station_volume", "body"]
 Scores = tuple[Array, Array]

@@ -12,8 +12,8 @@ from estimation.reidentify.records import CAR, NOBODY, Difference, Pairs, Reiden
 from estimation.reidentify.swbm import population
 from estimation.reidentify.swbm.features import CandidateOptions, Candidates, find_candidates, inlier_moments
 from estimation.reidentify.swbm.sources import SwbmOptions, score_sources
-from factors.geometry import Array, Indices, Mask
-from factors.units import Quantity
+from factors.core.geometry import Array, Indices, Mask
+from factors.core.units import Quantity
 
 _FEWEST_PAIRS = 5  # matches, and mismatches
 _DISTANCE = 2.0  # approach 1(a) of Table 4.4

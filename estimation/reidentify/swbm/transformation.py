@@ -6,7 +6,7 @@ import numpy as np
 
 from estimation.reidentify.records import SAMPLES
 from estimation.reidentify.signatures import AXIS
-from factors.geometry import Array, Indices
+from factors.core.geometry import Array, Indices
 
 _GRID = np.array(list(product(np.linspace(-0.2, 0.2, 21), np.linspace(0.8, 1.2, 11))))  # shift, stretch
 _HIGHEST_LIFT = 0.2

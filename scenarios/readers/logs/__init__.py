@@ -7,7 +7,7 @@ import numpy as np
 from estimation.drive.records import Fixes, Imu
 from estimation.geodesy import Origin
 from estimation.magnetic_map.records import Series
-from factors.geometry import Array
+from factors.core.geometry import Array
 from scenarios.readers.aiding import PRESSURE, WHEEL_SPEED, optional, pressure_from, speed_from
 from scenarios.readers.gnss import fixes_from
 from scenarios.readers.imu import imu_from

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pymap3d
 
-from factors.geometry import Array
+from factors.core.geometry import Array
 from scenarios.errors import InputError
 from scenarios.readers.clocks import nanoseconds
 from scenarios.readers.imu import ACCEL, GYRO, MAGNETIC

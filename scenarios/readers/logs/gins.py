@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from estimation import progress
-from factors.geometry import STANDARD_GRAVITY, Array
+from factors.core.geometry import STANDARD_GRAVITY, Array
 from scenarios.readers import increments
 from scenarios.readers.clocks import SECOND, WEEK
 from scenarios.readers.delimited import read_delimited

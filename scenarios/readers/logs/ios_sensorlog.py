@@ -10,7 +10,7 @@ import pandas as pd
 import pyarrow as pa
 
 from estimation import progress
-from factors.geometry import STANDARD_GRAVITY
+from factors.core.geometry import STANDARD_GRAVITY
 from scenarios.readers import clocks
 from scenarios.readers.aiding import PRESSURE, optional
 from scenarios.readers.clocks import SECOND

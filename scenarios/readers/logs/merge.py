@@ -8,7 +8,7 @@ import numpy as np
 from estimation import progress
 from estimation.drive.attitude import one_sided
 from estimation.trajectory import interpolate
-from factors.geometry import Array
+from factors.core.geometry import Array
 from scenarios.errors import InputError
 from scenarios.readers.clocks import SECOND, Nanoseconds, seconds
 from scenarios.readers.heights import on_one_datum

@@ -10,7 +10,7 @@ import pandas as pd
 import pynmea2
 
 from estimation import progress
-from factors.units import conversion
+from factors.core.units import conversion
 from scenarios.errors import InputError
 from scenarios.readers.clocks import DAY
 from scenarios.readers.heights import SEA_LEVEL

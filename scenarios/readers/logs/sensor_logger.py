@@ -15,7 +15,7 @@ import pandas as pd
 from scipy.spatial.transform import Rotation
 
 from estimation import progress
-from factors.geometry import STANDARD_GRAVITY
+from factors.core.geometry import STANDARD_GRAVITY
 from scenarios.errors import InputError
 from scenarios.readers.aiding import PRESSURE, optional
 from scenarios.readers.headers import key

@@ -3,7 +3,7 @@
 import numpy as np
 
 from estimation.geodesy import Origin
-from factors.geometry import Array, Mask
+from factors.core.geometry import Array, Mask
 from scenarios.simulators.car_park.settings import Barometer, Speed, Street
 from scenarios.simulators.drive import fix_errors
 

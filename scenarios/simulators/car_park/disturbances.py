@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from factors.geometry import STANDARD_GRAVITY, Array
+from factors.core.geometry import STANDARD_GRAVITY, Array
 from scenarios.simulators.car_park.handling import direction
 from scenarios.simulators.car_park.settings import Charger, Idling, IronStep, Motor, Wander
 from scenarios.simulators.vehicle import Motion

@@ -8,7 +8,7 @@ from scipy.ndimage import gaussian_filter1d
 from scipy.spatial.transform import Rotation
 
 from estimation.trajectory import interpolate
-from factors.geometry import Array, Mask
+from factors.core.geometry import Array, Mask
 from scenarios.simulators.car_park.site import CarPark
 from scenarios.simulators.car_park.streets import Approach
 from scenarios.simulators.vehicle import Motion, ride

@@ -10,7 +10,7 @@ from scipy.ndimage import gaussian_filter1d
 from scipy.spatial.transform import Rotation
 
 from estimation.trajectory import interpolate
-from factors.geometry import Array, about_up, log, rotate
+from factors.core.geometry import Array, about_up, log, rotate
 from scenarios.simulators.vehicle import Motion, Phone
 
 PICKING_UP = 3.0  # s from the mount to the hand, outside the car

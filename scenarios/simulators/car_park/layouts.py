@@ -6,7 +6,7 @@ from itertools import combinations, pairwise
 import networkx as nx
 import numpy as np
 
-from factors.geometry import Array
+from factors.core.geometry import Array
 from scenarios.simulators.car_park.settings import Layout
 
 Point = tuple[float, float, float]

@@ -11,7 +11,7 @@ from scipy.spatial.distance import cdist
 
 from estimation.magnetic_map.records import StretchKind
 from estimation.trajectory import interpolate, runs
-from factors.geometry import Array, Mask
+from factors.core.geometry import Array, Mask
 from scenarios.simulators.car_park import aiding, disturbances, handling
 from scenarios.simulators.car_park.driving import Trip, banked, drive
 from scenarios.simulators.car_park.settings import CarParkSimulation, Condition

@@ -4,8 +4,8 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from factors.settings import Settings
-from factors.units import Quantity
+from factors.core.settings import Settings
+from factors.core.units import Quantity
 
 Layout = Literal["flat", "half-levels", "sloping", "spiral"]
 

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from estimation.geodesy import Origin
-from factors.geometry import Array, about_up
+from factors.core.geometry import Array, about_up
 from scenarios.earth_field import EarthField
 from scenarios.simulators.car_park.layouts import GATE, Plan
 from scenarios.simulators.car_park.settings import CarParkSimulation, Place

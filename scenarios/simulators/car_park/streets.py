@@ -7,7 +7,7 @@ import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
 from estimation.trajectory import interpolate
-from factors.geometry import Array
+from factors.core.geometry import Array
 from scenarios.simulators.car_park.layouts import GATE
 from scenarios.simulators.car_park.site import CarPark, Dipoles
 

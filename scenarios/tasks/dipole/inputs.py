@@ -8,7 +8,7 @@ import pandas as pd
 from estimation import progress
 from estimation.dipole.network import Network, Recording
 from estimation.geodesy import Origin
-from factors.settings import Settings
+from factors.core.settings import Settings
 from scenarios.earth_field import EarthField
 from scenarios.errors import InputError
 from scenarios.readers.labels import places_among

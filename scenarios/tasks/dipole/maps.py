@@ -11,7 +11,7 @@ from estimation.columns import groups
 from estimation.dipole.bound import position_bound
 from estimation.dipole.network import Network
 from estimation.dipole.records import DipoleEstimate, States
-from factors.geometry import Array
+from factors.core.geometry import Array
 from scenarios.report import style
 from scenarios.report.parts import Plot
 from scenarios.report.trajectories import broken

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from estimation import progress
-from factors.geometry import Array
+from factors.core.geometry import Array
 from scenarios.errors import InputError
 from scenarios.readers.heights import SEA_LEVEL
 from scenarios.readers.positions import NO_POSITIONS, POSITION_COLUMNS, require_degrees

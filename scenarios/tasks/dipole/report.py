@@ -9,7 +9,7 @@ from estimation.columns import groups
 from estimation.dipole import series
 from estimation.dipole.network import Recording
 from estimation.dipole.records import DipoleEstimate, States
-from factors.dipole_motion import MODES
+from factors.dipole.target_motion import MODES
 from scenarios.report import style
 from scenarios.report.parts import Listing, Plot, Section
 from scenarios.report.trajectories import error_over_time

@@ -10,7 +10,7 @@ from estimation.dipole.network import Recording
 from estimation.dipole.records import States
 from estimation.errors import apart
 from estimation.trajectory import Trajectory, interpolate
-from factors.geometry import Array, Indices, Mask
+from factors.core.geometry import Array, Indices, Mask
 from scenarios.errors import InputError
 from scenarios.metrics.trajectory import (
     CONSISTENCY_METRICS,

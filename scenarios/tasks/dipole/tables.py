@@ -6,8 +6,8 @@ import pandas as pd
 from estimation.dipole.network import Network
 from estimation.dipole.records import DipoleEstimate, States
 from estimation.geodesy import Origin
-from factors.dipole_motion import MODES
-from factors.geometry import Array
+from factors.core.geometry import Array
+from factors.dipole.target_motion import MODES
 
 
 def columns(states: States, origin: Origin | None) -> dict[str, Array]:

@@ -14,7 +14,7 @@ import numpy as np
 
 from estimation.geodesy import Origin
 from estimation.trajectory import Trajectory
-from factors.geometry import Array
+from factors.core.geometry import Array
 from scenarios.readers.clocks import EARLIEST_UNIX
 
 _NAME = "lodegraph trajectory"

@@ -13,9 +13,9 @@ from estimation.drive.clock_match import gross_offset
 from estimation.drive.records import Drive, Fixes, Gravity, Imu, Series
 from estimation.errors import apart
 from estimation.geodesy import Origin
-from factors.geometry import Array, Mask, rotate
-from factors.settings import Settings
-from factors.units import Quantity
+from factors.core.geometry import Array, Mask, rotate
+from factors.core.settings import Settings
+from factors.core.units import Quantity
 from scenarios.errors import InputError
 from scenarios.metrics.trajectory import holes
 from scenarios.readers.aiding import PRESSURE, SPEED, WHEEL_SPEED, pressure_from, speed_from

@@ -10,7 +10,7 @@ from estimation import progress
 from estimation.errors import apart
 from estimation.geodesy import Origin
 from estimation.trajectory import Trajectory
-from factors.geometry import unrotate
+from factors.core.geometry import unrotate
 from scenarios.config.paths import InputPath
 from scenarios.errors import InputError
 from scenarios.metrics import trajectory

@@ -11,7 +11,7 @@ from estimation.drive.records import Calibrated, DriveEstimate
 from estimation.drive.thinning import LONGEST_BRIDGE
 from estimation.geodesy import Origin
 from estimation.trajectory import Trajectory
-from factors.geometry import Array, unrotate
+from factors.core.geometry import Array, unrotate
 
 
 def tables_of(estimate: DriveEstimate, origin: Origin | None) -> dict[str, pd.DataFrame]:

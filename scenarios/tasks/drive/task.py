@@ -10,7 +10,7 @@ from estimation.drive.checks import TOLERANCES
 from estimation.drive.methods import METHODS
 from estimation.drive.records import DriveEstimate
 from estimation.method import Recipe
-from factors.settings import Settings
+from factors.core.settings import Settings
 from scenarios.errors import InputError
 from scenarios.report.parts import Section
 from scenarios.simulators.drive import DriveSimulation, write_drive

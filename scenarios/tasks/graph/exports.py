@@ -10,9 +10,9 @@ from estimation.general.records import GraphEstimate
 from estimation.graph.batch import Batch
 from estimation.graph.estimates import Estimate, rejected_rows
 from estimation.graph.stated import Geometry
-from factors.geometry import Array, Indices, about_up
-from factors.kinds import KINDS
-from factors.manifolds import POSE, Rigid
+from factors.core.geometry import Array, Indices, about_up
+from factors.core.kinds import KINDS
+from factors.core.manifolds import POSE, Rigid
 from scenarios.own_outputs import positions_of
 from scenarios.writers import write_tum
 

@@ -4,8 +4,8 @@ from typing import Annotated
 
 from estimation.general.records import GraphData
 from estimation.geodesy import Origin
-from factors.settings import Settings
-from factors.units import Quantity
+from factors.core.settings import Settings
+from factors.core.units import Quantity
 from scenarios.readers.graph_file import GraphSource, read_graph
 
 Latitude = Annotated[float, Quantity("deg", "Latitude.", -90, 90)]

@@ -12,8 +12,8 @@ from estimation.general.records import GraphEstimate
 from estimation.graph.estimates import Estimate, rejected_rows
 from estimation.graph.expressions import position_of
 from estimation.graph.locating import follows
-from factors.geometry import Array
-from factors.manifolds import Rigid
+from factors.core.geometry import Array
+from factors.core.manifolds import Rigid
 from scenarios.metrics.trajectory import Comparison
 from scenarios.own_outputs import position_covariances, positions_of, rejected_table, variable_table
 from scenarios.report import style, trajectories

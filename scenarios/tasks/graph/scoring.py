@@ -14,8 +14,8 @@ from estimation.graph.estimates import Estimate
 from estimation.graph.locating import index_of
 from estimation.statement.records import as_labels, missing_column
 from estimation.trajectory import Trajectory
-from factors.geometry import Array
-from factors.manifolds import POSE2, VECTOR2, Rigid
+from factors.core.geometry import Array
+from factors.core.manifolds import POSE2, VECTOR2, Rigid
 from scenarios.config.paths import InputPath
 from scenarios.errors import InputError, suggest
 from scenarios.metrics import trajectory

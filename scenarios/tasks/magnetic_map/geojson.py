@@ -14,7 +14,7 @@ from estimation.geodesy import Origin
 from estimation.magnetic_map.sequences import STEP
 from estimation.magnetic_map.site_map import SiteMap
 from estimation.trajectory import runs
-from factors.geometry import Array
+from factors.core.geometry import Array
 
 _SAME_ROAD = 3.0  # m
 _SHORTEST = 4  # rows of new road that are worth a line

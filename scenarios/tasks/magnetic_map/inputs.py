@@ -14,8 +14,8 @@ from estimation import progress
 from estimation.geodesy import Origin
 from estimation.magnetic_map.records import Fleet, Recording
 from estimation.parallel import Lost
-from factors.geometry import Array
-from factors.settings import Settings
+from factors.core.geometry import Array
+from factors.core.settings import Settings
 from scenarios import forking
 from scenarios.config.paths import InputPath, InputPaths
 from scenarios.earth_field import EarthField

@@ -7,7 +7,7 @@ from typing import Annotated
 import numpy as np
 
 from estimation.magnetic_map.records import Known, Recording
-from factors.units import Quantity
+from factors.core.units import Quantity
 from scenarios.errors import InputError
 from scenarios.readers.heights import on_one_datum
 from scenarios.readers.positions import POSITION_COLUMNS, require_degrees

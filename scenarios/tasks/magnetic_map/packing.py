@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow as pa
 
 from estimation.drive.records import Imu
-from factors.geometry import Array
+from factors.core.geometry import Array
 
 _CODEC = "zstd"
 

@@ -11,7 +11,7 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import LogLocator, MaxNLocator
 
 from estimation.magnetic_map.records import FleetEstimate, MatchList
-from factors.geometry import Array
+from factors.core.geometry import Array
 from scenarios.maps import MagneticMap
 from scenarios.metrics.trajectory import error_figures
 from scenarios.report import style

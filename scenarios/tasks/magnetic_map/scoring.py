@@ -11,8 +11,8 @@ from scipy.optimize import linear_sum_assignment
 from estimation.columns import Columns, groups
 from estimation.magnetic_map.records import FleetEstimate, MatchList
 from estimation.trajectory import Trajectory, interpolate
-from factors.geometry import Array, Indices
-from factors.units import Quantity
+from factors.core.geometry import Array, Indices
+from factors.core.units import Quantity
 from scenarios.errors import InputError
 from scenarios.metrics.trajectory import (
     ERROR_METRICS,

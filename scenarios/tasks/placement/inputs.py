@@ -14,9 +14,9 @@ from estimation import progress
 from estimation.errors import UnusableDataError
 from estimation.placement.records import Demand, captured
 from estimation.placement.routing import Roads, RouteChoice, make_routes
-from factors.geometry import Mask
-from factors.settings import Settings
-from factors.units import Quantity
+from factors.core.geometry import Mask
+from factors.core.settings import Settings
+from factors.core.units import Quantity
 from scenarios.config.paths import InputPath
 from scenarios.errors import InputError
 from scenarios.readers.table import Column, Table, TableSource, read_table

@@ -8,7 +8,7 @@ from scipy.sparse.csgraph import shortest_path
 from scipy.sparse.linalg import eigsh
 from scipy.spatial.distance import cdist
 
-from factors.geometry import Array
+from factors.core.geometry import Array
 from scenarios.tasks.placement.inputs import ReadDemand
 
 Node = str | tuple[str, int]

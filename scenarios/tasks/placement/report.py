@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib.collections import LineCollection
 
 from estimation.placement.records import Placement
-from factors.geometry import Mask
+from factors.core.geometry import Mask
 from scenarios.report import style
 from scenarios.report.parts import Listing, Plot, Section
 from scenarios.tasks.placement import layout

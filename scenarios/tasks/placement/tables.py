@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from estimation.placement.records import Placement, captured
-from factors.geometry import Mask
+from factors.core.geometry import Mask
 from scenarios.tasks.placement.inputs import ReadDemand
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from estimation.placement.checks import check_placement
 from estimation.placement.methods import METHODS
 from estimation.placement.records import Claim, Placement, captured
-from factors.geometry import Mask
+from factors.core.geometry import Mask
 from scenarios.readers.table import TableSource
 from scenarios.report.parts import Section
 from scenarios.simulators.road_grid import GridSimulation, simulate_routes

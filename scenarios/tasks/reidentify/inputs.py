@@ -10,9 +10,9 @@ from pydantic import ConfigDict, Field, ValidationInfo, field_validator
 
 from estimation.errors import UnusableDataError, apart
 from estimation.reidentify.records import Link, Pairs, Sightings, Survey
-from factors.geometry import Array
-from factors.settings import Settings
-from factors.units import Quantity
+from factors.core.geometry import Array
+from factors.core.settings import Settings
+from factors.core.units import Quantity
 from scenarios.errors import InputError, suggest
 from scenarios.readers.stations import Station, StationSource, read_station
 from scenarios.readers.table import Column, TableSource, read_table

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from estimation.reidentify.records import NOBODY, Link, Pairs, Sightings
-from factors.geometry import Indices, Mask
+from factors.core.geometry import Indices, Mask
 from scenarios.readers.table import Column, Table
 
 PAIR_COLUMNS = (

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from estimation.reidentify.records import NOBODY, Pairs, Reidentification
-from factors.geometry import Mask
+from factors.core.geometry import Mask
 from scenarios.errors import InputError
 from scenarios.readers.table import Column, TableSource, read_table
 from scenarios.tasks.base import Metric

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from estimation.reidentify.records import CAR, CLASSES, NOBODY, Pairs, Reidentification
-from factors.geometry import Mask
+from factors.core.geometry import Mask
 from scenarios.tasks.reidentify.inputs import Traffic
 
 HOUR = 3600.0

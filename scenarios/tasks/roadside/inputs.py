@@ -10,9 +10,9 @@ from pydantic import Field, model_validator
 
 from estimation import progress
 from estimation.roadside.records import Flows, Layout, Reports, Road, resolution_of
-from factors.geometry import Array, Indices
-from factors.settings import Settings
-from factors.units import Quantity
+from factors.core.geometry import Array, Indices
+from factors.core.settings import Settings
+from factors.core.units import Quantity
 from scenarios.errors import InputError, suggest
 from scenarios.readers.table import Column, Table, TableSource, read_table
 from scenarios.tasks.roadside import site

@@ -12,8 +12,8 @@ from pydantic import Field, model_validator
 from estimation.method import Recipe
 from estimation.roadside import online
 from estimation.roadside.records import Layout, Tracks
-from factors.settings import Settings
-from factors.units import Quantity
+from factors.core.settings import Settings
+from factors.core.units import Quantity
 from scenarios.errors import InputError
 from scenarios.tasks.base import LiveTracker
 from scenarios.tasks.roadside.inputs import MOST_LANES, Directions, flows_of, line_numbers

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
-from factors.geometry import Array, Indices
+from factors.core.geometry import Array, Indices
 from scenarios.readers.headers import is_number
 from scenarios.readers.table import Table
 

@@ -9,7 +9,7 @@ from matplotlib.collections import LineCollection
 
 from estimation.roadside.passages import passages
 from estimation.roadside.records import RoadsideEstimate, Tracks
-from factors.geometry import Indices
+from factors.core.geometry import Indices
 from scenarios.report import style
 from scenarios.report.parts import Listing, Plot, Section
 from scenarios.tasks.roadside.inputs import RoadLog

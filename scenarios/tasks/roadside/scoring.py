@@ -6,7 +6,7 @@ import numpy as np
 
 from estimation import progress
 from estimation.roadside.records import FEWEST_REPORTS
-from factors.geometry import Indices
+from factors.core.geometry import Indices
 from scenarios.readers.table import Column, TableSource, read_table
 from scenarios.tasks.base import Metric
 from scenarios.tasks.roadside.inputs import RoadLog

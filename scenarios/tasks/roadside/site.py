@@ -9,7 +9,7 @@ from estimation import progress
 from estimation.columns import groups
 from estimation.geodesy import Origin
 from estimation.roadside import chainage
-from factors.geometry import Array, Indices
+from factors.core.geometry import Array, Indices
 from scenarios.errors import InputError
 from scenarios.readers.positions import POSITION_COLUMNS, require_degrees
 from scenarios.readers.table import Column, Table

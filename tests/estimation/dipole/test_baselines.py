@@ -7,7 +7,7 @@ from filterpy.kalman import IMMEstimator, KalmanFilter
 from estimation.dipole import imm
 from estimation.dipole.denoising import without_interference
 from estimation.dipole.fixes import Alarms, Swarm
-from factors.dipole_field import field
+from factors.dipole.field import field
 
 DT, FIX_NOISE = 0.1, 0.25 * np.eye(2)
 

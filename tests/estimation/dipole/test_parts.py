@@ -8,7 +8,7 @@ from scipy.optimize import least_squares
 from estimation.dipole.bound import position_bound
 from estimation.dipole.modes import Chain
 from estimation.dipole.network import Network, Recording
-from factors.dipole_field import field
+from factors.dipole.field import field
 
 
 @pytest.fixture

@@ -14,7 +14,7 @@ from estimation.dipole.options import DipoleOptions
 from estimation.dipole.scene import inspect
 from estimation.dipole.search import Search
 from estimation.running_median import running_median
-from factors.dipole_field import field
+from factors.dipole.field import field
 
 EARTH = np.array([3000.0, 24_000.0, 41_000.0])
 PLACES = np.array([[x, y, 0.0] for y in (0, 13, 26) for x in (0, 13, 26)])

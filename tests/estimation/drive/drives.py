@@ -11,7 +11,7 @@ from estimation.drive.records import Drive, Fixes, Gravity, Imu, Series
 from estimation.geodesy import Origin
 from estimation.self_check import check_residuals
 from estimation.trajectory import Trajectory, interpolate
-from factors.geometry import log, rotate, unrotate
+from factors.core.geometry import log, rotate, unrotate
 from scenarios.metrics.trajectory import compare, consistency
 from scenarios.simulators.drive import DriveSimulation, fix_errors, simulate_drive
 from scenarios.simulators.vehicle import ride

@@ -4,8 +4,8 @@ import numpy as np
 from estimation.drive.intervals import cut
 from estimation.drive.records import Imu
 from estimation.drive.samples import clean
-from factors import nhc
-from factors.geometry import STANDARD_GRAVITY as G
+from factors.core.geometry import STANDARD_GRAVITY as G
+from factors.navigation import nhc
 
 
 def test_sums_agree_with_gtsam_preintegration():

@@ -11,7 +11,7 @@ from estimation.drive.methods import FILTER, FIXES, GRAPH
 from estimation.drive.records import Drive, Fixes, Gravity, Imu
 from estimation.graph import SolverSettings, solve
 from estimation.trajectory import interpolate
-from factors.geometry import log
+from factors.core.geometry import log
 from tests.estimation.drive.drives import rmse, simulated, smooth
 
 

@@ -13,7 +13,7 @@ from estimation.drive.methods import GRAPH
 from estimation.drive.records import Fixes, Gravity, Series
 from estimation.geodesy import Origin
 from estimation.trajectory import interpolate
-from factors.geometry import about_up, exp, rotate
+from factors.core.geometry import about_up, exp, rotate
 from scenarios.metrics.trajectory import compare
 from scenarios.simulators.vehicle import ride
 from tests.estimation.drive.drives import (

@@ -9,11 +9,12 @@ import pytest
 
 from estimation.errors import SolveError
 from estimation.graph import Problem, SolverSettings, Term, solve
-from factors import Column, Pose, Quantity, Scalar, factor, nhc, position_of
-from factors.declaration import Columns3, FamilyError
-from factors.geometry import about_up, poses
-from factors.manifolds import POSE, SCALAR
-from factors.priors import start
+from factors import Column, Pose, Quantity, Scalar, factor, position_of
+from factors.core.declaration import Columns3, FamilyError
+from factors.core.geometry import about_up, poses
+from factors.core.manifolds import POSE, SCALAR
+from factors.general.priors import start
+from factors.navigation import nhc
 
 EXACT = SolverSettings(tolerance=1e-12)
 

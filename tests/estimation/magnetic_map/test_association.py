@@ -9,8 +9,8 @@ from estimation.magnetic_map.methods import MAP_METHODS
 from estimation.magnetic_map.sequences import STEP, Sequences
 from estimation.magnetic_map.windows import Windows
 from estimation.trajectory import interpolate
-from factors import site
-from factors.geometry import about_up
+from factors.core.geometry import about_up
+from factors.magnetic_map import site
 
 RECIPE = MAP_METHODS[0].recipe()
 

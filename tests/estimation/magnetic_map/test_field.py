@@ -7,8 +7,8 @@ from estimation.magnetic_map.decks import FloorSettings, cluster
 from estimation.magnetic_map.field import FieldSettings, fit_field
 from estimation.magnetic_map.floors import Floors
 from estimation.magnetic_map.sequences import Sequences
-from factors import field_map, site_field
-from factors.geometry import about_up, poses, unrotate
+from factors.core.geometry import about_up, poses, unrotate
+from factors.magnetic_map import field_map, site_field
 
 GROUND = Floors(np.zeros(1), np.ones(1, dtype=bool))
 

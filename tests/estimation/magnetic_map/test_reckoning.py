@@ -16,8 +16,8 @@ from estimation.magnetic_map.methods import LOCATE_METHODS, MAP_METHODS
 from estimation.magnetic_map.modes import shape_sigma
 from estimation.magnetic_map.records import Recording, Series
 from estimation.trajectory import interpolate
-from factors.geometry import position_of, wrap
-from factors.site import placed
+from factors.core.geometry import position_of, wrap
+from factors.magnetic_map.site import placed
 from scenarios.simulators.car_park import CarPark, CarParkSimulation, simulated_logs
 
 RECIPE = MAP_METHODS[0].recipe()

@@ -6,7 +6,7 @@ from estimation.graph import Term
 from estimation.reidentify import fusion, noise, signatures
 from estimation.reidentify.records import Pairs
 from estimation.reidentify.traits import Trait
-from factors.same_vehicle import arrival_densities, same_weights
+from factors.reidentify.same_vehicle import arrival_densities, same_weights
 
 
 def trait_of(values, tangents, variances):

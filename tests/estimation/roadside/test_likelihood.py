@@ -14,7 +14,7 @@ from estimation.roadside.offline import associate
 from estimation.roadside.own_families import OwnFamilies
 from estimation.roadside.proposals import propose
 from estimation.roadside.state import STOPPED
-from factors.losses import Loss
+from factors.core.losses import Loss
 
 CHANGED = {
     "track_motion": {"noise": 0.3, "acceleration": 0.1, "memory": 5.0, "weight": 1.5},

@@ -7,7 +7,7 @@ from sklearn.metrics import fowlkes_mallows_score
 from estimation.errors import UnusableDataError
 from estimation.roadside.methods import GRAPH, KALMAN
 from estimation.roadside.records import Road
-from factors.losses import Loss
+from factors.core.losses import Loss
 
 
 def fmi(made, labels):

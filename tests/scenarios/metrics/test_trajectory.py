@@ -6,7 +6,7 @@ from evo.tools import file_interface
 import scenarios
 from estimation.errors import UnusableDataError
 from estimation.trajectory import Trajectory
-from factors.geometry import about_up, exp
+from factors.core.geometry import about_up, exp
 from scenarios.metrics.trajectory import align, compare, figures
 from scenarios.readers.reference import TrajectorySource, read_trajectory
 from scenarios.writers import write_tum

@@ -12,7 +12,7 @@ import pytest
 import scenarios
 from estimation import parallel
 from estimation.geodesy import Origin
-from factors.geometry import about_up
+from factors.core.geometry import about_up
 from scenarios.simulators.car_park import CarPark, CarParkSimulation, drives, write_drives
 
 pytestmark = pytest.mark.slow

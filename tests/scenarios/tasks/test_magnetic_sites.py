@@ -10,7 +10,7 @@ import pytest
 import scenarios
 from estimation import parallel, progress
 from estimation.geodesy import Origin
-from factors.geometry import about_up
+from factors.core.geometry import about_up
 from scenarios.earth_field import EarthField
 from scenarios.tasks.magnetic_map.known import KnownSource, read_known
 

@@ -1,0 +1,1 @@
+"""Magnetic mapping of car parks: the placement of drives, loop closures, floors, anchors and the field."""

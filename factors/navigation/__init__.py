@@ -1,0 +1,1 @@
+"""Vehicle navigation: the IMU, GNSS, the non-holonomic constraint (NHC), ZUPTs, and the aiding sensors."""

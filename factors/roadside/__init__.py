@@ -1,0 +1,1 @@
+"""Roadside tracking: motion along a road, detections by magnetic studs, and clutter."""
