@@ -6,8 +6,8 @@ from typing import Any, Generic, TypeVar
 
 from estimation import progress
 from estimation.graph import Problem, SolverSettings, Term
-from estimation.statement import Attachment
-from estimation.statement.records import Scope
+from estimation.user_graph import Attachment
+from estimation.user_graph.records import Scope
 from factors.core.declaration import Family
 from factors.core.settings import Settings
 

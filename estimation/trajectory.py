@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial.transform import Rotation, Slerp
 
-from estimation.columns import Columns
+from estimation.numerics.columns import Columns
 from factors.core.geometry import Array, Indices, Mask, position_of
 from factors.navigation import hermite
 

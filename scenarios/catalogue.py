@@ -9,8 +9,8 @@ from pydantic.fields import FieldInfo
 
 from estimation.graph import Term
 from estimation.method import Method
-from estimation.statement.library import BUILT_IN
-from estimation.statement.template import Template
+from estimation.user_graph.library import BUILT_IN
+from estimation.user_graph.template import Template
 from factors.core.declaration import Family
 from factors.core.units import Quantity
 from scenarios import tasks

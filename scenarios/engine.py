@@ -22,10 +22,10 @@ from estimation.graph import Problem, Term, Variables
 from estimation.graph.estimates import estimates_of
 from estimation.graph.locating import index_of
 from estimation.method import Recipe
-from estimation.statement.attaching import add_family
-from estimation.statement.declaring import declare
-from estimation.statement.library import built_in
-from estimation.statement.records import ArrayTable, Attachment, Entry, Scope, as_labels
+from estimation.user_graph.attaching import add_family
+from estimation.user_graph.declaring import declare
+from estimation.user_graph.library import built_in
+from estimation.user_graph.records import ArrayTable, Attachment, Entry, Scope, as_labels
 from factors.core.declaration import Family, FamilyError, factor
 from factors.core.geometry import Array
 from factors.core.kinds import Kind

@@ -11,12 +11,12 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from estimation.columns import row_keys
 from estimation.magnetic_map.field import FieldMap
 from estimation.magnetic_map.floors import Floors
 from estimation.magnetic_map.sequences import Sequences
 from estimation.magnetic_map.site_map import North, SiteMap
 from estimation.magnetic_map.spline_grid import Grid
+from estimation.numerics.columns import row_keys
 from factors.core.geometry import Array
 from scenarios.errors import InputError
 from scenarios.readers.text import read_bytes, require_size

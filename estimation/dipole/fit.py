@@ -12,7 +12,7 @@ from estimation.dipole.scene import Scene
 from estimation.dipole.track import Track, predict
 from estimation.graph import Problem, Solution, SolverSettings, solve
 from estimation.method import Recipe
-from estimation.statement import attach_to_part
+from estimation.user_graph import attach_to_part
 from factors.core.geometry import Array
 
 Model = Recipe[DipoleOptions]

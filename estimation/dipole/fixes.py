@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from estimation.columns import Columns
 from estimation.dipole.network import Network
+from estimation.numerics.columns import Columns
 from factors.core.geometry import Array, Indices
 from factors.dipole.field import field, sensed
 

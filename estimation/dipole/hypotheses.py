@@ -12,10 +12,10 @@ from itertools import count
 import numpy as np
 from scipy.ndimage import maximum_filter1d
 
-from estimation.columns import row_keys
 from estimation.dipole.mixture import MOMENT, PLANE, POSITION, STATE, VELOCITY, Filter, Hypotheses
 from estimation.dipole.scene import Scene
 from estimation.dipole.search import Frames, Grid, Path
+from estimation.numerics.columns import row_keys
 from factors.core.geometry import Array, Indices
 
 _BEAM, _BEAM_WIDTH = 14, 60.0  # hypotheses per number of targets, the new ones apart; nats behind the best

@@ -10,8 +10,8 @@ from functools import cached_property
 
 import numpy as np
 
-from estimation.columns import Columns
 from estimation.dipole.network import Network
+from estimation.numerics.columns import Columns
 from factors.core.geometry import Array, Indices, Mask
 from factors.dipole.field import field, gradient
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass, field, fields
 
 import numpy as np
 
-from estimation.columns import Columns
 from estimation.graph import Solution
+from estimation.numerics.columns import Columns
 from estimation.self_check import Check
 from factors.core.geometry import Array, Indices
 

@@ -6,11 +6,11 @@ from itertools import product
 import numpy as np
 from scipy.ndimage import maximum_filter1d
 
-from estimation.columns import Columns
 from estimation.dipole import series
 from estimation.dipole.network import Network
 from estimation.dipole.scene import Scene
-from estimation.running_median import running_median
+from estimation.numerics.columns import Columns
+from estimation.numerics.running_median import running_median
 from factors.core.geometry import Array, Indices
 from factors.dipole.field import field
 

@@ -23,7 +23,7 @@ from estimation.dipole.track import Track
 from estimation.errors import UnusableDataError
 from estimation.graph import Problem, Solution, Term, solve
 from estimation.graph.point import Point
-from estimation.statement import attach
+from estimation.user_graph import attach
 from factors.core.geometry import Array, Mask
 from factors.dipole.magnetisation import dipole_magnetisation
 from factors.dipole.readings import dipole

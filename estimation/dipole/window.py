@@ -13,7 +13,7 @@ from estimation.dipole.scene import Scene
 from estimation.dipole.search import Search
 from estimation.dipole.track import Track, as_vehicle, from_path, keyframe_epochs
 from estimation.graph import Solution, SolverSettings, Term, solve
-from estimation.statement import attach
+from estimation.user_graph import attach
 from factors.core.geometry import Array
 from factors.dipole.marginal_prior import memory
 

@@ -4,8 +4,8 @@ import numpy as np
 from scipy.integrate import cumulative_trapezoid
 from scipy.ndimage import uniform_filter1d
 
-from estimation.convolution import convolve
 from estimation.drive.records import Fixes, Imu
+from estimation.numerics.convolution import convolve
 from estimation.trajectory import interpolate
 
 _STEP, _WIDTH = 0.25, 12  # s, and steps over which a turn is measured

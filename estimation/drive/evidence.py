@@ -7,7 +7,7 @@ from scipy.ndimage import gaussian_filter1d, median_filter
 
 from estimation.drive import screening
 from estimation.drive.records import Fixes, Imu, Series
-from estimation.running_median import running_median
+from estimation.numerics.running_median import running_median
 from estimation.trajectory import interpolate, interval_of
 from factors.core.geometry import Array, Mask
 

@@ -15,7 +15,7 @@ from estimation.drive.thinning import LONGEST_BRIDGE, output_times
 from estimation.errors import UnusableDataError
 from estimation.graph import Problem, solve
 from estimation.method import Recipe
-from estimation.statement import attach
+from estimation.user_graph import attach
 from factors.core.geometry import Array, poses
 from factors.core.manifolds import POSE, VECTOR3
 from factors.general import priors

@@ -14,8 +14,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.integrate import cumulative_trapezoid
 
-from estimation.convolution import convolve
 from estimation.drive.evidence import STEP, Evidence
+from estimation.numerics.convolution import convolve
 from factors.core.geometry import STANDARD_GRAVITY, Array, Mask, exp, rotate, skew, wrap
 
 BANDS = ((0.6, 3.0), (2.5, 12.0))  # s: sigmas of the two Gaussian filters whose difference passes each band

@@ -5,9 +5,9 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from estimation.columns import Columns
 from estimation.geodesy import Origin
 from estimation.graph import Solution
+from estimation.numerics.columns import Columns
 from estimation.self_check import Check
 from estimation.trajectory import Trajectory
 from factors.core.geometry import STANDARD_GRAVITY, Array, Mask, rotate

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from estimation.drive.records import Fixes
-from estimation.running_median import running_median
+from estimation.numerics.running_median import running_median
 from estimation.trajectory import runs
 from factors.core.geometry import Array, Indices, Mask, unrotate
 

@@ -31,8 +31,8 @@ from estimation.drive.samples import clean
 from estimation.errors import UnusableDataError
 from estimation.graph import Problem, Solution, solve
 from estimation.method import Recipe
-from estimation.statement import attach
 from estimation.trajectory import interval_of, runs
+from estimation.user_graph import attach
 from factors.core.geometry import Array, Mask
 from factors.general import priors
 from factors.navigation import gnss, inertial, nhc, odometer

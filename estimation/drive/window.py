@@ -14,8 +14,8 @@ from estimation.drive.stretches import OUTLIER_SIGMAS
 from estimation.graph import Problem, Solution, SolverSettings, solve
 from estimation.graph.marginal import Marginal, marginalise
 from estimation.method import Recipe
-from estimation.statement import attach
 from estimation.trajectory import interval_of, runs
+from estimation.user_graph import attach
 from factors.core.geometry import Array, exp, poses, position_of, rotation_of
 from factors.core.manifolds import SCALAR, VECTOR3
 from factors.general import priors

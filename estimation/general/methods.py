@@ -8,7 +8,7 @@ from estimation.general.online import replay
 from estimation.general.pipeline import SOLVER, GraphOptions, estimate
 from estimation.graph import Term
 from estimation.method import Method
-from estimation.statement.template import Mixture
+from estimation.user_graph.template import Mixture
 from factors.core.declaration import Family
 from factors.core.losses import LEAST_SQUARES
 

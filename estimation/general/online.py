@@ -28,10 +28,10 @@ from estimation.graph.estimates import Estimate, estimates_of
 from estimation.graph.locating import follows
 from estimation.graph.point import Point
 from estimation.graph.variables import split_key
+from estimation.initialisation.growth import Growth
+from estimation.initialisation.initial import reckon
+from estimation.initialisation.points import start_points
 from estimation.method import Recipe
-from estimation.starting.growth import Growth
-from estimation.starting.initial import reckon
-from estimation.starting.points import start_points
 from factors.core.geometry import Array
 from factors.core.losses import LEAST_SQUARES
 

@@ -14,12 +14,12 @@ from estimation.graph import Problem, Solution, SolverSettings, solve
 from estimation.graph.batch import Batch
 from estimation.graph.estimates import estimates_of
 from estimation.graph.variables import State
+from estimation.initialisation.growth import grow
+from estimation.initialisation.initial import Reckoning, reckon
+from estimation.initialisation.points import start_points
 from estimation.method import Recipe
-from estimation.starting.growth import grow
-from estimation.starting.initial import Reckoning, reckon
-from estimation.starting.points import start_points
-from estimation.statement.attaching import add_family
-from estimation.statement.declaring import declare
+from estimation.user_graph.attaching import add_family
+from estimation.user_graph.declaring import declare
 from factors.core.manifolds import Rigid
 from factors.core.settings import Settings
 from factors.core.units import Quantity

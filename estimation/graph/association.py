@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components, min_weight_full_bipartite_matching
 
-from estimation.columns import Columns, groups
+from estimation.numerics.columns import Columns, groups
 from factors.core.geometry import Array, Indices, Mask
 
 _LARGEST_COST = 300.0  # beyond this, exp underflows

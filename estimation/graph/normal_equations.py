@@ -19,13 +19,13 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from estimation import parallel
-from estimation.columns import groups
 from estimation.errors import SolveError
 from estimation.graph.batch import Batch
 from estimation.graph.coarse_model import CoarseModel, gram
 from estimation.graph.problem import Problem
 from estimation.graph.variables import State
-from estimation.heap import trim_heap
+from estimation.numerics.columns import groups
+from estimation.numerics.heap import trim_heap
 from factors.core.geometry import Array, Indices, rotate
 
 Part = TypeVar("Part")

@@ -12,9 +12,9 @@ from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 from scipy.spatial import cKDTree
 
-from estimation.columns import Columns, row_keys
 from estimation.magnetic_map.floors import HEIGHT_WEIGHT, Floors
 from estimation.magnetic_map.sequences import STEP, Sequences
+from estimation.numerics.columns import Columns, row_keys
 from factors.core.geometry import Array, Indices, Mask
 from factors.core.settings import Settings
 from factors.core.units import Quantity

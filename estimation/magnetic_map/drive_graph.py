@@ -16,8 +16,8 @@ from estimation.magnetic_map.initialisation import GRAVITY
 from estimation.magnetic_map.ride import Ride
 from estimation.magnetic_map.zupt import turn_slack
 from estimation.method import Recipe
-from estimation.statement import attach
 from estimation.trajectory import interpolate, interval_of, runs
+from estimation.user_graph import attach
 from factors.core.geometry import Array, Mask, about_up, position_of
 from factors.magnetic_map import site, street
 from factors.navigation import gnss, nhc

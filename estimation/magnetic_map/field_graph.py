@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from estimation.columns import Columns, row_keys
 from estimation.graph import Problem, Variables
 from estimation.graph.batch import Batch
 from estimation.magnetic_map.bending import Bending, drift_basis
@@ -15,6 +14,7 @@ from estimation.magnetic_map.sequences import STEP, Sequences
 from estimation.magnetic_map.spline_grid import Grid
 from estimation.magnetic_map.track import Track
 from estimation.method import Recipe
+from estimation.numerics.columns import Columns, row_keys
 from factors.core.geometry import Array, Indices, about_up, exp, rotate
 from factors.core.manifolds import VECTOR3
 from factors.magnetic_map import field_map, site, site_field

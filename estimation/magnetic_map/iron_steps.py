@@ -12,7 +12,7 @@ import numpy as np
 from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
 from estimation.drive.records import Imu
-from estimation.running_median import running_median
+from estimation.numerics.running_median import running_median
 from factors.core.geometry import Array
 
 _SIDE, _FEWEST_PER_SIDE = 0.2, 4  # s, and samples

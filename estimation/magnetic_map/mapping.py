@@ -12,7 +12,6 @@ from estimation import parallel, progress
 from estimation.errors import SolveError, UnusableDataError
 from estimation.graph import Solution
 from estimation.graph.normal_equations import NormalEquations
-from estimation.heap import trim_heap
 from estimation.magnetic_map import checks, fates, joint_field, north, own_factors, reckoning, stages, uncertainty
 from estimation.magnetic_map.bending import Bending
 from estimation.magnetic_map.field import FieldMap
@@ -24,6 +23,7 @@ from estimation.magnetic_map.site_graph import Evidence, close_loops, structure_
 from estimation.magnetic_map.site_map import SiteMap
 from estimation.magnetic_map.stages import Placed
 from estimation.method import Recipe
+from estimation.numerics.heap import trim_heap
 from estimation.trajectory import interpolate
 from factors.core.geometry import Array
 from factors.magnetic_map import loop_closure, site_field

@@ -7,9 +7,9 @@ import networkx as nx
 import numpy as np
 from scipy.spatial import cKDTree
 
-from estimation.columns import Columns
 from estimation.magnetic_map.floors import HEIGHT_WEIGHT
 from estimation.magnetic_map.windows import KEYFRAME_STEPS, Matches, Windows
+from estimation.numerics.columns import Columns
 from factors.core.geometry import Array, Indices, Mask, about_up, rotate, wrap
 from factors.magnetic_map import site
 

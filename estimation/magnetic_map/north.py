@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from estimation.columns import groups
 from estimation.graph import SolverSettings
 from estimation.graph.normal_equations import Structure
 from estimation.graph.structured import solve_by_groups
@@ -14,6 +13,7 @@ from estimation.magnetic_map.records import Fleet
 from estimation.magnetic_map.site_map import direction_of
 from estimation.magnetic_map.track import Track
 from estimation.method import Recipe
+from estimation.numerics.columns import groups
 from factors.core.manifolds import VECTOR3
 from factors.magnetic_map import site
 from factors.navigation import magnetic_heading

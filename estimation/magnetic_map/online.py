@@ -7,7 +7,6 @@ import gtsam
 import numpy as np
 
 from estimation import progress
-from estimation.columns import Columns
 from estimation.drive.first_guess import Guess
 from estimation.drive.readout import between_keyframes
 from estimation.drive.records import Fixes, Imu
@@ -24,6 +23,7 @@ from estimation.magnetic_map.track import RATE, Readings
 from estimation.magnetic_map.visit import CALIBRATION
 from estimation.magnetic_map.zupt import confirmed
 from estimation.method import Recipe
+from estimation.numerics.columns import Columns
 from estimation.trajectory import Trajectory, interpolate
 from factors.core.geometry import STANDARD_GRAVITY, Array, poses, position_of, rotation_of
 from factors.core.manifolds import IMU_BIAS, POSE

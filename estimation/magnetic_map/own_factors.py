@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 
 from estimation import progress
-from estimation.columns import groups
 from estimation.graph import Problem
 from estimation.magnetic_map.bending import Bending
 from estimation.method import Recipe
-from estimation.statement import Attachment
-from estimation.statement.attaching import SITE_POSE, add_unknowns
+from estimation.numerics.columns import groups
 from estimation.trajectory import interpolate_rotations
+from estimation.user_graph import Attachment
+from estimation.user_graph.attaching import SITE_POSE, add_unknowns
 from factors.core.declaration import Data, Family, FamilyError, Linearized
 from factors.core.geometry import Array, Indices, about_up, exp, poses, right_jacobian, rotate, rotation_of
 from factors.core.manifolds import POSE

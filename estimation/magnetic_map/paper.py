@@ -7,7 +7,6 @@ from typing import Literal
 import numpy as np
 
 from estimation import progress
-from estimation.columns import groups
 from estimation.graph import Problem, Solution, solve
 from estimation.graph.stacking import stack
 from estimation.magnetic_map import decks, fates, own_factors, reckoning, site_graph, stages
@@ -20,6 +19,7 @@ from estimation.magnetic_map.sequences import Sequences
 from estimation.magnetic_map.site_map import SiteMap
 from estimation.magnetic_map.track import Track
 from estimation.method import Recipe
+from estimation.numerics.columns import groups
 from factors.core.declaration import FamilyError
 from factors.core.geometry import Array, Indices, about_up, position_of, rotation_of, unrotate
 from factors.core.manifolds import VECTOR3

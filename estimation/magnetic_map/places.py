@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import cKDTree
 
-from estimation.columns import Columns
 from estimation.magnetic_map.association import apart
 from estimation.magnetic_map.windows import Matches, Windows
+from estimation.numerics.columns import Columns
 from factors.core.geometry import Array, Indices, Mask, wrap
 
 _COVERED = 14  # rows: a pass needs no new place this near to one that it has

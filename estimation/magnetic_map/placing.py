@@ -7,12 +7,12 @@ from typing import Any
 import networkx as nx
 import numpy as np
 
-from estimation.columns import groups
 from estimation.graph import Problem, SolverSettings, solve
 from estimation.magnetic_map.association import Index, associate, best_of
 from estimation.magnetic_map.meetings import TOLERANCE, Pairs, meetings
 from estimation.magnetic_map.windows import Matches, Windows
 from estimation.method import Recipe
+from estimation.numerics.columns import groups
 from factors.core.geometry import Array, Indices, Mask
 from factors.magnetic_map import site
 

@@ -7,12 +7,12 @@ from typing import Literal
 
 import numpy as np
 
-from estimation.columns import Columns
 from estimation.drive.records import Fixes, Imu, Series
 from estimation.geodesy import Origin
 from estimation.graph import Solution
 from estimation.magnetic_map.site_map import SiteMap
 from estimation.magnetic_map.track import Track
+from estimation.numerics.columns import Columns
 from estimation.self_check import Check
 from estimation.trajectory import Trajectory, interpolate
 from factors.core.geometry import Array, Indices, Mask

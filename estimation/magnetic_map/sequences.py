@@ -6,8 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from estimation.columns import groups
 from estimation.magnetic_map.track import Track
+from estimation.numerics.columns import groups
 from estimation.trajectory import interpolate
 from factors.core.geometry import Array, Indices
 

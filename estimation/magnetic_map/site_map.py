@@ -7,10 +7,10 @@ from typing import Literal
 import numpy as np
 from scipy.spatial import cKDTree
 
-from estimation.columns import groups, row_keys
 from estimation.magnetic_map.field import FieldMap
 from estimation.magnetic_map.floors import HEIGHT_WEIGHT
 from estimation.magnetic_map.sequences import Sequences
+from estimation.numerics.columns import groups, row_keys
 from factors.core.geometry import Array
 
 North = Literal["magnetic", "true", "user"]

@@ -8,7 +8,7 @@ from scipy.ndimage import gaussian_filter1d, median_filter
 
 from estimation.drive.records import Fixes, Imu
 from estimation.magnetic_map.handling import binned
-from estimation.running_median import running_median
+from estimation.numerics.running_median import running_median
 from estimation.trajectory import interpolate, runs
 from factors.core.geometry import Array, Mask
 from factors.core.settings import Settings

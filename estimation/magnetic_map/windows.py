@@ -7,8 +7,8 @@ from typing import Annotated, Any
 import numpy as np
 
 from estimation import parallel
-from estimation.columns import Columns
 from estimation.magnetic_map.sequences import STEP, Sequences
+from estimation.numerics.columns import Columns
 from factors.core.geometry import Array, Indices, Mask, about_up, wrap
 from factors.core.settings import Settings
 from factors.core.units import Quantity

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from estimation.compiling import compiled
+from estimation.numerics.compiling import compiled
 from estimation.placement.objective import Objective
 from factors.core.geometry import Array, Indices, Mask
 

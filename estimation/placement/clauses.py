@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from estimation.compiling import compiled
+from estimation.numerics.compiling import compiled
 from estimation.placement.objective import Objective
 from factors.core.geometry import Array, Indices, Mask
 

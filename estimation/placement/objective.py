@@ -10,7 +10,7 @@ from estimation import progress
 from estimation.errors import UnusableDataError
 from estimation.method import Recipe
 from estimation.placement.records import Demand, captured
-from estimation.statement import Attachment
+from estimation.user_graph import Attachment
 from factors.core.declaration import Family, FamilyError
 from factors.core.geometry import Array, Mask
 from factors.placement import sensor_sites

@@ -9,7 +9,7 @@ from pydantic import Field
 from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 
-from estimation.columns import groups
+from estimation.numerics.columns import groups
 from estimation.placement.shortest_paths import Digraph, k_shortest
 from factors.core.geometry import Array, Indices, Mask
 from factors.core.settings import Settings

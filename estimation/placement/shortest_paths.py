@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from estimation.compiling import compiled
+from estimation.numerics.compiling import compiled
 from factors.core.geometry import Array, Indices
 
 _SLACK = 1e-5  # in time: a path on the limit is kept, however its sum was rounded

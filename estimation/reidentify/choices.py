@@ -12,7 +12,7 @@ from estimation.method import Recipe
 from estimation.reidentify.records import Pairs, Survey
 from estimation.reidentify.road import Road
 from estimation.reidentify.search import local_rate
-from estimation.statement import Attachment
+from estimation.user_graph import Attachment
 from factors.core.declaration import FamilyError
 from factors.core.geometry import Array, Indices, Mask
 from factors.reidentify import same_vehicle

@@ -7,9 +7,9 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from estimation.columns import Columns
 from estimation.graph import Solution
 from estimation.graph.association import Association
+from estimation.numerics.columns import Columns
 from estimation.self_check import Check
 from factors.core.geometry import Array, Indices, Mask
 

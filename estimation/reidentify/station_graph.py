@@ -14,7 +14,7 @@ from estimation.graph import Problem, Solution, Variables, solve
 from estimation.method import Recipe
 from estimation.reidentify.records import Pairs, Survey
 from estimation.reidentify.timing import Timing
-from estimation.statement import attach
+from estimation.user_graph import attach
 from factors.core.geometry import Array
 from factors.core.manifolds import SCALAR
 from factors.reidentify import stations

@@ -10,8 +10,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.fft import dct
 
-from estimation.compiling import compiled
 from estimation.graph import Term
+from estimation.numerics.compiling import compiled
 from estimation.reidentify import signatures
 from estimation.reidentify.records import Pairs, Sightings
 from factors.core.geometry import Array, Indices

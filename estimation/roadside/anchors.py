@@ -9,11 +9,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from estimation.columns import groups
 from estimation.graph.locating import index_of
+from estimation.numerics.columns import groups
 from estimation.roadside.points import Points
 from estimation.roadside.search import Search
-from estimation.statement.records import Attachment, DataTable, as_labels
+from estimation.user_graph.records import Attachment, DataTable, as_labels
 from factors.core.geometry import Array, Indices
 
 _ANY_LANE = -1

@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.polynomial import Polynomial
 
-from estimation.columns import groups
 from estimation.graph import Solution
+from estimation.numerics.columns import groups
 from estimation.roadside.model import variance
 from estimation.roadside.motion_filter import CRAWL
 from estimation.roadside.points import Points

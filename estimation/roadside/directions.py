@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from estimation import progress
-from estimation.columns import Columns, groups
+from estimation.numerics.columns import Columns, groups
 from estimation.roadside.records import DIRECTIONS, Flows, Layout
 from estimation.roadside.search import Search
 from factors.core.geometry import Array, Indices

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from estimation.columns import groups
+from estimation.numerics.columns import groups
 from estimation.roadside.records import DIRECTIONS, Flows, Road
 from factors.core.geometry import Array
 

@@ -13,9 +13,9 @@ from estimation.roadside.points import Points
 from estimation.roadside.search import Search
 from estimation.roadside.state import NEVER, STOPPED
 from estimation.roadside.track_graph import TRACK_VARIABLES
-from estimation.statement import Attachment, attach
-from estimation.statement.attaching import add_family
-from estimation.statement.binding import SHIFTS
+from estimation.user_graph import Attachment, attach
+from estimation.user_graph.attaching import add_family
+from estimation.user_graph.binding import SHIFTS
 from factors.core.geometry import Array, Indices
 
 LINK_CHOICES = ("lane", "next_lane", "level", "stopped", "swerved")

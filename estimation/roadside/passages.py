@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from estimation.columns import Columns
+from estimation.numerics.columns import Columns
 from estimation.roadside.records import Layout, Tracks
 from factors.core.geometry import Array, Indices, Mask
 

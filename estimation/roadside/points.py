@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from estimation.columns import Columns
+from estimation.numerics.columns import Columns
 from estimation.roadside import chains
 from estimation.roadside.search import Search
 from estimation.roadside.state import BELIEF, CAME_FROM, DOUBT, NEVER, A, Beliefs, X

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from estimation.columns import Columns
+from estimation.numerics.columns import Columns
 from estimation.roadside import moves
 from estimation.roadside.declared_cost import has_losses
 from estimation.roadside.model import lenient

@@ -5,7 +5,7 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from estimation import compiling
+from estimation.numerics import compiling
 from factors.roadside.road_motion import LEVELS
 
 compiled = compiling.compiled(error_model="numpy")

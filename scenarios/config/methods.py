@@ -8,7 +8,7 @@ from typing import Any, Literal
 from estimation.geodesy import Origin
 from estimation.graph import SolverSettings, Term
 from estimation.method import Method, Recipe
-from estimation.statement.records import DataTable, Entry, Scope
+from estimation.user_graph.records import DataTable, Entry, Scope
 from factors.core.settings import Settings
 from scenarios import tasks
 from scenarios.config import own_variables, plugins

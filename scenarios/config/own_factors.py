@@ -7,10 +7,10 @@ from typing import Annotated, Any
 from pydantic import Field, PlainSerializer, PlainValidator, WithJsonSchema
 
 from estimation.graph import Term
-from estimation.statement.attaching import SITE_POSE
-from estimation.statement.library import BUILT_IN, built_in
-from estimation.statement.records import Attachment, AttachMode, DataTable, Entry, Join, Scope, missing_column
-from estimation.statement.template import Mixture, Template
+from estimation.user_graph.attaching import SITE_POSE
+from estimation.user_graph.library import BUILT_IN, built_in
+from estimation.user_graph.records import Attachment, AttachMode, DataTable, Entry, Join, Scope, missing_column
+from estimation.user_graph.template import Mixture, Template
 from factors.core.declaration import Family
 from factors.core.settings import Settings
 from scenarios.config import plugins

@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 from pydantic import Field, model_validator
 
-from estimation.statement.records import Entry, VariableStatement
+from estimation.user_graph.records import Entry, VariableStatement
 from factors.core.kinds import KINDS, KindName, vector_kind
 from factors.core.settings import Settings
 from factors.core.units import Quantity

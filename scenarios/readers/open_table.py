@@ -14,7 +14,7 @@ from pydantic import Field, SerializerFunctionWrapHandler, model_serializer, mod
 
 from estimation import progress
 from estimation.geodesy import Origin
-from estimation.statement.records import DataTable, as_labels, missing_column
+from estimation.user_graph.records import DataTable, as_labels, missing_column
 from factors.core.geometry import Array, Mask
 from factors.core.settings import Settings
 from factors.core.units import size_in_si

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.ndimage import gaussian_filter1d, map_coordinates
 from scipy.special import expit
 
-from estimation.columns import Columns
+from estimation.numerics.columns import Columns
 from estimation.reidentify.signatures import AXIS
 from estimation.reidentify.sizes import LOOP
 from factors.core.geometry import Array, Indices

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from estimation.columns import row_keys
+from estimation.numerics.columns import row_keys
 
 
 @pytest.mark.parametrize("size", [1, 1e7])

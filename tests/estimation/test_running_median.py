@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from numpy.lib.stride_tricks import sliding_window_view
 
-from estimation.running_median import running_median
+from estimation.numerics.running_median import running_median
 
 
 @pytest.mark.parametrize("count", [1, 2, 5, 40])

@@ -5,10 +5,10 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 import pandas as pd
 
-from estimation.columns import groups
 from estimation.dipole import series
 from estimation.dipole.network import Recording
 from estimation.dipole.records import DipoleEstimate, States
+from estimation.numerics.columns import groups
 from factors.dipole.target_motion import MODES
 from scenarios.report import style
 from scenarios.report.parts import Listing, Plot, Section

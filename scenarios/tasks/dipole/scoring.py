@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from estimation.columns import groups
 from estimation.dipole.network import Recording
 from estimation.dipole.records import States
 from estimation.errors import apart
+from estimation.numerics.columns import groups
 from estimation.trajectory import Trajectory, interpolate
 from factors.core.geometry import Array, Indices, Mask
 from scenarios.errors import InputError

@@ -12,8 +12,8 @@ from estimation.general.records import GraphEstimate
 from estimation.geodesy import Origin
 from estimation.graph.estimates import Estimate
 from estimation.graph.locating import index_of
-from estimation.statement.records import as_labels, missing_column
 from estimation.trajectory import Trajectory
+from estimation.user_graph.records import as_labels, missing_column
 from factors.core.geometry import Array
 from factors.core.manifolds import POSE2, VECTOR2, Rigid
 from scenarios.config.paths import InputPath

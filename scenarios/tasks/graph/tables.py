@@ -11,7 +11,7 @@ from estimation.general.records import GraphEstimate, GraphFile
 from estimation.geodesy import Origin
 from estimation.graph.estimates import Estimate
 from estimation.graph.variables import Block
-from estimation.statement.records import DataTable
+from estimation.user_graph.records import DataTable
 from factors.core.kinds import KINDS, Axis
 from scenarios.own_outputs import REJECTED, rejected_table, variable_table
 from scenarios.readers.open_table import frame_of

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import linear_sum_assignment
 
-from estimation.columns import Columns, groups
 from estimation.magnetic_map.records import FleetEstimate, MatchList
+from estimation.numerics.columns import Columns, groups
 from estimation.trajectory import Trajectory, interpolate
 from factors.core.geometry import Array, Indices
 from factors.core.units import Quantity

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from estimation import progress
-from estimation.columns import groups
 from estimation.geodesy import Origin
+from estimation.numerics.columns import groups
 from estimation.roadside import chainage
 from factors.core.geometry import Array, Indices
 from scenarios.errors import InputError

@@ -13,7 +13,7 @@ from estimation.dipole.network import Network, Recording
 from estimation.dipole.options import DipoleOptions
 from estimation.dipole.scene import inspect
 from estimation.dipole.search import Search
-from estimation.running_median import running_median
+from estimation.numerics.running_median import running_median
 from factors.dipole.field import field
 
 EARTH = np.array([3000.0, 24_000.0, 41_000.0])

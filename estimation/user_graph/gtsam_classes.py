@@ -15,9 +15,9 @@ import numpy as np
 from pydantic import Field
 
 from estimation.graph.expressions import Expression
-from estimation.statement.binding import Binder
-from estimation.statement.records import missing_column, nearest_name
-from estimation.statement.template import Sigma, Template, template
+from estimation.user_graph.binding import Binder
+from estimation.user_graph.records import missing_column, nearest_name
+from estimation.user_graph.template import Sigma, Template, template
 from factors.core.declaration import Data, Family, Linearized
 from factors.core.geometry import Array
 from factors.core.kinds import KINDS, XYZ, Axis

@@ -7,11 +7,11 @@ from scipy.spatial.transform import Rotation
 
 from estimation.graph.batch import Batch
 from estimation.graph.problem import Problem
-from estimation.starting import points
-from estimation.starting.chordal import chordal
-from estimation.starting.consistency import corroborated
-from estimation.starting.links import PoseGraph, pose_graphs, with_geometry
-from estimation.starting.spanning_tree import components, dead_reckon, roots_of
+from estimation.initialisation import points
+from estimation.initialisation.chordal import chordal
+from estimation.initialisation.consistency import corroborated
+from estimation.initialisation.links import PoseGraph, pose_graphs, with_geometry
+from estimation.initialisation.spanning_tree import components, dead_reckon, roots_of
 from factors.core.geometry import Array, Indices, Mask
 from factors.core.manifolds import POSE, Manifold, Rigid
 

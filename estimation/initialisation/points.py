@@ -6,14 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from estimation import progress
-from estimation.columns import Columns, groups
 from estimation.graph.batch import Batch
 from estimation.graph.expressions import Expression
 from estimation.graph.problem import Problem
 from estimation.graph.stated import Geometry
 from estimation.graph.variables import State
-from estimation.starting.links import with_geometry
-from estimation.starting.trilateration import Fix, triangulate, trilaterate
+from estimation.initialisation.links import with_geometry
+from estimation.initialisation.trilateration import Fix, triangulate, trilaterate
+from estimation.numerics.columns import Columns, groups
 from factors.core.geometry import Array, Indices, Mask, rotate
 from factors.core.manifolds import Rigid
 

@@ -13,11 +13,11 @@ from estimation.graph import expressions, locating
 from estimation.graph.expressions import Expression
 from estimation.graph.stated import Geometry
 from estimation.graph.variables import Block
-from estimation.statement import preintegration
-from estimation.statement.binding import Binder, OutsideKeyframesError, UnusableRowsError
-from estimation.statement.preintegration import Pieces
-from estimation.statement.template import Sigma, template
-from estimation.statement.values import ODOMETRY_MOUNT, add_link, on_mount
+from estimation.user_graph import preintegration
+from estimation.user_graph.binding import Binder, OutsideKeyframesError, UnusableRowsError
+from estimation.user_graph.preintegration import Pieces
+from estimation.user_graph.template import Sigma, template
+from estimation.user_graph.values import ODOMETRY_MOUNT, add_link, on_mount
 from factors.core.geometry import STANDARD_GRAVITY, Array, Indices, exp, poses
 from factors.core.kinds import Axis, Kind
 from factors.core.manifolds import IMU_BIAS, POSE, ROTATION, SCALAR, VECTOR3, Rigid

@@ -12,9 +12,9 @@ from estimation.graph.expressions import Expression
 from estimation.graph.problem import Problem
 from estimation.graph.stated import Geometry, NoiseModel, Stated
 from estimation.graph.variables import Block, Variables
-from estimation.statement.declaring import declare
-from estimation.statement.records import ArrayTable, Attachment, DataTable, Join, missing_column, nearest_name
-from estimation.statement.sizes import sigmas_of
+from estimation.user_graph.declaring import declare
+from estimation.user_graph.records import ArrayTable, Attachment, DataTable, Join, missing_column, nearest_name
+from estimation.user_graph.sizes import sigmas_of
 from factors.core.declaration import Family, FamilyError
 from factors.core.geometry import Array, Indices, Mask
 from factors.core.kinds import Axis, Kind, kind_of

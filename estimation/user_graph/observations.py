@@ -7,9 +7,9 @@ import numpy as np
 from estimation.graph import expressions
 from estimation.graph.expressions import Expression
 from estimation.graph.stated import Geometry
-from estimation.statement.binding import Binder
-from estimation.statement.template import Sigma, add_measurement, template
-from estimation.statement.values import on_mount, point_of, require_distinct
+from estimation.user_graph.binding import Binder
+from estimation.user_graph.template import Sigma, add_measurement, template
+from estimation.user_graph.values import on_mount, point_of, require_distinct
 from factors.core.kinds import XYZ, Axis
 from factors.core.manifolds import SCALAR, Angles, Manifold, Rigid
 from factors.general import operations

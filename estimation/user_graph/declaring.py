@@ -12,8 +12,8 @@ from estimation.graph.locating import SAME_TIME, follows, index_of, moments
 from estimation.graph.problem import Problem
 from estimation.graph.stated import Geometry, Stated
 from estimation.graph.variables import Block, Variables
-from estimation.statement.records import DataTable, Scope, VariableStatement, missing_column, nearest_name
-from estimation.statement.sizes import per_axis, sigmas_of
+from estimation.user_graph.records import DataTable, Scope, VariableStatement, missing_column, nearest_name
+from estimation.user_graph.sizes import per_axis, sigmas_of
 from factors.core.geometry import Array, Indices
 from factors.core.kinds import Axis, Kind
 from factors.general.measurement import diagonal_root, measurement, relative_measurement

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from estimation.columns import Columns
 from estimation.graph.batch import Batch
 from estimation.graph.problem import Problem
 from estimation.graph.stated import Geometry
 from estimation.graph.variables import Variables
+from estimation.numerics.columns import Columns
 from factors.core.geometry import Array, Indices, Mask
 from factors.core.manifolds import Manifold, Rigid
 

@@ -9,7 +9,7 @@ from pydantic import Field
 
 from estimation.graph.expressions import Expression
 from estimation.graph.stated import Geometry
-from estimation.statement.binding import Binder
+from estimation.user_graph.binding import Binder
 from factors.core.declaration import Data, Family
 from factors.core.geometry import Array
 from factors.core.kinds import Axis

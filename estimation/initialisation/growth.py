@@ -18,9 +18,9 @@ from estimation.graph.locating import follows
 from estimation.graph.problem import Problem
 from estimation.graph.solver import Stepper
 from estimation.graph.variables import Block, Variables
-from estimation.starting.initial import Reckoning
-from estimation.starting.links import with_geometry
-from estimation.starting.points import has_values, start_points
+from estimation.initialisation.initial import Reckoning
+from estimation.initialisation.links import with_geometry
+from estimation.initialisation.points import has_values, start_points
 from factors.core.geometry import Array, Mask
 from factors.core.losses import Loss
 from factors.core.manifolds import Manifold, Rigid

@@ -4,8 +4,8 @@ import numpy as np
 
 from estimation.graph import locating
 from estimation.graph.variables import Variables
-from estimation.statement.binding import Binder, keyframe_table
-from estimation.statement.records import ArrayTable, DataTable
+from estimation.user_graph.binding import Binder, keyframe_table
+from estimation.user_graph.records import ArrayTable, DataTable
 from factors.core.geometry import Array, Indices, Mask
 
 _LONGEST_GAP = 3.0  # a table is not interpolated across more than this many of its usual steps

@@ -7,8 +7,8 @@ import numpy as np
 from estimation.graph import expressions
 from estimation.graph.expressions import Expression
 from estimation.graph.stated import Geometry
-from estimation.statement.binding import Binder
-from estimation.statement.template import Sigma, add_measurement, template
+from estimation.user_graph.binding import Binder
+from estimation.user_graph.template import Sigma, add_measurement, template
 from factors.core.geometry import Array
 from factors.core.kinds import EULER, KINDS, QUATERNION, XYZ, Axis, Kind
 from factors.core.manifolds import Manifold, Rigid

@@ -7,8 +7,8 @@ import numpy as np
 
 from estimation import progress
 from estimation.graph.variables import Variables
-from estimation.statement import sampling
-from estimation.statement.binding import SHIFTS, Binder
+from estimation.user_graph import sampling
+from estimation.user_graph.binding import SHIFTS, Binder
 from factors.core.geometry import Array
 
 _SAMPLE = 12  # rows

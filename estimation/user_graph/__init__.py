@@ -4,7 +4,7 @@
 The built-in families are listed in `library.py`.
 """
 
-from estimation.statement.attaching import attach, attach_to_part
-from estimation.statement.records import Attachment
+from estimation.user_graph.attaching import attach, attach_to_part
+from estimation.user_graph.records import Attachment
 
 __all__ = ["Attachment", "attach", "attach_to_part"]

@@ -1,7 +1,7 @@
 """The families that `uses` can name."""
 
-from estimation.statement import gtsam_classes, motion, observations, values
-from estimation.statement.records import nearest_name
+from estimation.user_graph import gtsam_classes, motion, observations, values
+from estimation.user_graph.records import nearest_name
 from factors.core.declaration import Family
 from factors.magnetic_map import floor
 from factors.navigation import barometer, zupt

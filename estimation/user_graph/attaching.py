@@ -12,11 +12,11 @@ from estimation.graph.batch import Term
 from estimation.graph.problem import Problem
 from estimation.graph.stated import NoiseModel, Stated
 from estimation.graph.variables import Variables
-from estimation.starting.initial import start_from_known
-from estimation.statement import audit, sampling
-from estimation.statement.binding import SHIFTS, Binder, OutsideKeyframesError, UnusableRowsError
-from estimation.statement.records import ArrayTable, Attachment, nearest_name
-from estimation.statement.template import Template
+from estimation.initialisation.initial import start_from_known
+from estimation.user_graph import audit, sampling
+from estimation.user_graph.binding import SHIFTS, Binder, OutsideKeyframesError, UnusableRowsError
+from estimation.user_graph.records import ArrayTable, Attachment, nearest_name
+from estimation.user_graph.template import Template
 from factors.core.declaration import Family
 from factors.core.kinds import Axis, kind_of
 from factors.core.manifolds import Manifold
