@@ -21,16 +21,17 @@ if TYPE_CHECKING:
     from estimation.errors import SolveError
     from estimation.method import Method
     from factors.core.settings import Settings
-    from scenarios.drawing import draw
-    from scenarios.engine import Graph, Solution, term
+    from scenarios.api.drawing import draw
+    from scenarios.api.engine import Graph, Solution, term
+    from scenarios.api.starters import simulate
+    from scenarios.api.trackers import live
     from scenarios.errors import InputError
-    from scenarios.maps import MagneticMap, load_map
+    from scenarios.metrics.metric import Metric
+    from scenarios.readers.map_file import MagneticMap, load_map
     from scenarios.readers.open_table import TableInput, read_table
-    from scenarios.results import MethodResult, Run
-    from scenarios.runner import check, run
-    from scenarios.starters import simulate
-    from scenarios.tasks.base import Metric, Output, Task
-    from scenarios.trackers import live
+    from scenarios.runner.execution import check, run
+    from scenarios.runner.results import MethodResult, Run
+    from scenarios.tasks.base import Output, Task
 
 __all__ = [
     "Graph",
@@ -61,16 +62,17 @@ _HOMES = {
     "estimation.errors": ["SolveError"],
     "estimation.method": ["Method"],
     "factors.core.settings": ["Settings"],
-    "scenarios.drawing": ["draw"],
-    "scenarios.engine": ["Graph", "Solution", "term"],
+    "scenarios.api.drawing": ["draw"],
+    "scenarios.api.engine": ["Graph", "Solution", "term"],
     "scenarios.errors": ["InputError"],
-    "scenarios.maps": ["MagneticMap", "load_map"],
+    "scenarios.readers.map_file": ["MagneticMap", "load_map"],
     "scenarios.readers.open_table": ["TableInput", "read_table"],
-    "scenarios.results": ["MethodResult", "Run"],
-    "scenarios.runner": ["check", "run"],
-    "scenarios.starters": ["simulate"],
-    "scenarios.tasks.base": ["Metric", "Output", "Task"],
-    "scenarios.trackers": ["live"],
+    "scenarios.runner.results": ["MethodResult", "Run"],
+    "scenarios.runner.execution": ["check", "run"],
+    "scenarios.api.starters": ["simulate"],
+    "scenarios.tasks.base": ["Output", "Task"],
+    "scenarios.metrics.metric": ["Metric"],
+    "scenarios.api.trackers": ["live"],
 }
 
 

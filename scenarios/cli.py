@@ -2,7 +2,6 @@
 
 import atexit
 import gc
-import pkgutil
 import signal
 import sys
 from importlib import import_module
@@ -39,8 +38,8 @@ def _options(
     pass
 
 
-for _module in pkgutil.iter_modules(commands.__path__):
-    app.command(_module.name)(import_module(f"scenarios.commands.{_module.name}").command)
+for _name in commands.NAMES:
+    app.command(_name)(import_module(f"scenarios.commands.{_name}").command)
 
 
 def main() -> None:

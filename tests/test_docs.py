@@ -6,7 +6,8 @@ from pathlib import Path
 
 import pytest
 
-from scenarios import catalogue, tasks
+from scenarios import tasks
+from scenarios.api import catalogue
 from scenarios.config import examples, yaml_text
 from scenarios.config.scenario import load
 

@@ -9,9 +9,9 @@ import pytest
 
 import scenarios
 from estimation import parallel
-from scenarios import cache, tasks
+from scenarios import tasks
 from scenarios.config import examples
-from scenarios.results import headline
+from scenarios.workers import cache
 
 ROOT = Path(__file__).resolve().parents[1]
 
@@ -117,7 +117,7 @@ def test_an_example_shows_what_it_is_for(lodegraph, tmp_path, monkeypatch, examp
     assert run.passed
     globals()[example.replace("-", "_")](run)
     if row := readme_rows().get(example):
-        printed = headline(run).set_index("method")[row["its figure"]]
+        printed = run._headline().set_index("method")[row["its figure"]]
         assert float(row["`graph`"]) == pytest.approx(printed["graph"], rel=0.03)
         if baseline := re.fullmatch(r"(.+), `(.+)`", row["strongest outside method"]):
             assert float(baseline[1]) == pytest.approx(printed[baseline[2]], rel=0.03)

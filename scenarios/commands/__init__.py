@@ -10,6 +10,8 @@ import typer
 
 from scenarios.config.examples import name_of
 
+NAMES = ("check", "compare", "draw", "init", "inspect", "list", "run", "schema", "simulate", "sweep", "tune")
+
 Source = Annotated[str, typer.Argument(metavar="SCENARIO", help="A YAML file, or the name of a bundled example.")]
 Settings = Annotated[
     list[str] | None, typer.Option("--set", metavar="KEY.PATH=VALUE", help="Override a value. May be repeated.")

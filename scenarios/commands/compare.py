@@ -15,7 +15,8 @@ def command(
     baseline: Baseline = None,
 ) -> None:
     """Put saved runs side by side, without solving again."""
-    from scenarios import console, run_folder
+    from scenarios.commands import console
+    from scenarios.files import run_folder
     from scenarios.studies import outputs, saved
 
     study, view = saved.from_folders(runs), outputs.View(metrics or (), baseline)

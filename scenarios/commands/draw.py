@@ -15,7 +15,9 @@ def command(
     settings: Settings = None,
 ) -> None:
     """Draw a method's graph: its blocks of variables, and the families of factors that join them."""
-    from scenarios import cache, console, drawing
+    from scenarios.api import drawing
+    from scenarios.commands import console
+    from scenarios.workers import cache
 
     with console.status() as show, cache.caching():
         drawing.draw(scenario, out, settings or (), method=method, show=show)

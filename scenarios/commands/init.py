@@ -11,6 +11,6 @@ def command(
     out: Annotated[Path, typer.Option("--out", "-o", help="The folder to copy it to.")] = Path(),
 ) -> None:
     """Copy a bundled example, to edit."""
-    from scenarios.starters import copy_example
+    from scenarios.api.starters import copy_example
 
     typer.echo(f"wrote {copy_example(example, out)}")

@@ -19,7 +19,8 @@ def command(
     scenario: Annotated[bool, typer.Option("--scenario", help="Print the scenario alone, to save it.")] = False,
 ) -> None:
     """Show a log's streams, rates, gaps and suspected faults, and a scenario that runs it."""
-    from scenarios import console, inspection
+    from scenarios.api import inspection
+    from scenarios.commands import console
     from scenarios.errors import InputError
 
     found = inspection.inspect_each(logs, settings or ())

@@ -11,6 +11,7 @@ def command(
     ] = None,
 ) -> None:
     """Describe tasks, methods, factors and examples, with parameters, units and defaults."""
-    from scenarios import catalogue, console
+    from scenarios.api import catalogue
+    from scenarios.commands import console
 
     console.print_markdown(catalogue.describe(topic))

@@ -20,12 +20,14 @@ def command(
     """Solve a scenario with each of its methods, compare them, and write a run folder."""
     from joblib import cpu_count
 
-    from scenarios import cache, console, runner
-    from scenarios.cluster import workers
-    from scenarios.forking import forking
+    from scenarios.commands import console
+    from scenarios.runner import execution
+    from scenarios.workers import cache
+    from scenarios.workers.cluster import workers
+    from scenarios.workers.forking import forking
 
     folder = out or default_folder(scenario)
     with console.status() as show, forking(jobs or cpu_count()), workers(cluster, jobs), cache.caching():
-        finished = runner.run(scenario, folder, settings or (), show=show)
+        finished = execution.run(scenario, folder, settings or (), show=show)
     console.print_run(finished)
     raise typer.Exit(0 if finished.passed else 1)

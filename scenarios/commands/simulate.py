@@ -17,7 +17,7 @@ def command(
     settings: Settings = None,
 ) -> None:
     """Write simulated inputs, their truth, and a scenario that runs them."""
-    from scenarios import starters
+    from scenarios.api import starters
 
     overrides = [*([] if seed is None else [f"seed={seed}"]), *(settings or [])]
     typer.echo(f"wrote {starters.simulate(task, out or Path(f'simulated-{task}'), overrides)}")

@@ -32,11 +32,11 @@ def command(
     cluster: Cluster = None,
 ) -> None:
     """Run a scenario over many logs, parameters, seeds or ablations. Run it again to resume."""
-    from scenarios import console
-    from scenarios.cluster import workers
+    from scenarios.commands import console
     from scenarios.studies import sweeping
     from scenarios.studies.design import Design
     from scenarios.studies.outputs import View
+    from scenarios.workers.cluster import workers
 
     design = Design(scenario, settings or (), each or (), grid or (), seeds, seed_key, ablate)
     folder, view = out or Path(f"{default_folder(scenario)}-sweep"), View(metrics or (), baseline)

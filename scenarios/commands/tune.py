@@ -18,9 +18,9 @@ def command(
     cluster: Cluster = None,
 ) -> None:
     """Search a scenario's parameters for the best value of a metric. Run it again to resume."""
-    from scenarios import console
-    from scenarios.cluster import workers
+    from scenarios.commands import console
     from scenarios.tuning import outputs, tuner
+    from scenarios.workers.cluster import workers
 
     folder = out or default_folder(str(tuning))
     with console.status() as show, workers(cluster, jobs):

@@ -9,7 +9,7 @@ from factors.core.settings import Settings
 from factors.core.units import Quantity
 from scenarios.config.document import Document
 from scenarios.errors import suggest
-from scenarios.tasks.base import Metric
+from scenarios.metrics.metric import Metric
 
 
 class Bounds(Settings):

@@ -14,8 +14,8 @@ import pandas as pd
 import pyarrow as pa
 
 from scenarios.config.document import Document
-from scenarios.config.paths import GIVEN
 from scenarios.config.yaml_text import KeyPath
+from scenarios.files.paths import GIVEN
 
 
 def with_files(document: Document, folder: Path) -> Document:

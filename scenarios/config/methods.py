@@ -15,10 +15,10 @@ from scenarios.config import own_variables, plugins
 from scenarios.config.document import Document, merge
 from scenarios.config.own_factors import OwnFactorReader, OwnFamily, entry_at
 from scenarios.config.own_variables import VariableEntry
-from scenarios.config.paths import Paths
 from scenarios.config.validation import validate
 from scenarios.config.yaml_text import KeyPath
 from scenarios.errors import suggest
+from scenarios.files.paths import Paths
 from scenarios.readers.open_table import OpenTable, TableInput
 from scenarios.tasks.base import Task
 

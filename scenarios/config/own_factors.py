@@ -15,10 +15,10 @@ from factors.core.declaration import Family
 from factors.core.settings import Settings
 from scenarios.config import plugins
 from scenarios.config.document import Document, merge
-from scenarios.config.paths import Paths
 from scenarios.config.validation import validate
 from scenarios.config.yaml_text import KeyPath
 from scenarios.errors import suggest
+from scenarios.files.paths import Paths
 from scenarios.readers.open_table import TableInput
 
 _LATER_KEYS = ("uses", "join", "mixture", "enabled")  # a family's own parameter of such a name keeps it

@@ -12,8 +12,8 @@ from typing import Any
 from pydantic import SerializationInfo, TypeAdapter, ValidationInfo
 
 from factors.core.declaration import Family, factor
-from scenarios.config.paths import InputPath
 from scenarios.errors import InputError, suggest
+from scenarios.files.paths import InputPath
 from scenarios.readers.text import read_text
 
 ENTRY_POINTS = "lodegraph.factors"

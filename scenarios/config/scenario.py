@@ -16,10 +16,10 @@ from scenarios.config import examples, given
 from scenarios.config.document import Document, Overrides, merge
 from scenarios.config.expectations import Bounds, Expectation, read_expectations
 from scenarios.config.methods import ConfiguredMethod, MethodsReader, Mode
-from scenarios.config.paths import GIVEN_FOLDER, SIMULATED, Paths
 from scenarios.config.simulations import simulate_once
 from scenarios.config.validation import validate
 from scenarios.errors import InputError, suggest
+from scenarios.files.paths import GIVEN_FOLDER, SIMULATED, Paths
 from scenarios.readers.open_table import TableInput
 from scenarios.tasks.base import Task
 

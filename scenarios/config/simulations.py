@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from factors.core.settings import Settings
-from scenarios.config.paths import SIMULATED
-from scenarios.locks import lock_file
+from scenarios.files.locks import lock_file
+from scenarios.files.paths import SIMULATED
 from scenarios.tasks.base import Task
 
 

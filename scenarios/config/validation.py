@@ -6,9 +6,9 @@ from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
 from scenarios.config.document import Document
-from scenarios.config.paths import Paths
 from scenarios.config.yaml_text import KeyPath
 from scenarios.errors import suggest
+from scenarios.files.paths import Paths
 
 Model = TypeVar("Model", bound=BaseModel)
 

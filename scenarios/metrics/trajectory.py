@@ -12,7 +12,7 @@ from estimation.trajectory import Trajectory, interpolate, interval_of
 from factors.core.geometry import Array, Mask, about_up
 from factors.core.settings import Settings
 from factors.core.units import Quantity
-from scenarios.tasks.base import Metric
+from scenarios.metrics.metric import Metric
 
 Alignment = Literal["none", "yaw", "rigid"]
 

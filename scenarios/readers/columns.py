@@ -14,8 +14,8 @@ from estimation import progress
 from factors.core.geometry import Array, Mask
 from factors.core.settings import ShortSettings
 from factors.core.units import Quantity
-from scenarios.config.paths import InputPath
 from scenarios.errors import InputError, suggest
+from scenarios.files.paths import InputPath
 from scenarios.readers.headers import name_and_unit, squeezed
 
 

@@ -15,8 +15,8 @@ from factors.core.kinds import KINDS, Kind
 from factors.core.manifolds import POSE
 from factors.core.settings import ShortSettings
 from factors.general.measurement import diagonal_root, root_of
-from scenarios.config.paths import InputPath
 from scenarios.errors import InputError, suggest
+from scenarios.files.paths import InputPath
 from scenarios.readers.graph_lines import Records, lines_by_tag, parse
 from scenarios.readers.graph_noise import Noise, information_root
 from scenarios.readers.text import read_text

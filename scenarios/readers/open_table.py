@@ -18,8 +18,8 @@ from estimation.user_graph.records import DataTable, as_labels, missing_column
 from factors.core.geometry import Array, Mask
 from factors.core.settings import Settings
 from factors.core.units import size_in_si
-from scenarios.config.paths import InputPath
 from scenarios.errors import InputError, suggest
+from scenarios.files.paths import InputPath
 from scenarios.readers import dates, matlab
 from scenarios.readers.columns import DATE, Column, Table, TableSource, locate
 from scenarios.readers.headers import name_and_unit, squeezed

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from estimation.trajectory import Trajectory
-from scenarios.config.paths import InputPath
 from scenarios.errors import InputError
+from scenarios.files.paths import InputPath
 from scenarios.readers.logs.formats import is_export, read_recording
 from scenarios.readers.logs.merge import required_fixes
 from scenarios.readers.logs.tables import ANY_TIME, with_named_clock

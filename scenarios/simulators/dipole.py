@@ -13,8 +13,8 @@ from factors.core.geometry import Array, about_up, rotate, unrotate, wrap
 from factors.core.settings import Settings
 from factors.core.units import Quantity
 from factors.dipole.field import field
-from scenarios.earth_field import EarthField
-from scenarios.writers import write_csv
+from scenarios.files.writers import write_csv
+from scenarios.readers.earth_field import EarthField
 
 _STEP = 0.02  # s
 _PARTS = 10

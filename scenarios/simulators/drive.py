@@ -16,8 +16,8 @@ from estimation.trajectory import interpolate
 from factors.core.geometry import Array
 from factors.core.settings import Settings
 from factors.core.units import Quantity
+from scenarios.files.writers import write_csv
 from scenarios.simulators.vehicle import Motion, Phone, ride
-from scenarios.writers import write_csv
 
 _ORIGIN = Origin(52.0, 5.0, 50.0)
 _EARTH_FIELD = np.array([0.6, 19.0, -45.0])  # µT

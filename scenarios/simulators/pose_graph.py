@@ -12,7 +12,7 @@ from factors.core.kinds import KINDS
 from factors.core.manifolds import POSE, POSE2
 from factors.core.settings import Settings
 from factors.core.units import Quantity
-from scenarios.writers import write_csv
+from scenarios.files.writers import write_csv
 
 _BLOCK = 5  # steps of a metre from one junction to the next
 _DISTRICT = 500  # steps that the robot spends in one district, before it moves on east

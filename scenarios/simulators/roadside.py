@@ -12,8 +12,8 @@ from estimation.errors import UnusableDataError
 from factors.core.geometry import Array
 from factors.core.settings import Settings
 from factors.core.units import Quantity
+from scenarios.files.writers import write_csv
 from scenarios.simulators.road_traffic import drive_past
-from scenarios.writers import write_csv
 
 _START = 1_700_000_000_000  # ms
 _THRESHOLD, _FALL_OFF = 150.0, 2.0  # counts; log peak lost per lane of distance

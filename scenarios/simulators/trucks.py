@@ -12,8 +12,8 @@ from estimation.reidentify.records import LOOP
 from factors.core.geometry import Array, Indices
 from factors.core.settings import Settings
 from factors.core.units import Quantity
+from scenarios.files.writers import write_csv
 from scenarios.simulators.truck_population import BODIES, Detector, Vehicles, populate
-from scenarios.writers import write_csv
 
 SPEED_LIMIT = 29.0  # m/s
 _START, _WAVE_PERIOD = 6 * 3600.0, 5 * 3600.0

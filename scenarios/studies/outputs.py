@@ -8,12 +8,11 @@ from pathlib import Path
 
 import pandas as pd
 
-from scenarios import run_folder
 from scenarios.errors import InputError
-from scenarios.fingerprints import versions
-from scenarios.report.parts import cell_text
-from scenarios.studies.results import Study
-from scenarios.writers import plain, write_csv
+from scenarios.files import run_folder
+from scenarios.files.fingerprints import versions
+from scenarios.files.writers import plain, write_csv
+from scenarios.studies.results import Study, readable
 
 _LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "–": "--", "±": r"$\pm$"}
 _LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "*": "{*}", "\n": " "}
@@ -32,18 +31,6 @@ def require_room(folder: Path) -> None:
     run_folder.require_room(folder, ())
     if (folder / run_folder.SCENARIO).exists():
         raise InputError("this folder holds a run; choose another for the study with -o", folder)
-
-
-def readable(summary: pd.DataFrame) -> pd.DataFrame:
-    """The summary for reading, with each interval beside its figure and no empty column."""
-
-    def figure(centre: str, high: str) -> list[str]:
-        pairs = zip(summary[centre], summary[high] - summary[centre], strict=True)
-        return [cell_text(value) + ("" if pd.isna(reach) else f" ± {cell_text(reach)}") for value, reach in pairs]
-
-    table = summary[["metric", "unit", "variant", "method", "runs"]]
-    table = table.assign(mean=figure("mean", "high"), difference=figure("difference", "difference_high"))
-    return table[[name for name in table if not table[name].isin(["", "–"]).all()]]
 
 
 def write(study: Study, view: View, stage: Path, folder: Path) -> None:

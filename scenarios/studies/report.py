@@ -7,12 +7,11 @@ import matplotlib
 import numpy as np
 import pandas as pd
 
-from scenarios.fingerprints import versions
+from scenarios.files.fingerprints import versions
 from scenarios.report import style
 from scenarios.report.page import write_page
 from scenarios.report.parts import Listing, Plot, Section
-from scenarios.studies.outputs import readable
-from scenarios.studies.results import NEES_DEGREES, Study, label_of
+from scenarios.studies.results import NEES_DEGREES, Study, label_of, readable
 
 _MOST_ROWS = 60
 _NEES_CAPTION = (

@@ -11,7 +11,8 @@ from scipy import stats
 
 from scenarios import tasks
 from scenarios.errors import InputError, suggest
-from scenarios.tasks.base import Metric
+from scenarios.metrics.metric import Metric
+from scenarios.report.parts import cell_text
 
 CONFIDENCE = 0.95
 NEES_DEGREES = 3
@@ -112,3 +113,15 @@ def _interval(values: pd.Series) -> tuple[int, float, float, float]:
     count, mean = len(values), values.mean()
     reach = stats.t.ppf((1 + CONFIDENCE) / 2, count - 1) * values.std() / np.sqrt(count) if count > 1 else np.nan
     return count, mean, mean - reach, mean + reach
+
+
+def readable(summary: pd.DataFrame) -> pd.DataFrame:
+    """The summary for reading, with each interval beside its figure and no empty column."""
+
+    def figure(centre: str, high: str) -> list[str]:
+        pairs = zip(summary[centre], summary[high] - summary[centre], strict=True)
+        return [cell_text(value) + ("" if pd.isna(reach) else f" ± {cell_text(reach)}") for value, reach in pairs]
+
+    table = summary[["metric", "unit", "variant", "method", "runs"]]
+    table = table.assign(mean=figure("mean", "high"), difference=figure("difference", "difference_high"))
+    return table[[name for name in table if not table[name].isin(["", "–"]).all()]]

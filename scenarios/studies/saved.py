@@ -6,9 +6,10 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from scenarios import run_folder, tasks
+from scenarios import tasks
 from scenarios.config import yaml_text
 from scenarios.errors import InputError
+from scenarios.files import run_folder
 from scenarios.readers.text import read_text
 from scenarios.studies.results import Entry, Study
 

@@ -12,16 +12,18 @@ from typing import Any
 
 from estimation import parallel, progress
 from estimation.errors import SolveError
-from scenarios import cache, run_folder, runner
 from scenarios.config.examples import name_of
 from scenarios.config.scenario import Scenario, load
 from scenarios.errors import InputError
-from scenarios.fingerprints import code_hash, file_hash
-from scenarios.locks import lock_file
+from scenarios.files import run_folder
+from scenarios.files.fingerprints import code_hash, file_hash
+from scenarios.files.locks import lock_file
+from scenarios.runner import execution
 from scenarios.studies import outputs
 from scenarios.studies.design import Design, Job, jobs_of
 from scenarios.studies.results import Entry, Study, require_metrics
 from scenarios.studies.saved import read_metrics
+from scenarios.workers import cache
 
 RUNS, _SIMULATIONS = "runs", "simulations"
 
@@ -84,7 +86,7 @@ def _run(runs: Path, simulations: Path, reports: bool, job: Job) -> tuple[str, b
             finished = (runs / name / run_folder.METRICS).exists()
         if not finished:
             with cache.caching():
-                runner.execute(scenario, runs / name, (), report=reports)
+                execution.execute(scenario, runs / name, (), report=reports)
     return name, finished
 
 

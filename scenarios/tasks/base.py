@@ -12,17 +12,8 @@ from estimation.graph import Problem, Solution
 from estimation.method import Method, Recipe
 from estimation.self_check import Check, Tolerances
 from factors.core.settings import Settings
+from scenarios.metrics.metric import Metric
 from scenarios.report.parts import Section
-
-
-@dataclass(frozen=True)
-class Metric:
-    """A figure of merit. Those with a `label` are the columns of the printed table."""
-
-    unit: str
-    help: str
-    label: str | None = None
-    needs_reference: bool = True
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from factors.core.declaration import FactorSettings
 from scenarios.config.document import merge
 from scenarios.config.own_factors import OwnFactor
 from scenarios.config.scenario import Scenario
-from scenarios.fingerprints import file_hash
+from scenarios.files.fingerprints import file_hash
 
 _PARAMETER = {"low": None, "to": None, "log": False, "integer": False, "choices": None}
 _UNSTATED: Any = object()

@@ -12,7 +12,7 @@ from typing import Any
 from scenarios.config.document import Document
 from scenarios.config.scenario import Scenario, load
 from scenarios.errors import InputError
-from scenarios.fingerprints import code_hash, file_hash
+from scenarios.files.fingerprints import code_hash, file_hash
 from scenarios.tuning import format_1
 
 _MARK = 16  # hexadecimal digits

@@ -6,8 +6,9 @@ from typing import Any
 
 from estimation import parallel
 from estimation.errors import SolveError
-from scenarios import cache, runner
 from scenarios.errors import InputError
+from scenarios.runner import execution
+from scenarios.workers import cache
 
 Job = tuple[Path, dict[str, Any]]
 """A scenario file and its overrides."""
@@ -20,7 +21,7 @@ Evaluate = Callable[[Sequence[Job]], Iterable[Outcome]]
 def run_job(job: Job) -> Outcome:
     try:
         with cache.caching():
-            return runner.run(job[0], None, job[1]).metrics["methods"]
+            return execution.run(job[0], None, job[1]).metrics["methods"]
     except InputError as error:
         return error.message
     except SolveError as error:

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 from scenarios.errors import InputError
-from scenarios.locks import lock
+from scenarios.files.locks import lock
 from scenarios.tuning.identity import Identity, changed_keys
 
 FORMAT_VERSION = 2

@@ -11,10 +11,10 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from scenarios.config import yaml_text
+from scenarios.files.writers import write_csv
 from scenarios.report import style
 from scenarios.tuning.journal import Trial
 from scenarios.tuning.plan import Plan
-from scenarios.writers import write_csv
 
 FORMAT_VERSION = 1  # of the summary
 BEST, TRIALS, SUMMARY, CONVERGENCE = FILES = ("best.yaml", "trials.csv", "tuning.json", "convergence.png")

@@ -10,14 +10,14 @@ from pydantic import Field, model_validator
 
 from estimation import progress
 from factors.core.settings import Settings
-from scenarios import runner
 from scenarios.config import examples
 from scenarios.config.document import Document, Overrides, value_at
-from scenarios.config.paths import Paths
 from scenarios.config.scenario import Scenario
 from scenarios.config.validation import validate
 from scenarios.config.yaml_text import KeyPath
 from scenarios.errors import InputError, suggest
+from scenarios.files.paths import Paths
+from scenarios.runner import execution
 from scenarios.tuning.identity import Identity
 from scenarios.tuning.space import Parameter
 
@@ -90,7 +90,7 @@ def read_plan(source: Path, overrides: Overrides) -> Plan:
     except InputError as error:
         raise document.error(("scenario",), str(error)) from None
 
-    def check(at: KeyPath, values: Mapping[str, Any], scratch: str) -> runner.Prepared:
+    def check(at: KeyPath, values: Mapping[str, Any], scratch: str) -> execution.Prepared:
         try:
             return _prepare(file, {**tuning.overrides, **values}, scratch)
         except InputError as error:
@@ -120,8 +120,8 @@ def read_plan(source: Path, overrides: Overrides) -> Plan:
     return Plan(tuning, file, alone, identity, unit, prepared.warnings)
 
 
-def _prepare(file: Path, overrides: Mapping[str, Any], scratch: str) -> runner.Prepared:
-    return runner.prepare(file, overrides, Path(scratch).resolve(), progress.Watcher())
+def _prepare(file: Path, overrides: Mapping[str, Any], scratch: str) -> execution.Prepared:
+    return execution.prepare(file, overrides, Path(scratch).resolve(), progress.Watcher())
 
 
 def _goal(tuning: Tuning, scenario: Scenario, document: Document) -> tuple[str, str]:

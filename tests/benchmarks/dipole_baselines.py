@@ -10,7 +10,7 @@ from pathlib import Path
 from estimation import progress
 from estimation.dipole import baselines
 from estimation.dipole.methods import BASELINES
-from scenarios.runner import prepare
+from scenarios.runner.execution import prepare
 from scenarios.tasks.dipole.scoring import score
 
 SEARCHES = {

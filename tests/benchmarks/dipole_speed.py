@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_limits
 import scenarios
 from estimation import progress
 from estimation.dipole.methods import GRAPH
-from scenarios.runner import prepare
+from scenarios.runner.execution import prepare
 
 
 def timed(estimate, passes):

@@ -10,7 +10,7 @@ from concurrent.futures import ProcessPoolExecutor
 from tempfile import TemporaryDirectory
 
 from scenarios import run
-from scenarios.starters import simulate
+from scenarios.api.starters import simulate
 
 TRAFFIC = {"stations": 6, "merging": 2, "flow": 1750, "car_share": 0.5, "fleet_share": 0.3, "labelled": 0}
 

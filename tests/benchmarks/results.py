@@ -17,11 +17,12 @@ from threadpoolctl import threadpool_limits
 
 from estimation import parallel, progress
 from estimation.trajectory import Trajectory
-from scenarios import runner, tasks
+from scenarios import tasks
 from scenarios.errors import InputError
+from scenarios.files.writers import write_csv
 from scenarios.metrics.trajectory import error_figures
 from scenarios.report.parts import cell_text
-from scenarios.writers import write_csv
+from scenarios.runner import execution
 from tests.benchmarks import peers
 from tests.benchmarks.measure import in_fresh_process
 from tests.benchmarks.results_plan import PEERS, PLAN, PREFACE
@@ -36,9 +37,9 @@ def measure(scenario, overrides, method, folder):
         if method not in PEERS:
             name, _, mode = method.partition(", ")
             overrides = {f"methods.{name}": {"mode": mode} if mode else None} | overrides
-            found = runner.execute(scenario, folder.parent, overrides, only=name, report=False).methods[name]
+            found = execution.execute(scenario, folder.parent, overrides, only=name, report=False).methods[name]
             return found.metrics
-        prepared = runner.prepare(scenario, overrides, Path(scratch), progress.Watcher())
+        prepared = execution.prepare(scenario, overrides, Path(scratch), progress.Watcher())
         tables = getattr(peers, PEERS[method])(prepared.data)
         folder.mkdir(parents=True)
         for name, table in tables.items():

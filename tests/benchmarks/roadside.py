@@ -11,7 +11,7 @@ from tempfile import TemporaryDirectory
 from estimation import progress
 from estimation.roadside.methods import GRAPH
 from estimation.roadside.records import Reports, Road
-from scenarios import runner
+from scenarios.runner import execution
 from tests.benchmarks.measure import cpu_seconds, in_fresh_process
 
 SIMULATED = {"simulate": {"duration": 1500, "sensors": 72, "headway": 12, "blockage": 0, "missing": 0.5}}
@@ -26,7 +26,7 @@ def timed(road, online):
 def main():
     scenario, overrides = (sys.argv[1], ()) if len(sys.argv) > 1 else ("roadside-queue", SIMULATED)
     with TemporaryDirectory() as scratch:
-        road = runner.prepare(scenario, overrides, Path(scratch), progress.Watcher()).data
+        road = execution.prepare(scenario, overrides, Path(scratch), progress.Watcher()).data
     start, end = road.reports.period()
     copies = [replace(road.reports, t=road.reports.t + copy * (end - start)) for copy in range(1, 10)]
     for mode, target in (("offline", 50), ("online", 200)):

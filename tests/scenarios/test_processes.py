@@ -9,8 +9,9 @@ import sys
 import pytest
 
 from estimation.parallel import Lost
-from scenarios import forking, tasks
-from scenarios.locks import lock_file
+from scenarios import tasks
+from scenarios.files.locks import lock_file
+from scenarios.workers import forking
 
 linux = pytest.mark.skipif(sys.platform != "linux", reason="the command forks only on Linux")
 

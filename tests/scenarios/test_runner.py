@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 import scenarios
-from scenarios import run_folder
-from scenarios.writers import write_csv
+from scenarios.files import run_folder
+from scenarios.files.writers import write_csv
 
 
 def contents(folder):

@@ -9,7 +9,7 @@ from scipy.spatial.distance import cdist
 
 from estimation.geodesy import Origin
 from factors.core.geometry import Array, about_up
-from scenarios.earth_field import EarthField
+from scenarios.readers.earth_field import EarthField
 from scenarios.simulators.car_park.layouts import GATE, Plan
 from scenarios.simulators.car_park.settings import CarParkSimulation, Place
 

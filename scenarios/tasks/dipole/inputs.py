@@ -9,8 +9,8 @@ from estimation import progress
 from estimation.dipole.network import Network, Recording
 from estimation.geodesy import Origin
 from factors.core.settings import Settings
-from scenarios.earth_field import EarthField
 from scenarios.errors import InputError
+from scenarios.readers.earth_field import EarthField
 from scenarios.readers.labels import places_among
 from scenarios.readers.table import Column, Table, TableSource, read_table
 from scenarios.readers.wide import read_long_or_wide

@@ -12,6 +12,7 @@ from estimation.numerics.columns import groups
 from estimation.trajectory import Trajectory, interpolate
 from factors.core.geometry import Array, Indices, Mask
 from scenarios.errors import InputError
+from scenarios.metrics.metric import Metric
 from scenarios.metrics.trajectory import (
     CONSISTENCY_METRICS,
     ERROR_METRICS,
@@ -21,7 +22,6 @@ from scenarios.metrics.trajectory import (
     error_figures,
 )
 from scenarios.readers.table import Column, Table, TableSource, read_table
-from scenarios.tasks.base import Metric
 from scenarios.tasks.dipole.places import PLACE_COLUMNS, geodetic_places, is_geodetic
 
 _COLUMNS = (

@@ -13,9 +13,10 @@ from estimation.dipole.methods import GRAPH, METHODS
 from estimation.dipole.network import Recording
 from estimation.dipole.records import DipoleEstimate
 from estimation.method import Recipe
+from scenarios.metrics.metric import Metric
 from scenarios.report.parts import Section
 from scenarios.simulators.dipole import DipoleSimulation, write_passes
-from scenarios.tasks.base import Metric, Output, Task
+from scenarios.tasks.base import Output, Task
 from scenarios.tasks.dipole import scoring, tables
 from scenarios.tasks.dipole.inputs import DipoleInputs, DipoleSite, read_recording
 from scenarios.tasks.dipole.live import DipoleTracker

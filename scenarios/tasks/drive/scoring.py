@@ -11,14 +11,14 @@ from estimation.errors import apart
 from estimation.geodesy import Origin
 from estimation.trajectory import Trajectory
 from factors.core.geometry import unrotate
-from scenarios.config.paths import InputPath
 from scenarios.errors import InputError
+from scenarios.files.paths import InputPath
 from scenarios.metrics import trajectory
+from scenarios.metrics.metric import Metric
 from scenarios.metrics.trajectory import FEWEST_PAIRS, Alignment, Comparison, ComparisonSettings, compare, figures
 from scenarios.readers.heights import on_datum_of
 from scenarios.readers.reference import TrajectorySource, read_trajectory
 from scenarios.readers.timing import week_shift
-from scenarios.tasks.base import Metric
 from scenarios.tasks.drive.inputs import DriveLog, inside
 
 METRICS = trajectory.METRICS | {

@@ -12,16 +12,17 @@ from estimation.drive.records import DriveEstimate
 from estimation.method import Recipe
 from factors.core.settings import Settings
 from scenarios.errors import InputError
+from scenarios.files.writers import write_tum
+from scenarios.metrics.metric import Metric
 from scenarios.report.parts import Section
 from scenarios.simulators.drive import DriveSimulation, write_drive
-from scenarios.tasks.base import Metric, Output, Task
+from scenarios.tasks.base import Output, Task
 from scenarios.tasks.drive import exchange, scoring
 from scenarios.tasks.drive.exports import exports
 from scenarios.tasks.drive.inputs import DriveInputs, DriveLog, read_drive
 from scenarios.tasks.drive.live import DriveTracker
 from scenarios.tasks.drive.scoring import DriveReference, Truth
 from scenarios.tasks.drive.tables import or_level, tables_of
-from scenarios.writers import write_tum
 
 _METRICS = scoring.METRICS | {
     "rejected_fixes": Metric("", "Fixes rejected as outliers.", needs_reference=False),

@@ -13,8 +13,8 @@ from estimation.graph.stated import Geometry
 from factors.core.geometry import Array, Indices, about_up
 from factors.core.kinds import KINDS
 from factors.core.manifolds import POSE, Rigid
-from scenarios.own_outputs import positions_of
-from scenarios.writers import write_tum
+from scenarios.files.writers import write_tum
+from scenarios.tasks.user_tables import positions_of
 
 _VERTICES = {"pose2": "VERTEX_SE2", "pose3": "VERTEX_SE3:QUAT", "point2": "VERTEX_XY", "point3": "VERTEX_TRACKXYZ"}
 _NO_OFFSET = "PARAMS_SE3OFFSET 0 0 0 0 0 0 0 1\n"

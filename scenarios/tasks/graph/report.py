@@ -15,12 +15,12 @@ from estimation.graph.locating import follows
 from factors.core.geometry import Array
 from factors.core.manifolds import Rigid
 from scenarios.metrics.trajectory import Comparison
-from scenarios.own_outputs import position_covariances, positions_of, rejected_table, variable_table
 from scenarios.report import style, trajectories
 from scenarios.report.parts import Listing, Plot, Section
 from scenarios.tasks.graph import scoring
 from scenarios.tasks.graph.exports import calibrations_of
 from scenarios.tasks.graph.tables import noise_table
+from scenarios.tasks.user_tables import position_covariances, positions_of, rejected_table, variable_table
 
 _ELLIPSE = np.sqrt(5.991)  # sigmas that hold 95 % in a plane
 _PATH_ELLIPSES, _MOST_ELLIPSES, _MOST_LINES, _MOST_NAMES, _MOST_PANELS = 12, 400, 20_000, 20, 12

@@ -16,15 +16,15 @@ from estimation.trajectory import Trajectory
 from estimation.user_graph.records import as_labels, missing_column
 from factors.core.geometry import Array
 from factors.core.manifolds import POSE2, VECTOR2, Rigid
-from scenarios.config.paths import InputPath
 from scenarios.errors import InputError, suggest
+from scenarios.files.paths import InputPath
 from scenarios.metrics import trajectory
+from scenarios.metrics.metric import Metric
 from scenarios.metrics.trajectory import FEWEST_PAIRS, Alignment, Comparison, ComparisonSettings
-from scenarios.own_outputs import position_covariances, positions_of
 from scenarios.readers.graph_file import GraphSource, read_graph
 from scenarios.readers.open_table import OpenTable, TableInput
 from scenarios.readers.reference import TrajectorySource, read_trajectory
-from scenarios.tasks.base import Metric
+from scenarios.tasks.user_tables import position_covariances, positions_of
 
 METRICS = trajectory.METRICS | {
     "landmark_rmse": Metric("m", "Root mean square of the landmarks' errors, under the path's alignment."),

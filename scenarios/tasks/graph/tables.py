@@ -13,8 +13,8 @@ from estimation.graph.estimates import Estimate
 from estimation.graph.variables import Block
 from estimation.user_graph.records import DataTable
 from factors.core.kinds import KINDS, Axis
-from scenarios.own_outputs import REJECTED, rejected_table, variable_table
 from scenarios.readers.open_table import frame_of
+from scenarios.tasks.user_tables import REJECTED, rejected_table, variable_table
 
 NOISE = "learned_noise"
 

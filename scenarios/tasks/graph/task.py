@@ -18,15 +18,16 @@ from estimation.geodesy import Origin
 from estimation.graph import Problem
 from estimation.method import Method, Recipe
 from estimation.self_check import OTHER_FAMILIES, Tolerance
-from scenarios.own_outputs import REJECTED
+from scenarios.metrics.metric import Metric
 from scenarios.readers.graph_file import families_in
 from scenarios.readers.open_table import OpenTable
 from scenarios.report.parts import Section
 from scenarios.simulators.pose_graph import PoseGraphSimulation, write_pose_graph
-from scenarios.tasks.base import Metric, Output, Task
+from scenarios.tasks.base import Output, Task
 from scenarios.tasks.graph import scoring, tables
 from scenarios.tasks.graph.exports import exports
 from scenarios.tasks.graph.inputs import GraphInputs, read_inputs
+from scenarios.tasks.user_tables import REJECTED
 
 _METRICS = {
     "cost": Metric("", "The graph's cost at the solution: half its chi-square, under the losses.", "cost", False),

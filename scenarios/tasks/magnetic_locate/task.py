@@ -7,7 +7,7 @@ from typing import Any
 from pydantic import Field
 
 from estimation.magnetic_map.methods import LOCATE_METHODS, MAP_METHODS
-from scenarios.maps import write_site
+from scenarios.readers.map_file import write_site
 from scenarios.simulators.car_park import CarParkSimulation, write_drives
 from scenarios.tasks.magnetic_map.fleet_task import METRICS, FleetTask
 from scenarios.tasks.magnetic_map.inputs import LocateInputs, MapInputs, read_fleet

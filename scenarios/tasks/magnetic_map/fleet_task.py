@@ -5,10 +5,11 @@ from typing import Any
 
 from estimation import progress
 from estimation.magnetic_map.records import FleetEstimate
+from scenarios.metrics.metric import Metric
 from scenarios.metrics.trajectory import CONSISTENCY_METRICS
 from scenarios.report.parts import Section
 from scenarios.simulators.car_park import CarParkSimulation
-from scenarios.tasks.base import Metric, Output, Task
+from scenarios.tasks.base import Output, Task
 from scenarios.tasks.magnetic_map import scoring
 from scenarios.tasks.magnetic_map.inputs import ReadFleet, read_fleet
 from scenarios.tasks.magnetic_map.tables import drives_table, stretches_table, trajectory_table

@@ -16,16 +16,16 @@ from estimation.magnetic_map.records import Fleet, Recording
 from estimation.parallel import Lost
 from factors.core.geometry import Array
 from factors.core.settings import Settings
-from scenarios import forking
-from scenarios.config.paths import InputPath, InputPaths
-from scenarios.earth_field import EarthField
 from scenarios.errors import InputError
-from scenarios.maps import read_site
+from scenarios.files.paths import InputPath, InputPaths
 from scenarios.readers.columns import DateFormat, Unit
+from scenarios.readers.earth_field import EarthField
 from scenarios.readers.logs import Log, read_indoor_log
+from scenarios.readers.map_file import read_site
 from scenarios.readers.table import TableSource
 from scenarios.tasks.magnetic_map.known import KnownSource, read_known
 from scenarios.tasks.magnetic_map.packing import PackedImu
+from scenarios.workers import forking
 
 _MODEL_SPAN = (1.27e9, 1.89e9)  # Unix time, 2010 to 2029: declination changes by about a degree in ten years
 _UNDATED = 2025  # the year of a log on its own clock

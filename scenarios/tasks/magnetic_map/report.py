@@ -12,8 +12,8 @@ from matplotlib.ticker import LogLocator, MaxNLocator
 
 from estimation.magnetic_map.records import FleetEstimate, MatchList
 from factors.core.geometry import Array
-from scenarios.maps import MagneticMap
 from scenarios.metrics.trajectory import error_figures
+from scenarios.readers.map_file import MagneticMap
 from scenarios.report import style
 from scenarios.report.parts import Listing, Plot, Section
 from scenarios.report.trajectories import error_cdf

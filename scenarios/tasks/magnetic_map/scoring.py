@@ -14,6 +14,7 @@ from estimation.trajectory import Trajectory, interpolate
 from factors.core.geometry import Array, Indices
 from factors.core.units import Quantity
 from scenarios.errors import InputError
+from scenarios.metrics.metric import Metric
 from scenarios.metrics.trajectory import (
     ERROR_METRICS,
     FEWEST_PAIRS,
@@ -24,7 +25,6 @@ from scenarios.metrics.trajectory import (
     error_figures,
 )
 from scenarios.readers.table import Column, TableSource, read_table
-from scenarios.tasks.base import Metric
 from scenarios.tasks.magnetic_map.inputs import ReadFleet
 from scenarios.tasks.magnetic_map.names import drive_names
 

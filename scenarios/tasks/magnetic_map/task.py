@@ -13,9 +13,10 @@ from estimation import progress
 from estimation.magnetic_map.methods import MAP_METHODS
 from estimation.magnetic_map.records import FleetEstimate
 from estimation.self_check import Tolerances
-from scenarios.maps import MagneticMap, write_site
+from scenarios.metrics.metric import Metric
+from scenarios.readers.map_file import MagneticMap, write_site
 from scenarios.simulators.car_park import CarParkSimulation, write_drives
-from scenarios.tasks.base import Metric, Output
+from scenarios.tasks.base import Output
 from scenarios.tasks.magnetic_map import geojson
 from scenarios.tasks.magnetic_map.fleet_task import METRICS, FleetTask
 from scenarios.tasks.magnetic_map.inputs import MapInputs, ReadFleet

@@ -17,8 +17,8 @@ from estimation.placement.routing import Roads, RouteChoice, make_routes
 from factors.core.geometry import Mask
 from factors.core.settings import Settings
 from factors.core.units import Quantity
-from scenarios.config.paths import InputPath
 from scenarios.errors import InputError
+from scenarios.files.paths import InputPath
 from scenarios.readers.table import Column, Table, TableSource, read_table
 from scenarios.readers.tntp import read_roads, read_trips
 from scenarios.simulators.road_grid import routes_table

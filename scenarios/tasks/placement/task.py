@@ -10,13 +10,14 @@ from estimation.placement.checks import check_placement
 from estimation.placement.methods import METHODS
 from estimation.placement.records import Claim, Placement, captured
 from factors.core.geometry import Mask
+from scenarios.files.writers import write_csv
+from scenarios.metrics.metric import Metric
 from scenarios.readers.table import TableSource
 from scenarios.report.parts import Section
 from scenarios.simulators.road_grid import GridSimulation, simulate_routes
-from scenarios.tasks.base import Metric, Output, Task
+from scenarios.tasks.base import Output, Task
 from scenarios.tasks.placement.inputs import PlacementInputs, ReadDemand, read_demand, read_sensors
 from scenarios.tasks.placement.tables import tables_of
-from scenarios.writers import write_csv
 
 _FREE = {
     "sensors": ("", "Links with a sensor, the existing ones included.", "sensors"),

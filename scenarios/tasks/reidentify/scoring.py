@@ -7,8 +7,8 @@ import numpy as np
 from estimation.reidentify.records import NOBODY, Pairs, Reidentification
 from factors.core.geometry import Mask
 from scenarios.errors import InputError
+from scenarios.metrics.metric import Metric
 from scenarios.readers.table import Column, TableSource, read_table
-from scenarios.tasks.base import Metric
 from scenarios.tasks.reidentify.inputs import Traffic
 from scenarios.tasks.reidentify.pairs import PAIR_COLUMNS, VEHICLE_COLUMNS, read_pairs, read_vehicles
 from scenarios.tasks.reidentify.tables import by_interval

@@ -7,8 +7,8 @@ import numpy as np
 from estimation import progress
 from estimation.roadside.records import FEWEST_REPORTS
 from factors.core.geometry import Indices
+from scenarios.metrics.metric import Metric
 from scenarios.readers.table import Column, TableSource, read_table
-from scenarios.tasks.base import Metric
 from scenarios.tasks.roadside.inputs import RoadLog
 from scenarios.tasks.roadside.names import whole_numbers
 

@@ -12,9 +12,10 @@ from estimation.method import Recipe
 from estimation.roadside.checks import PLAUSIBLE_SPEEDS, TOLERANCES
 from estimation.roadside.methods import METHODS
 from estimation.roadside.records import RoadsideEstimate
+from scenarios.metrics.metric import Metric
 from scenarios.report.parts import Section
 from scenarios.simulators.roadside import RoadSimulation, write_road
-from scenarios.tasks.base import Metric, Output, Task
+from scenarios.tasks.base import Output, Task
 from scenarios.tasks.roadside import scoring
 from scenarios.tasks.roadside.inputs import RoadInputs, RoadLog, read_road
 from scenarios.tasks.roadside.live import RoadSetup, RoadsideTracker

@@ -7,9 +7,9 @@ import scenarios
 from estimation.errors import UnusableDataError
 from estimation.trajectory import Trajectory
 from factors.core.geometry import about_up, exp
+from scenarios.files.writers import write_tum
 from scenarios.metrics.trajectory import align, compare, figures
 from scenarios.readers.reference import TrajectorySource, read_trajectory
-from scenarios.writers import write_tum
 
 T = np.arange(0, 100, 0.5)
 HELIX = np.column_stack([30 * np.cos(T / 9), 20 * np.sin(T / 7), T / 5])

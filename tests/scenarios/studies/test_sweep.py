@@ -17,7 +17,7 @@ import scenarios
 from estimation import parallel
 from estimation.drive.methods import IMU_GNSS
 from estimation.magnetic_map import reckoning
-from scenarios import cache, cluster
+from scenarios.workers import cache, cluster
 
 QUICK = "task: drive\nsimulate: {duration: 20 s, imu_rate: 25 Hz}\nmethods: {graph: }\n"
 ONE = ("--metric", "horizontal_rmse")

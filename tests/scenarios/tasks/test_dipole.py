@@ -10,7 +10,7 @@ import pytest
 
 import scenarios
 from estimation.dipole.records import States
-from scenarios.earth_field import EarthField
+from scenarios.readers.earth_field import EarthField
 from scenarios.tasks.dipole import scoring
 from scenarios.tasks.dipole.inputs import DipoleInputs, read_recording
 

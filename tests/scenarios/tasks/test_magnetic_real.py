@@ -9,7 +9,7 @@ import pytest
 import scenarios
 from scenarios.readers.logs import read_log
 from scenarios.readers.table import TableSource
-from scenarios.runner import execute
+from scenarios.runner.execution import execute
 
 GPS_WEEK_IN_TAINAN = pd.Timestamp("2021-03-21 08:00:00") - pd.Timedelta(seconds=18)
 

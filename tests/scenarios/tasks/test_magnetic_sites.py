@@ -11,7 +11,7 @@ import scenarios
 from estimation import parallel, progress
 from estimation.geodesy import Origin
 from factors.core.geometry import about_up
-from scenarios.earth_field import EarthField
+from scenarios.readers.earth_field import EarthField
 from scenarios.tasks.magnetic_map.known import KnownSource, read_known
 
 pytestmark = pytest.mark.slow

@@ -1,7 +1,7 @@
 import pytest
 
 import scenarios
-from scenarios.writers import write_csv
+from scenarios.files.writers import write_csv
 
 
 @pytest.mark.parametrize("case", ["roadside-motorway", "roadside-highsim"])  # roadside-dense takes most of a minute

@@ -12,7 +12,7 @@ import scenarios
 from scenarios import tasks
 from scenarios.config import yaml_text
 from scenarios.config.scenario import load
-from scenarios.fingerprints import file_hash
+from scenarios.files.fingerprints import file_hash
 from scenarios.tuning import format_1, tuner
 
 SIGMA = "methods.graph.factors.nhc.sigma"

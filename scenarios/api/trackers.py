@@ -8,9 +8,9 @@ from estimation.errors import UnusableDataError
 from scenarios import tasks
 from scenarios.config.document import Document
 from scenarios.config.methods import MethodsReader
-from scenarios.config.paths import Paths
 from scenarios.config.validation import validate
 from scenarios.errors import InputError
+from scenarios.files.paths import Paths
 
 
 def live(task: str, method: Mapping[str, Any] | None = None, **setup: Any) -> Any:

@@ -4,11 +4,12 @@ import json
 from functools import partial
 from pathlib import Path
 
-from scenarios import forking, run_folder
 from scenarios.config import yaml_text
 from scenarios.config.scenario import Scenario
-from scenarios.results import Run
-from scenarios.writers import write_csv
+from scenarios.files import run_folder
+from scenarios.files.writers import write_csv
+from scenarios.runner.results import Run
+from scenarios.workers import forking
 
 
 def write_run(stage: Path, scenario: Scenario, run: Run, *, report: bool) -> None:
@@ -21,7 +22,7 @@ def write_run(stage: Path, scenario: Scenario, run: Run, *, report: bool) -> Non
             write(stage / name / file)
     if report:
         with forking.meanwhile(partial(_write_tables, stage, run)) as written:
-            from scenarios.report.page import write_report  # Matplotlib is slow to import, and only this needs it
+            from scenarios.runner.report import write_report  # Matplotlib is slow to import, and only this needs it
 
             write_report(stage, run, resolved)
             written()

@@ -6,12 +6,13 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from estimation.errors import UnusableDataError
-from scenarios import run_folder, tasks
+from scenarios import tasks
 from scenarios.config import examples, yaml_text
 from scenarios.config.document import Document, Overrides
-from scenarios.config.paths import Paths
 from scenarios.config.validation import validate
 from scenarios.errors import InputError, suggest
+from scenarios.files import run_folder
+from scenarios.files.paths import Paths
 
 
 def copy_example(name: str, folder: Path) -> Path:

@@ -12,7 +12,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from scenarios.errors import InputError
-from scenarios.locks import lock_file
+from scenarios.files.locks import lock_file
 
 FORMAT_VERSION = 1
 METRICS, SCENARIO, REPORT = "metrics.json", "scenario.yaml", "report.html"

@@ -16,9 +16,9 @@ from estimation.drive.records import Fixes, Imu
 from scenarios import tasks
 from scenarios.config import yaml_text
 from scenarios.config.document import Document
-from scenarios.config.paths import Paths
 from scenarios.config.validation import validate
 from scenarios.errors import InputError
+from scenarios.files.paths import Paths
 from scenarios.readers import clocks
 from scenarios.readers.aiding import PRESSURE
 from scenarios.readers.gnss import fixes_from

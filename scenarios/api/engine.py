@@ -33,9 +33,9 @@ from factors.core.settings import Settings
 from scenarios.config.document import Document, merge
 from scenarios.config.own_factors import OwnFactor, as_join
 from scenarios.config.own_variables import VariableEntry
-from scenarios.config.paths import Paths
 from scenarios.config.validation import validate
 from scenarios.errors import InputError
+from scenarios.files.paths import Paths
 from scenarios.tasks.base import Output
 from scenarios.tasks.graph.tables import tables_of
 

@@ -53,7 +53,7 @@ class MethodResult:
         return self._output.solution.covariance(variable)
 
     def _repr_html_(self) -> str:
-        from scenarios.report.notebook import method_html
+        from scenarios.runner.notebook import method_html
 
         return method_html(self)
 
@@ -88,27 +88,26 @@ class Run:
         frame = pd.DataFrame([result.metrics for result in self.methods.values()], index=list(self.methods))
         return frame[[name for name in self._task.all_metrics if name in frame]].rename_axis("method")
 
+    def _headline(self) -> pd.DataFrame:
+        """The main metrics under short labels with units, with the method as the first column."""
+        table, declared = self.table(), self._task.all_metrics
+        labels = {
+            name: f"{metric.label} ({metric.unit})" if metric.unit else metric.label
+            for name, metric in declared.items()
+            if metric.label and name in table
+        }
+        return table[list(labels)].rename(columns=labels).reset_index()
+
     def figures(self) -> dict[str, Any]:
         """The report's pictures by name, as Matplotlib figures that a notebook shows."""
-        from scenarios.report.notebook import figures_of  # Matplotlib is slow to import
+        from scenarios.runner.notebook import figures_of  # Matplotlib is slow to import
 
         return figures_of(self)
 
     def __repr__(self) -> str:
-        return "\n".join([headline(self).to_string(index=False), *(f"warning: {text}" for text in self.warnings)])
+        return "\n".join([self._headline().to_string(index=False), *(f"warning: {text}" for text in self.warnings)])
 
     def _repr_html_(self) -> str:
-        from scenarios.report.notebook import run_html
+        from scenarios.runner.notebook import run_html
 
         return run_html(self)
-
-
-def headline(run: Run) -> pd.DataFrame:
-    """The main metrics under short labels with units, with the method as the first column."""
-    table, declared = run.table(), run._task.all_metrics
-    labels = {
-        name: f"{metric.label} ({metric.unit})" if metric.unit else metric.label
-        for name, metric in declared.items()
-        if metric.label and name in table
-    }
-    return table[list(labels)].rename(columns=labels).reset_index()

@@ -17,18 +17,21 @@ from estimation.errors import SolveError, UnusableDataError
 from estimation.graph import Problem, estimates
 from estimation.method import Recipe
 from factors.core.declaration import FamilyError
-from scenarios import forking, own_outputs, run_folder, verdict
 from scenarios.config import plugins
 from scenarios.config.document import Overrides
-from scenarios.config.paths import GIVEN_FOLDER
 from scenarios.config.scenario import Scenario, Source, load
 from scenarios.errors import InputError
-from scenarios.fingerprints import file_hash, versions
+from scenarios.files import run_folder
+from scenarios.files.fingerprints import file_hash, versions
+from scenarios.files.paths import GIVEN_FOLDER
+from scenarios.files.writers import plain
 from scenarios.readers.open_table import OpenTable
 from scenarios.readers.table import unused_notes
-from scenarios.results import MethodResult, Run
-from scenarios.run_writer import write_run
-from scenarios.writers import plain
+from scenarios.runner import verdict
+from scenarios.runner.results import MethodResult, Run
+from scenarios.runner.saving import write_run
+from scenarios.tasks import user_tables
+from scenarios.workers import forking
 
 _SIMULATED = "simulated"
 
@@ -214,7 +217,7 @@ def _run_method(prepared: Prepared, name: str, show: Callable[[str], None]) -> M
         seconds = time.perf_counter() - started
         for family in configured.idle_settings(used) if used else ():
             progress.warn(f"`factors.{family}` is set, but these inputs give the graph no factor of that family")
-        output = own_outputs.added(task.output(prepared.data, estimate), prepared.recipes[name], per_drive)
+        output = user_tables.added(task.output(prepared.data, estimate), prepared.recipes[name], per_drive)
         scores = {} if prepared.reference is None else task.score(prepared.data, estimate, prepared.reference)
         if output.solution and output.solution.status != "converged":
             progress.warn(f"the solver stopped before converging ({output.solution.status}); check the residuals")

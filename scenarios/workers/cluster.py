@@ -8,9 +8,9 @@ from typing import Any
 from uuid import uuid4
 
 from estimation import parallel
-from scenarios import forking
 from scenarios.errors import InputError, import_extra
-from scenarios.fingerprints import code_hash
+from scenarios.files.fingerprints import code_hash
+from scenarios.workers import forking
 
 _PATIENCE = 20  # s, for the scheduler and for its first worker
 _AHEAD = 4  # items per worker that are sent before their results are wanted

@@ -10,7 +10,7 @@ from tempfile import NamedTemporaryFile
 from typing import Any
 
 from estimation import parallel
-from scenarios.fingerprints import code_hash
+from scenarios.files.fingerprints import code_hash
 
 _LARGEST = 2e9  # bytes
 

@@ -17,7 +17,7 @@ def versions() -> dict[str, str]:
 @cache
 def code_hash() -> str:
     """Changes with the libraries' versions, and with any edit to lodegraph's own source."""
-    digest, top = hashlib.sha256(repr([_version(name) for name in _LIBRARIES[1:]]).encode()), Path(__file__).parents[1]
+    digest, top = hashlib.sha256(repr([_version(name) for name in _LIBRARIES[1:]]).encode()), Path(__file__).parents[2]
     for file in sorted(file for package in _PACKAGES for file in (top / package).rglob("*.py")):
         if "_configs" not in file.relative_to(top).parts:
             digest.update(file.read_bytes())

@@ -12,10 +12,10 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from scenarios import run_folder
+from scenarios.files import run_folder
 from scenarios.report.parts import cell_text
-from scenarios.results import Run, headline
-from scenarios.verdict import verdicts
+from scenarios.runner.results import Run
+from scenarios.runner.verdict import verdicts
 
 if TYPE_CHECKING:
     from scenarios.studies.outputs import View
@@ -34,7 +34,7 @@ def status() -> Iterator[Callable[[str], None]]:
 
 def print_run(run: Run) -> None:
     print_warnings(run.warnings, run.metrics["notes"])
-    print_table(headline(run))
+    print_table(run._headline())
     for _, text in verdicts(run.metrics["methods"]):
         _print(text)
     for verdict in run.metrics["expect"]:
@@ -46,7 +46,7 @@ def print_run(run: Run) -> None:
 
 
 def print_study(study: "Study", view: "View", folder: Path) -> None:
-    from scenarios.studies.outputs import readable  # a plain run need not import SciPy's statistics
+    from scenarios.studies.results import readable  # a plain run need not import SciPy's statistics
 
     if len(summary := study.summary(view.metrics, view.baseline)):
         print_table(readable(summary))

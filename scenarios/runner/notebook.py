@@ -2,33 +2,35 @@
 
 import base64
 from html import escape
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import matplotlib
 import pandas as pd
 
 from scenarios.report import style
-from scenarios.report.page import sections_of
 from scenarios.report.parts import Plot, cell_text
-from scenarios.results import MethodResult, Run, headline
-from scenarios.verdict import verdicts
+from scenarios.runner.report import sections_of
+from scenarios.runner.verdict import verdicts
+
+if TYPE_CHECKING:
+    from scenarios.runner.results import MethodResult, Run
 
 _SHOWN_ROWS = 4
 
 
-def figures_of(run: Run) -> dict[str, Any]:
+def figures_of(run: "Run") -> dict[str, Any]:
     with matplotlib.rc_context(style.RC):
         return {part.name: part.figure for one in sections_of(run) for part in one.parts if isinstance(part, Plot)}
 
 
-def run_html(run: Run) -> str:
+def run_html(run: "Run") -> str:
     """The methods' table, the verdicts and the warnings, and the task's first picture."""
     notes = [text for _, text in verdicts(run.metrics["methods"])]
     notes += [f"{'ok' if one['holds'] else 'FAILED'}: {one['text']}" for one in run.metrics["expect"]]
     notes += [f"error: {text}" for text in run.metrics["failed"].values()]
     notes += [f"warning: {text}" for text in run.warnings]
     notes += [f"note: {text}" for text in run.metrics["notes"]]
-    parts = [f"<h4>{escape(run.metrics['title'])}</h4>", _table(headline(run)), _list(notes)]
+    parts = [f"<h4>{escape(run.metrics['title'])}</h4>", _table(run._headline()), _list(notes)]
     estimates = {name: result._estimate for name, result in run.methods.items()}
     with matplotlib.rc_context(style.RC):
         sections = run._task.sections(run._data, estimates, run._reference)
@@ -38,7 +40,7 @@ def run_html(run: Run) -> str:
     return "\n".join(parts)
 
 
-def method_html(result: MethodResult) -> str:
+def method_html(result: "MethodResult") -> str:
     """Its figures of merit, its warnings, and the top of each table."""
     numbers = {name: value for name, value in result.metrics.items() if isinstance(value, int | float | str)}
     parts = [_table(pd.DataFrame({"metric": list(numbers), "value": pd.Series(list(numbers.values()), dtype=object)}))]

@@ -9,11 +9,11 @@ from typing import Any
 import matplotlib
 
 from estimation import progress
-from scenarios import runner
 from scenarios.config.document import Overrides
 from scenarios.config.scenario import Source
 from scenarios.errors import InputError, suggest
 from scenarios.report import diagram, fonts, style
+from scenarios.runner import execution
 
 _FORMATS = (".png", ".svg", ".pdf")
 
@@ -33,10 +33,10 @@ def draw(
     if out is not None and Path(out).suffix.lower() not in _FORMATS:
         raise InputError(f"a diagram is saved as {', '.join(_FORMATS)}; name such a file", out)
     with TemporaryDirectory() as scratch:
-        prepared = runner.prepare(scenario, overrides, Path(scratch).resolve(), progress.Watcher(show))
+        prepared = execution.prepare(scenario, overrides, Path(scratch).resolve(), progress.Watcher(show))
         if (name := method or next(iter(prepared.recipes))) not in prepared.recipes:
             raise InputError(f"no method '{name}' is run; {suggest(name, prepared.recipes)}", prepared.scenario.file)
-        outline = diagram.outline_of(runner.graph_of(prepared, name, show), prepared.recipes[name])
+        outline = diagram.outline_of(execution.graph_of(prepared, name, show), prepared.recipes[name])
     if not outline.families:
         raise InputError(f"method '{name}' has no graph; choose another with --method", prepared.scenario.file)
     with matplotlib.rc_context(style.RC):

@@ -1,0 +1,1 @@
+"""What a program or a command can ask for beside a run or a study."""

@@ -1,0 +1,1 @@
+"""Paths, locks, hashes and output folders: the file system, whatever the task."""
