@@ -27,7 +27,7 @@ from estimation.dipole.fit import Fit, Model
 from estimation.dipole.scene import Scene
 from estimation.dipole.track import Track, predict, usual_reach
 from estimation.graph.normal_equations import factorise
-from estimation.graph.point import Point
+from estimation.graph.point import LinearisationPoint
 from estimation.graph.sparse_jacobian import free_columns, sparse_jacobians
 from factors.core.geometry import Array, Indices, rotate, unrotate
 from factors.dipole.field import field, gradient
@@ -99,7 +99,7 @@ def _estimate(scene: Scene, track: Track, model: Model, lumpiness: float) -> tup
     if basis.body.size + basis.sensors.size == 0:
         return signal, {}
     problem, _, readings = Fit(scene, [track]).problem(model, moments=True)
-    point = Point.start(problem)
+    point = LinearisationPoint.start(problem)
     place = np.full(scene.reading.shape, -1)
     place[basis.epoch, basis.channel] = np.arange(len(basis.epoch))
 

@@ -22,7 +22,7 @@ from estimation.dipole.target_graph import rows_of
 from estimation.dipole.track import Track
 from estimation.errors import UnusableDataError
 from estimation.graph import Problem, Solution, Term, solve
-from estimation.graph.point import Point
+from estimation.graph.point import LinearisationPoint
 from estimation.user_graph import attach
 from factors.core.geometry import Array, Mask
 from factors.dipole.magnetisation import dipole_magnetisation
@@ -160,7 +160,7 @@ def _for_covariances(fit: Fit, solution: Solution, recipe: Model) -> Solution:
         return solution
     problem, _ = _whole_problem(with_cautious_motion(fit), recipe)
     problem.initial |= {name: solution[name] for name, block in problem.blocks.items() if block.kind}  # the user's
-    return Solution(Point.start(problem), None, solution.status, solution.cost, solution.cost, [])
+    return Solution(LinearisationPoint.start(problem), None, solution.status, solution.cost, solution.cost, [])
 
 
 def _faded(fit: Fit) -> Fit:

@@ -12,7 +12,7 @@ from estimation.drive.records import Fixes, Gravity
 from estimation.drive.smoother import MOVING, Smoothed, add_vehicle, earth_rate
 from estimation.drive.stretches import OUTLIER_SIGMAS
 from estimation.graph import Problem, Solution, SolverSettings, solve
-from estimation.graph.marginal import Marginal, marginalise
+from estimation.graph.marginalisation import Marginal, marginalise
 from estimation.method import Recipe
 from estimation.trajectory import interval_of, runs
 from estimation.user_graph import attach

@@ -11,7 +11,7 @@ from scipy.sparse import csgraph
 
 from estimation.graph import expressions
 from estimation.graph.batch import Batch, Term
-from estimation.graph.point import Point
+from estimation.graph.point import LinearisationPoint
 from estimation.graph.problem import Problem
 from estimation.graph.stated import Stated
 from estimation.graph.variables import Block, Variables
@@ -128,7 +128,7 @@ def _anchors(problem: Problem) -> Variables | None:
 
 def _information_root(problem: Problem, anchors: Variables) -> tuple[Array, float]:
     """That of the whole graph on the anchors; and the size of their own factors' Jacobians."""
-    point, keys = Point.start(problem), anchors.keys.tolist()
+    point, keys = LinearisationPoint.start(problem), anchors.keys.tolist()
     linear = point.linearize(problem.graph())
     ordering = gtsam.Ordering.ColamdConstrainedLastGaussianFactorGraph(linear, keys)
     others = [key for key in map(ordering.at, range(ordering.size())) if key not in keys]

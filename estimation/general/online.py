@@ -25,8 +25,8 @@ from estimation.graph import Problem, Solution
 from estimation.graph.batch import Batch
 from estimation.graph.elimination import IndeterminateError, indeterminate
 from estimation.graph.estimates import Estimate, estimates_of
-from estimation.graph.locating import follows
-from estimation.graph.point import Point
+from estimation.graph.lookup import follows
+from estimation.graph.point import LinearisationPoint
 from estimation.graph.variables import split_key
 from estimation.initialisation.growth import Growth
 from estimation.initialisation.initial import reckon
@@ -316,7 +316,7 @@ class _Smoother:
             state[self.blocks[number].name][index] = self.blocks[number].manifold.read(values, key)
         problem = self.problem.restarted(state)
         problem.batches = [queue.batch.chosen(np.sort(queue.used)) for queue in self.queues if queue.used]
-        cost = (point := Point.start(problem)).cost({})
+        cost = (point := LinearisationPoint.start(problem)).cost({})
         return Solution(point, None, "converged", cost, cost, [])
 
 

@@ -23,9 +23,9 @@ from estimation import progress
 from estimation.graph import Problem, Solution, SolverSettings
 from estimation.graph.batch import Batch
 from estimation.graph.estimates import REJECTED_WEIGHT
-from estimation.graph.point import Point
+from estimation.graph.point import LinearisationPoint
 from estimation.graph.solution import Iteration, Status
-from estimation.graph.solver import Stepper
+from estimation.graph.solver import LevenbergMarquardt
 from estimation.graph.sparse_jacobian import least_squares, sparse_jacobians
 from estimation.graph.variables import State
 from estimation.initialisation.initial import Reckoning
@@ -60,7 +60,7 @@ class _Fit:
     state: State
     norms: Mapping[Batch, Array]
     cost: float
-    stepper: Stepper | None = None
+    stepper: LevenbergMarquardt | None = None
     status: Status = "converged"
 
 
@@ -77,7 +77,7 @@ class _Solver:
         self.history: list[Iteration] = []
 
     def fit_at(self, state: State) -> _Fit:
-        point = Point.start(self.problem.restarted(state))
+        point = LinearisationPoint.start(self.problem.restarted(state))
         norms = {batch: point.norms(batch) for batch in self.problem.batches}
         cost = sum(
             float(self.losses.get(batch, batch.term.settings.loss).cost(norm).sum()) for batch, norm in norms.items()
@@ -166,7 +166,7 @@ class _Solver:
         if fit.stepper:
             part.earlier = fit.state, fit.stepper.point.active, fit.stepper.point.values
         changed = {batch.term.name: loss for batch, loss in losses.items() if loss != batch.term.settings.loss}
-        stepper = Stepper(part, changed)
+        stepper = LevenbergMarquardt(part, changed)
         status = stepper.run(steps, tolerance)
         self.history += stepper.history
         return replace(self.fit_at(stepper.point.state), stepper=stepper, status=status)
@@ -195,7 +195,7 @@ class _Solver:
         """The links whose innovation speaks against their verdict, each with a rank that is lowest for the worst."""
         if not (links := self.links):
             return []
-        point, rng = Point.start(self.problem.restarted(fit.state)), np.random.default_rng(0)
+        point, rng = LinearisationPoint.start(self.problem.restarted(fit.state)), np.random.default_rng(0)
         parts = dict(zip(self.problem.batches, sparse_jacobians(point, kept), strict=True))
         noise = {batch: rng.standard_normal((part.shape[0], _SAMPLES)) for batch, part in parts.items()}
         samples = least_squares(sparse.vstack(list(parts.values()), format="csr"), np.vstack(list(noise.values())))
@@ -232,7 +232,7 @@ def solve_robustly(
     solver.suit(reckoned.loop_noise)
     first = solver.fit_at(problem.initial)
     if not math.isfinite(first.cost):
-        Stepper(problem)  # names the factor
+        LevenbergMarquardt(problem)  # names the factor
     among = {batch: rows for batch, rows in trusted.items() if batch in solver.links and rows.mean() > _FEW_TRUSTED}
     fits = [solver.anneal(solver.fit_at(chain()), among)] if chain and among else []
     if not fits or any(np.mean(solver.kept(fits[0])[batch][rows]) < _MOST_KEPT for batch, rows in among.items()):
@@ -253,7 +253,7 @@ def solve_robustly(
     informative = best.stepper.point
     problem, part = (_with_losses(one, solver) for one in (problem, informative.problem))
     quick = Solution(replace(informative, problem=part), best.stepper.eliminator, best.status, 0.0, 0.0, [])
-    point = Point(problem, best.state, informative.values, problem.active())
+    point = LinearisationPoint(problem, best.state, informative.values, problem.active())
     return Solution(point, None, best.status, first.cost, best.cost, solver.history, quick)
 
 

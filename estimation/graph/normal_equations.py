@@ -21,7 +21,7 @@ from scipy.sparse.linalg import splu
 from estimation import parallel
 from estimation.errors import SolveError
 from estimation.graph.batch import Batch
-from estimation.graph.coarse_model import CoarseModel, gram
+from estimation.graph.preconditioner import CoarseModel, gram
 from estimation.graph.problem import Problem
 from estimation.graph.variables import State
 from estimation.numerics.columns import groups
@@ -39,7 +39,7 @@ _RIDGE = 1e-9  # a variable that no factor determines stays where it is
 
 
 @dataclass(frozen=True)
-class Structure:
+class SchurStructure:
     """`own` names the blocks whose variables belong to the groups, equally many to each and in the groups' order.
 
     The coarse map lacks the block `fine`. In its place, each factor of the batches in `cells` sees its cell's few
@@ -55,7 +55,7 @@ class Structure:
 
 
 @dataclass(frozen=True)
-class Step:
+class GaussNewtonStep:
     """A change of the groups' variables and of the shared ones, and the fall in cost that it should bring."""
 
     own: Array
@@ -76,7 +76,7 @@ class NormalEquations:
     """
 
     def __init__(
-        self, problem: Problem, structure: Structure, state: State, preconditioner: CoarseModel | None = None
+        self, problem: Problem, structure: SchurStructure, state: State, preconditioner: CoarseModel | None = None
     ) -> None:
         """The `preconditioner` of a nearby state serves as well as a new one, which is then not prepared for."""
         self.problem, self.structure, self.state, self.cost = problem, structure, state, 0.0
@@ -192,7 +192,7 @@ class NormalEquations:
     def crowded(self) -> bool:
         return self.structure.groups > FEW_GROUPS
 
-    def step(self, share: float = 1.0, *, closely: bool = False) -> Step:
+    def step(self, share: float = 1.0, *, closely: bool = False) -> GaussNewtonStep:
         """So much of the groups' Gauss-Newton step, and all that the shared variables should then take.
 
         It uses up the Jacobians, which take most of the memory, and so can be had only once.
@@ -229,9 +229,9 @@ class NormalEquations:
         change = share * _conjugate_gradients(complement, coarse.solve, target, enough, fall)
         shared_change = -factors.solve(self._shared_gradient + to_shared(change))
         slope = np.vdot(self._gradient, change) + self._shared_gradient @ shared_change
-        return Step(change, shared_change, -0.5 * float(slope))
+        return GaussNewtonStep(change, shared_change, -0.5 * float(slope))
 
-    def moved(self, step: Step, share: float = 1.0) -> dict[str, Array]:
+    def moved(self, step: GaussNewtonStep, share: float = 1.0) -> dict[str, Array]:
         """The state after so much of a step."""
         changes = {name: np.append(step.shared, 0)[columns] for name, columns in self.columns.items()}
         changes |= {name: step.own[:, span].reshape(self.state[name].shape) for name, span in self.spans.items()}

@@ -18,7 +18,7 @@ _STRAIGHT = 1e-5  # m: a step that is bent by less is not worth a call into GTSA
 
 
 @dataclass(frozen=True)
-class Point:
+class LinearisationPoint:
     """The same values twice, as arrays for the families and as `gtsam.Values`: moving both beats converting."""
 
     problem: Problem
@@ -27,7 +27,7 @@ class Point:
     active: Mapping[str, Mask]
 
     @classmethod
-    def start(cls, problem: Problem) -> "Point":
+    def start(cls, problem: Problem) -> "LinearisationPoint":
         return cls(problem, problem.initial, None, problem.active())
 
     @cached_property
@@ -70,7 +70,7 @@ class Point:
                 stack.enter_context(batch.primed(rows))
             return graph.linearize(self.values)
 
-    def moved(self, delta: gtsam.VectorValues) -> "Point":
+    def moved(self, delta: gtsam.VectorValues) -> "LinearisationPoint":
         """The point one step on. `delta` is used up."""
         flat, start, state = delta.vector(), 0, {}  # in the order of the keys, which is that of the blocks
         changed = gtsam.VectorValues()
@@ -87,4 +87,4 @@ class Point:
             state[name][active] = manifold.retract(state[name][active], step)
             start = stop
         delta.update(changed)
-        return Point(self.problem, state, self.values.retract(delta), self.active)
+        return LinearisationPoint(self.problem, state, self.values.retract(delta), self.active)

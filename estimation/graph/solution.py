@@ -18,7 +18,7 @@ from estimation.graph.elimination import (
     marginal_covariances,
 )
 from estimation.graph.ordering import ordering_of
-from estimation.graph.point import Point
+from estimation.graph.point import LinearisationPoint
 from estimation.graph.problem import Problem
 from estimation.graph.variables import State, Variables
 from factors.core.declaration import Family
@@ -54,7 +54,7 @@ class Solution:
     A solver that needs no GTSAM objects gives no `_eliminator`. They are then built when first asked for.
     """
 
-    _point: Point
+    _point: LinearisationPoint
     _eliminator: Eliminator | None
     status: Status
     initial_cost: float
@@ -69,7 +69,7 @@ class Solution:
         return self._point.state[name]
 
     def __reduce__(self) -> tuple[Any, ...]:
-        point = Point(self.problem.restarted({}), self.state, None, self._point.active)
+        point = LinearisationPoint(self.problem.restarted({}), self.state, None, self._point.active)
         point.problem.earlier = None
         return Solution, (point, None, self.status, self.initial_cost, self.cost, self.history)
 

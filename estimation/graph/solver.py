@@ -17,7 +17,7 @@ from estimation import progress
 from estimation.errors import SolveError
 from estimation.graph.elimination import Eliminator
 from estimation.graph.ordering import ordering_of
-from estimation.graph.point import Point
+from estimation.graph.point import LinearisationPoint
 from estimation.graph.problem import Problem
 from estimation.graph.solution import Iteration, Solution, Status
 from factors.core.losses import Loss
@@ -39,11 +39,11 @@ class SolverSettings(Settings):
     tolerance: Annotated[float, Quantity("", "Stop when a step lowers the cost by less than this share.")] = 1e-4
 
 
-class Stepper:
+class LevenbergMarquardt:
     """Takes damped steps on one problem, keeping what stays the same between them."""
 
     def __init__(self, problem: Problem, losses: Mapping[str, Loss] | None = None, *, keep_tree: bool = False) -> None:
-        self.point, self._keep_tree = Point.start(problem), keep_tree
+        self.point, self._keep_tree = LinearisationPoint.start(problem), keep_tree
         self.tree: gtsam.GaussianBayesTree | None = None  # of the last step, if that was undamped
         self.history: list[Iteration] = []
         self._level = 0
@@ -91,8 +91,8 @@ class Stepper:
         return "iteration limit"
 
     def _try(
-        self, point: Point, linear: gtsam.GaussianFactorGraph, damping: float
-    ) -> tuple[Point, float, gtsam.VectorValues | None]:
+        self, point: LinearisationPoint, linear: gtsam.GaussianFactorGraph, damping: float
+    ) -> tuple[LinearisationPoint, float, gtsam.VectorValues | None]:
         self.tree = None
         if (solved := self.eliminator.solve(self._damped(linear, damping))) is None:
             return point, math.inf, None
@@ -138,7 +138,7 @@ def solve(
     """
     if not problem.batches:
         raise SolveError("the graph has no factors; switch some on")
-    stepper = Stepper(problem, keep_tree=keep_tree)
+    stepper = LevenbergMarquardt(problem, keep_tree=keep_tree)
     initial_cost = stepper.cost
     if stages := annealing(problem, {**_own_scales(stepper.point), **(anneal or {})}):
         for losses in stages:
@@ -151,7 +151,7 @@ def solve(
     )
 
 
-def _own_scales(point: Point) -> dict[str, float]:
+def _own_scales(point: LinearisationPoint) -> dict[str, float]:
     """For a user's families with a redescending loss: a scale that most of their residuals are within at the start."""
     scales = {}
     for batch in point.problem.batches:

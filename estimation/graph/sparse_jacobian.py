@@ -7,7 +7,7 @@ from scipy import sparse
 
 from estimation.graph.batch import Batch
 from estimation.graph.normal_equations import factorise
-from estimation.graph.point import Point
+from estimation.graph.point import LinearisationPoint
 from estimation.graph.problem import Problem
 from factors.core.geometry import Array, Indices
 
@@ -28,7 +28,7 @@ def free_columns(problem: Problem) -> dict[str, Indices]:
 
 
 def sparse_jacobians(
-    point: Point, weights: Mapping[Batch, Array] | None = None, batches: Sequence[Batch] | None = None
+    point: LinearisationPoint, weights: Mapping[Batch, Array] | None = None, batches: Sequence[Batch] | None = None
 ) -> list[sparse.csr_array]:
     """Each batch's whitened rows, under its loss's weights or those given. The columns are the free variables."""
     problem, columns = point.problem, free_columns(point.problem)
@@ -52,7 +52,7 @@ def least_squares(jacobian: sparse.csr_array, targets: Array) -> Array:
     return factorise(normal + sparse.diags_array(_RIDGE * (1 + normal.diagonal()))).solve(jacobian.T @ targets)
 
 
-def _weighted(batch: Batch, point: Point, weights: Array | None) -> Array:
+def _weighted(batch: Batch, point: LinearisationPoint, weights: Array | None) -> Array:
     loss = batch.term.settings.loss
     if batch.term.family.native:
         graph = batch.graph(loss, point.state)

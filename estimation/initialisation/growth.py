@@ -14,9 +14,9 @@ import numpy as np
 from estimation import progress
 from estimation.errors import SolveError
 from estimation.graph.batch import Batch, Term
-from estimation.graph.locating import follows
+from estimation.graph.lookup import follows
 from estimation.graph.problem import Problem
-from estimation.graph.solver import Stepper
+from estimation.graph.solver import LevenbergMarquardt
 from estimation.graph.variables import Block, Variables
 from estimation.initialisation.initial import Reckoning
 from estimation.initialisation.links import with_geometry
@@ -145,7 +145,10 @@ class Growth:
     def _solve(self, hypothesis: Hypothesis, until: float) -> None:
         if not (part := self.part(hypothesis, until)).batches:
             return
-        stepper, losses = Stepper(part), {batch.term.name: batch.term.settings.loss for batch in part.batches}
+        stepper, losses = (
+            LevenbergMarquardt(part),
+            {batch.term.name: batch.term.settings.loss for batch in part.batches},
+        )
         wide = {
             name: Loss(kind="cauchy", scale=_WIDE * loss.scale) for name, loss in losses.items() if loss.redescending
         }

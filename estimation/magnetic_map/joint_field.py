@@ -15,8 +15,8 @@ from scipy.ndimage import uniform_filter1d
 from estimation import progress
 from estimation.graph import Problem, Solution
 from estimation.graph.batch import Batch
-from estimation.graph.normal_equations import FEW_GROUPS, NormalEquations, Structure, factorise
-from estimation.graph.structured import relaxed_step, solve_structured
+from estimation.graph.normal_equations import FEW_GROUPS, NormalEquations, SchurStructure, factorise
+from estimation.graph.schur_solver import relaxed_step, solve_structured
 from estimation.graph.variables import State
 from estimation.magnetic_map import field, field_graph
 from estimation.magnetic_map.bending import Bending
@@ -100,7 +100,7 @@ def _build(
     last_grid: Grid | None,
     start: State,
     recipe: Recipe[Any],
-) -> tuple[Problem, Grid, Structure]:
+) -> tuple[Problem, Grid, SchurStructure]:
     """`step` is the distance between readings, and `start` the last graph's solution."""
     settings, sigma, whole = recipe.options.field, recipe.terms[FIELD].parameters["sigma"], Survey.joined(surveys)
     margin = MARGIN - (step > _CROWDED)  # where every lane is driven, the map need not reach out to others
@@ -135,7 +135,7 @@ def _build(
         drive = number if number < len(bending) else None
         added = field_graph.add_readings(problem, drive, probes[number], survey, given, grid)
         cells |= {batch: cell[own][rows] for batch, rows in added}
-    return problem, grid, Structure(len(bending), _OWN, "field", cells, _by_cell, _CELL_SIGMAS)
+    return problem, grid, SchurStructure(len(bending), _OWN, "field", cells, _by_cell, _CELL_SIGMAS)
 
 
 def _cells(survey: Survey) -> Indices:

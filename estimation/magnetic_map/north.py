@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from estimation.graph import SolverSettings
-from estimation.graph.normal_equations import Structure
-from estimation.graph.structured import solve_by_groups
+from estimation.graph.normal_equations import SchurStructure
+from estimation.graph.schur_solver import solve_by_groups
 from estimation.magnetic_map.records import Fleet
 from estimation.magnetic_map.site_map import direction_of
 from estimation.magnetic_map.track import Track
@@ -64,7 +64,7 @@ def _share(tracks: Sequence[Track], recipe: Recipe[Any]) -> list[Track]:
     problem.add(magnetic_heading.mean_field, mean_field=mean)
     problem.add(magnetic_heading.magnetometer_bias, magnetometer_bias=bias)
     problem.add(site.drive_placement, placement=placement, guess=np.zeros(4))
-    solution = solve_by_groups(problem, Structure(len(tracks), ("placement", "magnetometer_bias")), _SOLVER)
+    solution = solve_by_groups(problem, SchurStructure(len(tracks), ("placement", "magnetometer_bias")), _SOLVER)
     return [
         replace(track, iron=np.concatenate([hard, track.iron[3:]])).moved(moved)
         for track, moved, hard in zip(tracks, solution["placement"], solution["magnetometer_bias"], strict=True)

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from estimation.graph import Problem, Solution, Variables
-from estimation.graph.normal_equations import Structure
-from estimation.graph.structured import solve_by_groups
+from estimation.graph.normal_equations import SchurStructure
+from estimation.graph.schur_solver import solve_by_groups
 from estimation.magnetic_map import decks, own_factors
 from estimation.magnetic_map.bending import Bending
 from estimation.magnetic_map.floors import Floors
@@ -39,8 +39,8 @@ def close_loops(bending: Bending, evidence: Evidence, recipe: Recipe[Any]) -> tu
     return bending.solved(solution.state), solution
 
 
-def structure_of(bending: Bending) -> Structure:
-    return Structure(len(bending), ("placement", "shape", "lane"))
+def structure_of(bending: Bending) -> SchurStructure:
+    return SchurStructure(len(bending), ("placement", "shape", "lane"))
 
 
 def site_problem(bending: Bending, evidence: Evidence, recipe: Recipe[Any]) -> Problem:

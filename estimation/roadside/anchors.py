@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from estimation.graph.locating import index_of
+from estimation.graph.lookup import index_of
 from estimation.numerics.columns import groups
 from estimation.roadside.points import Points
 from estimation.roadside.search import Search

@@ -15,7 +15,7 @@ from scipy import sparse
 from estimation.graph import Problem
 from estimation.graph.batch import Batch
 from estimation.graph.normal_equations import factorise
-from estimation.graph.point import Point
+from estimation.graph.point import LinearisationPoint
 from estimation.graph.sparse_jacobian import sparse_jacobians
 from estimation.graph.variables import State
 from estimation.roadside.points import Points
@@ -92,7 +92,7 @@ class TrackFit:
             total += self._sum(points, np.nan_to_num(costs, nan=NEVER, posinf=NEVER))
         return total
 
-    def _newton_step(self, point: Point, *, robust: bool) -> tuple[Array, Array]:
+    def _newton_step(self, point: LinearisationPoint, *, robust: bool) -> tuple[Array, Array]:
         """The Gauss-Newton step, and each unknown's pivot in the factorisation of JᵀJ."""
         weights, targets = {}, []
         for batch in self._points:
@@ -114,8 +114,8 @@ class TrackFit:
             start = stop
         return moved
 
-    def _at(self, state: State) -> Point:
-        return Point(self.problem, state, None, self._active)
+    def _at(self, state: State) -> LinearisationPoint:
+        return LinearisationPoint(self.problem, state, None, self._active)
 
     def _sum(self, points: Indices, costs: Array | float) -> Array:
         return np.bincount(points, np.broadcast_to(costs, len(points)), len(self.chain))

@@ -7,7 +7,7 @@ from typing import TypeAlias
 import numpy as np
 
 from estimation.graph import Solution
-from estimation.graph.locating import index_of
+from estimation.graph.lookup import index_of
 from estimation.numerics.columns import Columns
 from estimation.self_check import Check
 from factors.core.geometry import Array, Indices, Mask

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from estimation.errors import apart
-from estimation.graph import expressions, locating
+from estimation.graph import expressions, lookup
 from estimation.graph.expressions import Expression
 from estimation.graph.problem import Problem
 from estimation.graph.stated import Geometry, NoiseModel, Stated
@@ -193,7 +193,7 @@ class Binder:
         return np.array_equal(block.times, own.times) and np.array_equal(block.labels, own.labels)  # type: ignore[arg-type]
 
     def _shifted(self, block: Block, indices: Indices, shift: int) -> Indices:
-        if shift and (ends := ~np.append(locating.follows(block), False)[indices + min(shift, 0)]).any():
+        if shift and (ends := ~np.append(lookup.follows(block), False)[indices + min(shift, 0)]).any():
             raise UnusableRowsError(ends, None, f"'{block.name}' has only one keyframe, and so no next one")
         return indices + shift
 
@@ -207,13 +207,13 @@ class Binder:
                 )
             return None
         if join.id is not None:
-            if locating.index_of(block.labels, np.array([join.id]))[0] < 0:
+            if lookup.index_of(block.labels, np.array([join.id]))[0] < 0:
                 raise self.fault(f"`join`: there is no '{block.name}' {join.id}", "join", argument)
             return np.full(len(self), join.id)
         column = self._label_column(argument, block, join)
         if (blank := (labels := self.table.labels(column)[self.chosen]) == "").any():
             raise UnusableRowsError(blank, f"with a blank in '{column}'")
-        unknown = locating.index_of(block.labels, labels) < 0
+        unknown = lookup.index_of(block.labels, labels) < 0
         remedy = "add it to that variable, or leave such rows out with `where`"
         self.refuse(unknown, f"there is no '{block.name}' {labels[unknown.argmax()]}; {remedy}")
         return labels
@@ -226,7 +226,7 @@ class Binder:
         if join.at:
             raise self.fault(f"`join`: '{block.name}' has no times; remove `at`", "join", argument)
         if (labels := self.labels(argument, block, join)) is not None:
-            return self._shifted(block, locating.index_of(np.asarray(block.labels), labels), shift)
+            return self._shifted(block, lookup.index_of(np.asarray(block.labels), labels), shift)
         if block.count > 1:
             raise self.fault(f"the task has {block.count} of '{block.name}', and no time or label tells them apart")
         if shift:
@@ -261,7 +261,7 @@ class Binder:
         else:
             by = None if labels is None or join.id else self._label_column(argument, block, join)
             t = self.times(join.at or "t", shift, by)
-        found = locating.moments(block, t, labels)
+        found = lookup.moments(block, t, labels)
         if found.outside.any() and not extend:
             fatal = apart(self.table.name, t, f"the keyframes of '{block.name}'", times)
             raise OutsideKeyframesError(found.outside, f"outside the times of '{block.name}'", fatal)

@@ -8,7 +8,7 @@ import numpy as np
 from estimation import progress
 from estimation.graph import expressions
 from estimation.graph.batch import Term
-from estimation.graph.locating import SAME_TIME, follows, index_of, moments
+from estimation.graph.lookup import SAME_TIME, follows, index_of, moments
 from estimation.graph.problem import Problem
 from estimation.graph.stated import Geometry, Stated
 from estimation.graph.variables import Block, Variables

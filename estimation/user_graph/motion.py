@@ -9,7 +9,7 @@ from pydantic import Field
 
 from estimation import progress
 from estimation.errors import apart
-from estimation.graph import expressions, locating
+from estimation.graph import expressions, lookup
 from estimation.graph.expressions import Expression
 from estimation.graph.stated import Geometry
 from estimation.graph.variables import Block
@@ -139,9 +139,9 @@ def _by_track(
 ) -> Iterator[tuple[Indices, Indices, Pieces, Array]]:
     """Per track: its keyframes, its rows in time order, their pieces, and how long each row lasts."""
     times, labels, found = np.asarray(block.times), binder.labels("pose", block, binder.target("pose")[1]), False
-    for keyframes, rows in locating.tracks(block, labels, len(t)):
+    for keyframes, rows in lookup.tracks(block, labels, len(t)):
         rows = rows[np.argsort(t[rows], kind="stable")]
-        if (repeats := np.diff(t[rows], prepend=-np.inf) <= locating.SAME_TIME).any():
+        if (repeats := np.diff(t[rows], prepend=-np.inf) <= lookup.SAME_TIME).any():
             raise UnusableRowsError(np.isin(np.arange(len(t)), rows[repeats]), "that repeat an earlier row's time")
         if len(rows) < 2:
             continue

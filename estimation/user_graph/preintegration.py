@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from estimation.graph.locating import SAME_TIME
+from estimation.graph.lookup import SAME_TIME
 from factors.core.geometry import Array, Indices
 from factors.core.manifolds import Manifold
 

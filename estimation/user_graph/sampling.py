@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from estimation.graph import locating
+from estimation.graph import lookup
 from estimation.graph.variables import Variables
 from estimation.user_graph.binding import Binder, keyframe_table
 from estimation.user_graph.records import ArrayTable, DataTable
@@ -46,8 +46,8 @@ def nearest(binder: Binder, keyframes: Variables) -> tuple[Variables, Mask]:
     t, times, block = binder.table.numbers("t", "s"), np.asarray(keyframes.block.times), keyframes.block
     if block.labels is not None and binder.table.has(block.label_column):
         labels = binder.table.labels(block.label_column)
-        if (locating.index_of(block.labels, labels) >= 0).all():
-            found = locating.moments(block, np.nan_to_num(t), labels)
+        if (lookup.index_of(block.labels, labels) >= 0).all():
+            found = lookup.moments(block, np.nan_to_num(t), labels)
             return keyframes[found.nearest], ~found.outside
     order = np.argsort(times, kind="stable")
     closest = np.rint(np.interp(np.nan_to_num(t), times[order], np.arange(len(times)))).astype(np.intp)

@@ -20,7 +20,7 @@ from estimation.general import pipeline
 from estimation.general.records import GraphEstimate
 from estimation.graph import Problem, Term, Variables
 from estimation.graph.estimates import estimates_of
-from estimation.graph.locating import index_of
+from estimation.graph.lookup import index_of
 from estimation.method import Recipe
 from estimation.user_graph.attaching import add_family
 from estimation.user_graph.declaring import declare

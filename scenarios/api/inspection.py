@@ -25,7 +25,7 @@ from scenarios.readers.gnss import fixes_from
 from scenarios.readers.imu import ACCEL, GYRO, MAGNETIC, QUATERNION, Fault, faults, unchecked_imu
 from scenarios.readers.logs.formats import read_recording
 from scenarios.readers.logs.merge import fix_table, imu_table
-from scenarios.readers.logs.recording import Recording
+from scenarios.readers.logs.recording import DeviceLog
 from scenarios.readers.table import Table, TableSource
 from scenarios.readers.values import TimeUnitError
 
@@ -116,7 +116,7 @@ def inspect(path: Path, settings: Iterable[str] = ()) -> Inspection:
     )
 
 
-def _streams(recording: Recording) -> pd.DataFrame:
+def _streams(recording: DeviceLog) -> pd.DataFrame:
     rows = [_describe(name, table) for name, table in recording.streams.items() if len(table)]
     header = ["stream", "holds", "rows", "rate (Hz)", "from", "to", "span (s)", "gaps", "longest step (s)"]
     return pd.DataFrame(rows, columns=header)

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from scenarios.config import examples, yaml_text
-from scenarios.config.yaml_text import KeyPath, Place
+from scenarios.config.yaml_text import KeyPath, SourceLocation
 from scenarios.errors import InputError
 from scenarios.readers.text import read_text
 
@@ -16,19 +16,19 @@ Overrides = Iterable[str | tuple[str, Any]] | Mapping[str, Any]
 @dataclass(frozen=True)
 class Document:
     values: dict[str, Any]
-    places: dict[KeyPath, Place]
+    places: dict[KeyPath, SourceLocation]
 
     @classmethod
     def read(cls, file: Path, chain: tuple[Path, ...] = ()) -> "Document":
         values, places = yaml_text.parse(read_text(file), file, file.resolve().parent)
         if not isinstance(values, dict):
             raise InputError("a scenario is a mapping; start it with `task:` and `inputs:`", file)
-        return cls(values, places | {(): Place(file)})._extended(file.parent, (*chain, file.resolve()))
+        return cls(values, places | {(): SourceLocation(file)})._extended(file.parent, (*chain, file.resolve()))
 
     @classmethod
     def of(cls, values: Mapping[str, Any]) -> "Document":
         """From a program's own mapping. Its paths start at the working folder."""
-        return cls(dict(values), {(): Place("scenario")})._extended(Path(), ())
+        return cls(dict(values), {(): SourceLocation("scenario")})._extended(Path(), ())
 
     def _extended(self, folder: Path, chain: tuple[Path, ...]) -> "Document":
         if "extends" not in self.values:
@@ -55,12 +55,12 @@ class Document:
         document = self
         for given in [overrides] if isinstance(overrides, str) else overrides:
             if isinstance(given, str):
-                document = document._with(*parse_setting(given, "--set"), Place(f"--set {given}"))
+                document = document._with(*parse_setting(given, "--set"), SourceLocation(f"--set {given}"))
             else:
-                document = document._with(*given, Place(f"override {given[0]}"))
+                document = document._with(*given, SourceLocation(f"override {given[0]}"))
         return document
 
-    def _with(self, key: str, value: Any, place: Place) -> "Document":
+    def _with(self, key: str, value: Any, place: SourceLocation) -> "Document":
         keys = key.split(".")
         if keys[0] == "expect" and len(keys) > 2:  # its keys are `method.metric`
             keys[1:3] = [f"{keys[1]}.{keys[2]}"]
@@ -74,7 +74,7 @@ class Document:
     def error(self, path: KeyPath, message: str) -> InputError:
         """An error at the closest place that is known."""
         known = next((path[:length] for length in range(len(path), -1, -1) if path[:length] in self.places), None)
-        place = Place("scenario") if known is None else self.places[known]
+        place = SourceLocation("scenario") if known is None else self.places[known]
         return InputError(f"{'.'.join(map(str, path))}: {message}" if path else message, place.source, place.line)
 
 

@@ -17,7 +17,7 @@ MAX_DEPTH = 50
 
 
 @dataclass(frozen=True)
-class Place:
+class SourceLocation:
     """Where a value was written: a file and a line, or a command-line argument."""
 
     source: Path | str
@@ -63,7 +63,7 @@ def inline(value: Any) -> str:
     return str(value) if isinstance(value, str) else json.dumps(value)
 
 
-def parse(text: str, source: Path | str, folder: Path) -> tuple[Any, dict[KeyPath, Place]]:
+def parse(text: str, source: Path | str, folder: Path) -> tuple[Any, dict[KeyPath, SourceLocation]]:
     """Plain values, and the place of each."""
     try:
         node = yaml.compose(text, Loader=_Loader)
@@ -82,7 +82,7 @@ def parse(text: str, source: Path | str, folder: Path) -> tuple[Any, dict[KeyPat
 class _Builder:
     def __init__(self, source: Path | str, folder: Path) -> None:
         self.source, self.folder = source, folder
-        self.places: dict[KeyPath, Place] = {}
+        self.places: dict[KeyPath, SourceLocation] = {}
         self.count = 0
 
     def build(self, node: yaml.Node, path: KeyPath, marker: yaml.Node) -> Any:
@@ -134,8 +134,8 @@ class _Builder:
             raise self._error(f"'{node.value[:40]}' is not a usable number; correct or quote it", node) from None
         raise self._error(f"the tag '{node.tag}' is not supported; remove it", node)
 
-    def _place(self, node: yaml.Node) -> Place:
-        return Place(self.source, node.start_mark.line + 1 if isinstance(self.source, Path) else None)
+    def _place(self, node: yaml.Node) -> SourceLocation:
+        return SourceLocation(self.source, node.start_mark.line + 1 if isinstance(self.source, Path) else None)
 
     def _error(self, message: str, node: yaml.Node) -> InputError:
         return InputError(message, self.source, self._place(node).line)

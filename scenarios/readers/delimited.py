@@ -15,7 +15,7 @@ import pyarrow.compute as pc
 from estimation import progress
 from factors.core.geometry import Indices, Mask
 from scenarios.errors import InputError
-from scenarios.readers.headers import SPACES, Layout, find_layout, names_found, split
+from scenarios.readers.headers import SPACES, TextLayout, find_layout, names_found, split
 
 HEAD_LINES = 100  # the header must stand among them
 MAX_COLUMNS = 20_000
@@ -77,7 +77,7 @@ def require_width(columns: int, path: Path) -> None:
         raise InputError(f"{columns:,} columns are more than the limit of {MAX_COLUMNS:,}; {remedy}", path)
 
 
-def _require_early_start(lines: Lines, layout: Layout, wanted: Collection[str], path: Path) -> None:
+def _require_early_start(lines: Lines, layout: TextLayout, wanted: Collection[str], path: Path) -> None:
     """Refuses a table that starts below the lines that were searched for its header."""
     if layout.hits > 1 or not len(later := lines[HEAD_LINES : 100 * HEAD_LINES]):
         return

@@ -99,7 +99,7 @@ def split(line: str, separator: str) -> list[str]:
 
 
 @dataclass(frozen=True)
-class Layout:
+class TextLayout:
     """`names` is empty if the table has no header. `start` counts the lines above the first row of data, and
     `hits` the wanted names that the header holds."""
 
@@ -109,7 +109,7 @@ class Layout:
     hits: int = 0
 
 
-def find_layout(lines: Sequence[str], wanted: Collection[str]) -> Layout:
+def find_layout(lines: Sequence[str], wanted: Collection[str]) -> TextLayout:
     """The header is the line that holds most of the wanted names; failing that, the one above the first numbers."""
     keys = {squeezed(name) for name in wanted if not name.isdecimal()}
     usual = _usual_separator(lines)
@@ -127,14 +127,20 @@ def find_layout(lines: Sequence[str], wanted: Collection[str]) -> Layout:
         first = _first_data(rows)
         above = [index for index in range(first) if _filled(rows[index]) > len(rows[first]) / 2]
         if not above:
-            return Layout(separator, [], first) if _numeric(rows[first]) else Layout(separator, rows[first], first + 1)
+            return (
+                TextLayout(separator, [], first)
+                if _numeric(rows[first])
+                else TextLayout(separator, rows[first], first + 1)
+            )
         at = above[-2] if len(above) > 1 and _is_unit_row(rows[above[-1]]) else above[-1]
     names = rows[at][1:] if separator == SPACES and rows[at][0] in ("#", "%") else rows[at]
     if at + 2 < len(rows) and _is_unit_row(rows[at + 1]) and any(map(is_number, rows[at + 2])):
         units = [unit.strip("()[] ") for unit in rows[at + 1]] + [""] * len(names)
         pairs = zip(names, units, strict=False)
-        return Layout(separator, [f"{n} ({u})" if u and not name_and_unit(n)[1] else n for n, u in pairs], at + 2, hits)
-    return Layout(separator, names, at + 1, hits)
+        return TextLayout(
+            separator, [f"{n} ({u})" if u and not name_and_unit(n)[1] else n for n, u in pairs], at + 2, hits
+        )
+    return TextLayout(separator, names, at + 1, hits)
 
 
 def _hits(cells: Sequence[str], keys: set[str]) -> int:

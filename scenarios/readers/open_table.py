@@ -37,7 +37,7 @@ _ALIASES["alt"] = ("altitude",)
 _GROUPS = {"position": ("x", "y", "z"), "accel": ("ax", "ay", "az"), "gyro": ("gx", "gy", "gz")}
 
 
-class Condition(Settings):
+class RowFilter(Settings):
     """What a column must hold for its row to be kept."""
 
     among: list[Cell] | None = Field(default=None, alias="in")
@@ -68,7 +68,7 @@ class TableInput(TableSource):
     """In a MATLAB file, the matrix that is the table. Without it, `columns` names the file's variables."""
     record: str | None = None
     """In a file of mixed lines, the word that begins this table's. It is their column 1."""
-    where: dict[str, Condition] | None = None
+    where: dict[str, RowFilter] | None = None
     """Keep the rows whose columns hold these, such as `{anchor: [1, 2], range: {above: 0}}`."""
     frame: Literal["ecef"] | None = None
     """`ecef` if x, y, z are centred on the Earth; they are then turned into east, north and up at the run's origin."""
@@ -133,7 +133,7 @@ class OpenTable(DataTable):
         self._raw, self._read = replace(self._raw, frame=self._raw.frame[rows]), {}
         vars(self).pop("_parsed", None)
 
-    def _selected(self, where: dict[str, Condition]) -> Mask:
+    def _selected(self, where: dict[str, RowFilter]) -> Mask:
         keep = np.ones(len(self._raw), dtype=bool)
         for column, condition in where.items():
             if not self.has(column):

@@ -20,7 +20,7 @@ _UNIT, _ROW = ["log", "seed"], ["variant", "method"]
 
 
 @dataclass(frozen=True)
-class Entry:
+class StudyRun:
     """One run: its `metrics.json`, or why there is none. Runs of the same log and seed are paired."""
 
     log: str
@@ -34,7 +34,7 @@ class Entry:
 @dataclass(frozen=True)
 class Study:
     title: str
-    entries: Sequence[Entry]
+    entries: Sequence[StudyRun]
 
     @cached_property
     def declared(self) -> dict[str, Metric]:

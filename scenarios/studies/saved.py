@@ -11,7 +11,7 @@ from scenarios.config import yaml_text
 from scenarios.errors import InputError
 from scenarios.files import run_folder
 from scenarios.readers.text import read_text
-from scenarios.studies.results import Entry, Study
+from scenarios.studies.results import Study, StudyRun
 
 _COMPARISON = "Comparison of saved runs"
 
@@ -45,7 +45,7 @@ def from_folders(folders: Sequence[Path]) -> Study:
     return Study(_COMPARISON, entries)
 
 
-def _runs(saved: Mapping[Path, Mapping[str, Any]]) -> list[Entry]:
+def _runs(saved: Mapping[Path, Mapping[str, Any]]) -> list[StudyRun]:
     """Runs with the same inputs are one log, and those with the same methods are one variant; each is named after its
     first folder."""
     logs: dict[str, str] = {}
@@ -60,15 +60,17 @@ def _runs(saved: Mapping[Path, Mapping[str, Any]]) -> list[Entry]:
         variant = variants.setdefault((methods, seen[inputs, methods]), str(folder))
         found.append((logs.setdefault(inputs, str(folder)), variant, str(folder), metrics))
     return [
-        Entry(log if len(logs) > 1 else "", None, variant if len(variants) > 1 else "", run, metrics)
+        StudyRun(log if len(logs) > 1 else "", None, variant if len(variants) > 1 else "", run, metrics)
         for log, variant, run, metrics in found
     ]
 
 
-def _sweep(folder: Path, described: Mapping[str, Any], name: str) -> Iterator[Entry]:
+def _sweep(folder: Path, described: Mapping[str, Any], name: str) -> Iterator[StudyRun]:
     """Its runs keep their logs and seeds, so those of two sweeps pair up."""
     if described["study"] == _COMPARISON:
         raise InputError("this is a comparison; name the folders that it was made from", folder)
     for run in described["runs"]:
         own, variant = run["run"] and folder / run["run"], ", ".join(filter(None, [name, run["variant"]]))
-        yield Entry(run["log"], run["seed"], variant, own and str(own), read_metrics(own) if own else {}, run["fault"])
+        yield StudyRun(
+            run["log"], run["seed"], variant, own and str(own), read_metrics(own) if own else {}, run["fault"]
+        )

@@ -21,7 +21,7 @@ from scenarios.files.locks import lock_file
 from scenarios.runner import execution
 from scenarios.studies import outputs
 from scenarios.studies.design import Design, Job, jobs_of
-from scenarios.studies.results import Entry, Study, require_metrics
+from scenarios.studies.results import Study, StudyRun, require_metrics
 from scenarios.studies.saved import read_metrics
 from scenarios.workers import cache
 
@@ -29,8 +29,8 @@ RUNS, _SIMULATIONS = "runs", "simulations"
 
 
 @dataclass(frozen=True)
-class _Outcome:
-    entry: Entry
+class _RunOutcome:
+    entry: StudyRun
     reused: bool = False
 
 
@@ -57,13 +57,13 @@ def sweep(
     return study, sum(outcome.reused for outcome in outcomes)
 
 
-def _outcome(folder: Path, simulations: Path, reports: bool, job: Job) -> _Outcome:
+def _outcome(folder: Path, simulations: Path, reports: bool, job: Job) -> _RunOutcome:
     if job.fault:
         return _failed(job, job.fault)
     try:
         name, reused = _run(folder / RUNS, simulations, reports, job)
-        return _Outcome(
-            Entry(job.log, job.seed, job.variant, f"{RUNS}/{name}", read_metrics(folder / RUNS / name)), reused
+        return _RunOutcome(
+            StudyRun(job.log, job.seed, job.variant, f"{RUNS}/{name}", read_metrics(folder / RUNS / name)), reused
         )
     except (InputError, SolveError) as error:
         return _failed(job, str(error))
@@ -71,8 +71,8 @@ def _outcome(folder: Path, simulations: Path, reports: bool, job: Job) -> _Outco
         return _failed(job, f"{type(error).__name__}: {error}")
 
 
-def _failed(job: Job, reason: str) -> _Outcome:
-    return _Outcome(Entry(job.log, job.seed, job.variant, None, {}, reason))
+def _failed(job: Job, reason: str) -> _RunOutcome:
+    return _RunOutcome(StudyRun(job.log, job.seed, job.variant, None, {}, reason))
 
 
 def _run(runs: Path, simulations: Path, reports: bool, job: Job) -> tuple[str, bool]:

@@ -14,7 +14,7 @@ from scenarios.config import yaml_text
 from scenarios.files.writers import write_csv
 from scenarios.report import style
 from scenarios.tuning.journal import Trial
-from scenarios.tuning.plan import Plan
+from scenarios.tuning.plan import TuningPlan
 
 FORMAT_VERSION = 1  # of the summary
 BEST, TRIALS, SUMMARY, CONVERGENCE = FILES = ("best.yaml", "trials.csv", "tuning.json", "convergence.png")
@@ -24,7 +24,7 @@ BEST, TRIALS, SUMMARY, CONVERGENCE = FILES = ("best.yaml", "trials.csv", "tuning
 class Result:
     """The first trial is the scenario as given. `tested` holds that and the best trial, on the test input."""
 
-    plan: Plan
+    plan: TuningPlan
     trials: list[Trial]
     best: Trial
     tested: tuple[Trial, Trial] | None
@@ -88,7 +88,7 @@ def write(result: Result, stage: Path, folder: Path) -> None:
         (stage / name).replace(folder / name)
 
 
-def _label(plan: Plan) -> str:
+def _label(plan: TuningPlan) -> str:
     return plan.tuning.goal + (f" ({plan.unit})" if plan.unit else "")
 
 

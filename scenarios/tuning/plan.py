@@ -19,7 +19,7 @@ from scenarios.errors import InputError, suggest
 from scenarios.files.paths import Paths
 from scenarios.runner import execution
 from scenarios.tuning.identity import Identity
-from scenarios.tuning.space import Parameter
+from scenarios.tuning.space import TunedParameter
 
 
 class Tuning(Settings):
@@ -27,7 +27,7 @@ class Tuning(Settings):
     overrides: dict[str, Any] = Field(default_factory=dict, alias="set")
     maximize: str | None = None
     minimize: str | None = None
-    parameters: dict[str, Parameter] = Field(min_length=1)
+    parameters: dict[str, TunedParameter] = Field(min_length=1)
     test: dict[str, Any] | None = Field(default=None, min_length=1)
     trials: int = Field(default=50, ge=1)
     batch: int = Field(default=1, ge=1)
@@ -56,7 +56,7 @@ class Tuning(Settings):
 
 
 @dataclass(frozen=True)
-class Plan:
+class TuningPlan:
     """`trial_scenario` is the resolved scenario with the tuned method alone."""
 
     tuning: Tuning
@@ -76,7 +76,7 @@ class Plan:
         return value_at(self.trial_scenario, key)
 
 
-def read_plan(source: Path, overrides: Overrides) -> Plan:
+def read_plan(source: Path, overrides: Overrides) -> TuningPlan:
     if not source.is_file():
         raise InputError("no such file; check the path", source)
     document = Document.read(source).overridden(overrides)
@@ -117,7 +117,7 @@ def read_plan(source: Path, overrides: Overrides) -> Plan:
     if tuning.test:
         with TemporaryDirectory() as scratch:
             _goal(tuning, check(("test",), tuning.test, scratch).scenario, document)
-    return Plan(tuning, file, alone, identity, unit, prepared.warnings)
+    return TuningPlan(tuning, file, alone, identity, unit, prepared.warnings)
 
 
 def _prepare(file: Path, overrides: Mapping[str, Any], scratch: str) -> execution.Prepared:

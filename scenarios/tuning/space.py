@@ -20,7 +20,7 @@ def _split(given: Any) -> tuple[float, str]:
     return float(match[1]), match[2]
 
 
-class Parameter(Settings):
+class TunedParameter(Settings):
     """A range, or a list of choices."""
 
     low: Any = Field(default=None, alias="from")
@@ -37,7 +37,7 @@ class Parameter(Settings):
         return given
 
     @model_validator(mode="after")
-    def _check(self) -> "Parameter":
+    def _check(self) -> "TunedParameter":
         if self.choices is not None:
             if self.model_fields_set != {"choices"}:
                 raise ValueError("`choices` goes alone; remove the other keys")

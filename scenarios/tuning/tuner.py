@@ -15,7 +15,7 @@ from scenarios.config.document import Overrides
 from scenarios.tuning import outputs, surrogate
 from scenarios.tuning.jobs import Evaluate, Outcome, in_parallel
 from scenarios.tuning.journal import Journal, Trial, open_journal
-from scenarios.tuning.plan import Plan, read_plan
+from scenarios.tuning.plan import TuningPlan, read_plan
 
 Proposal = tuple[dict[str, Any], float | None]  # values, and the predicted score
 
@@ -47,7 +47,9 @@ def tune(
     return result
 
 
-def _search(plan: Plan, scenario: Path, journal: Journal, evaluate: Evaluate, show: Callable[[str], None]) -> None:
+def _search(
+    plan: TuningPlan, scenario: Path, journal: Journal, evaluate: Evaluate, show: Callable[[str], None]
+) -> None:
     tuning, trials = plan.tuning, journal.trials
     while len(trials) < tuning.trials:
         scores = [tuning.sign * trial.score for trial in trials if trial.score is not None]
@@ -63,7 +65,7 @@ def _search(plan: Plan, scenario: Path, journal: Journal, evaluate: Evaluate, sh
             journal.add(_trial(plan, proposal, outcome))
 
 
-def _next_batch(plan: Plan, trials: list[Trial]) -> list[Proposal]:
+def _next_batch(plan: TuningPlan, trials: list[Trial]) -> list[Proposal]:
     """What is left of the present batch. The first is the scenario as given and the opening points."""
     tuning, parameters = plan.tuning, plan.tuning.parameters
 
@@ -88,7 +90,7 @@ def _next_batch(plan: Plan, trials: list[Trial]) -> list[Proposal]:
     return [(values_at(point), tuning.sign * score) for point, score in found[done:]]
 
 
-def _trial(plan: Plan, proposal: Proposal, outcome: Outcome) -> Trial:
+def _trial(plan: TuningPlan, proposal: Proposal, outcome: Outcome) -> Trial:
     (values, predicted), (method, _, metric) = proposal, plan.tuning.goal.partition(".")
     if isinstance(outcome, str):
         return Trial(values, None, outcome, predicted)

@@ -10,7 +10,7 @@ from estimation.drive.intervals import cut
 from estimation.drive.records import Gravity, Imu
 from estimation.drive.samples import clean
 from estimation.graph import Problem, Term
-from estimation.graph.solver import Stepper
+from estimation.graph.solver import LevenbergMarquardt
 from factors.core.geometry import STANDARD_GRAVITY, about_up, poses
 from factors.general import priors
 from factors.navigation import inertial, nhc
@@ -36,7 +36,7 @@ def circle(keyframes):
 
 
 def our_step(problem):
-    stepper = Stepper(problem)
+    stepper = LevenbergMarquardt(problem)
     start, cost = stepper.point, stepper.cost
 
     def step():
@@ -70,7 +70,7 @@ def bare_step(graph, values, ordering):
 def main():
     problem = circle(18_000)
     values = problem.values(problem.initial)
-    twin, ordering = native_twin(problem.graph(), values), Stepper(problem).eliminator.ordering
+    twin, ordering = native_twin(problem.graph(), values), LevenbergMarquardt(problem).eliminator.ordering
     peers = {
         "our ordering, GTSAM's optimiser": lambda: gtsam_step(twin, values, 3, ordering),
         "our ordering, undamped by hand (target at most 1.1)": lambda: bare_step(twin, values, ordering),

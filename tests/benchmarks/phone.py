@@ -17,7 +17,7 @@ from estimation.trajectory import Trajectory, interpolate_rotations
 from factors.core.geometry import about_up
 from scenarios.readers.logs import read_log
 from scenarios.readers.table import TableSource
-from scenarios.tasks.drive.inputs import DriveInputs, Noise, inside, read_drive
+from scenarios.tasks.drive.inputs import AddedFixNoise, DriveInputs, inside, read_drive
 from tests.estimation.drive.drives import moved_by_hand, rmse, smooth
 
 RATES, SEEDS = (0.4, 0.2, 0.033), range(5)
@@ -27,7 +27,7 @@ def thinned(drive, precise, truth):
     methods = {"graph": (GRAPH, {}), "kalman": (KALMAN, {}), "kalman, deviation 4": (KALMAN, {"deviation": 4.0})}
     rows = []
     for seed in SEEDS:
-        noisy = replace(drive, fixes=Noise(sigma=2.1, seed=seed).added_to(precise))
+        noisy = replace(drive, fixes=AddedFixNoise(sigma=2.1, seed=seed).added_to(precise))
         for rate in RATES:
             found = {
                 name: one.estimate(noisy, one.recipe(fix_rate=rate, **keys)) for name, (one, keys) in methods.items()

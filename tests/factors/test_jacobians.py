@@ -9,7 +9,7 @@ import pytest
 
 import factors
 from estimation.graph import Problem, Term
-from estimation.graph.point import Point
+from estimation.graph.point import LinearisationPoint
 from factors.core.declaration import Family
 from factors.general.priors import vector_prior
 from scenarios import tasks
@@ -62,7 +62,7 @@ def test_jacobians_match_central_differences(family):
 @pytest.mark.parametrize("family", [one for one in declared() if one.linear], ids=lambda family: family.name)
 def test_a_linear_family_is_linearised_once_for_all_points(family):
     problem, elsewhere = (example_problem(family, np.random.default_rng(seed)) for seed in (0, 1))
-    fixed, values = Point.start(problem).graph({}), problem.values(elsewhere.initial)
+    fixed, values = LinearisationPoint.start(problem).graph({}), problem.values(elsewhere.initial)
     assert isinstance(fixed.at(0), gtsam.LinearContainerFactor)
     expected = problem.graph().linearize(values).augmentedJacobian()
     np.testing.assert_allclose(fixed.linearize(values).augmentedJacobian(), expected, rtol=1e-9, atol=1e-6)

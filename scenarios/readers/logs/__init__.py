@@ -13,7 +13,7 @@ from scenarios.readers.gnss import fixes_from
 from scenarios.readers.imu import imu_from
 from scenarios.readers.logs.formats import read_recording
 from scenarios.readers.logs.merge import fix_table, imu_table, required_fixes
-from scenarios.readers.logs.recording import Part, Recording
+from scenarios.readers.logs.recording import DeviceLog, Part
 from scenarios.readers.positions import has_position, require_degrees
 from scenarios.readers.table import TableSource
 from scenarios.readers.timing import week_shift
@@ -70,14 +70,14 @@ def read_indoor_log(source: TableSource) -> Log:
     return _with_pressure(log, recording)
 
 
-def _with_pressure(log: Log, recording: Recording) -> Log:
+def _with_pressure(log: Log, recording: DeviceLog) -> Log:
     with optional("pressure", recording.path):
         if (table := recording.having(PRESSURE.name)) is not None:
             return replace(log, pressure=pressure_from(table))
     return log
 
 
-def _indoor_fixes(recording: Recording) -> tuple[Fixes | None, Origin | None]:
+def _indoor_fixes(recording: DeviceLog) -> tuple[Fixes | None, Origin | None]:
     table = recording.having("lat", "lon")
     if table is None or not (placed := has_position(table)).any():
         return None, None

@@ -9,7 +9,7 @@ from factors.core.geometry import Array
 from scenarios.errors import InputError
 from scenarios.readers.clocks import nanoseconds
 from scenarios.readers.imu import ACCEL, GYRO, MAGNETIC
-from scenarios.readers.logs.recording import Recording, made
+from scenarios.readers.logs.recording import DeviceLog, made
 
 _FORMAT, _CLOCK = "comma2k19", "time since boot"
 _PHONE_FIXES = "GNSS/live_gnss_qcom"
@@ -25,12 +25,12 @@ def is_segment(folder: Path) -> bool:
     return (folder / "processed_log" / "IMU").is_dir() or (folder / "frame_positions").is_file()
 
 
-def read(folder: Path) -> Recording:
+def read(folder: Path) -> DeviceLog:
     """The phone's own sensors and fixes; or, from a segment's `global_pose`, the camera's path."""
     if (folder / "frame_positions").is_file():
         t, centred = _pair(folder / "frame_times", folder / "frame_positions", 3)
         place = dict(zip(("lat", "lon", "alt"), pymap3d.ecef2geodetic(*centred.T), strict=True))
-        return Recording(folder, _FORMAT, _CLOCK, {"pose": made(folder, {"t": nanoseconds(t)} | place)})
+        return DeviceLog(folder, _FORMAT, _CLOCK, {"pose": made(folder, {"t": nanoseconds(t)} | place)})
     logs, streams = folder / "processed_log", {}
     for name, columns in _STREAMS.items():
         if (logs / name).is_dir():
@@ -40,7 +40,7 @@ def read(folder: Path) -> Recording:
             named = {column: one for column, one in zip(columns, values.T, strict=True) if column != "utc"}
             streams[name] = made(logs / name, {"t": nanoseconds(t)} | named)
     present = sorted(path.relative_to(logs).as_posix() for path in logs.glob("*/*") if path.is_dir())
-    return Recording(folder, _FORMAT, _CLOCK, streams, [name for name in present if name not in streams])
+    return DeviceLog(folder, _FORMAT, _CLOCK, streams, [name for name in present if name not in streams])
 
 
 def _pair(times: Path, values: Path, width: int) -> tuple[Array, Array]:

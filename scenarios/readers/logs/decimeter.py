@@ -10,7 +10,7 @@ from scenarios.errors import InputError
 from scenarios.readers.clocks import LATEST, SECOND
 from scenarios.readers.headers import name_and_unit, squeezed
 from scenarios.readers.logs.gnss_logger import SENSORS, boot_time, less_typical_bias
-from scenarios.readers.logs.recording import UNIX, Recording, changed, made, stream, time_column
+from scenarios.readers.logs.recording import UNIX, DeviceLog, changed, made, stream, time_column
 from scenarios.readers.table import Column, Table, raw_table
 
 SIGN = r"(?im)^(?=.*Message[_ ]?Type)(?=.*utc[_ ]?Time[_ ]?Millis).*(?:Measurement|Wls[_ ]?Position)[_ ]?X"
@@ -20,13 +20,13 @@ _SINCE_BOOT = Column("elapsedRealtimeNanos", required=False, blanks=True)
 _ECEF = [Column(axis, blanks=True, aliases=(f"WlsPosition{axis}EcefMeters",)) for axis in "xyz"]
 
 
-def read(text: str, path: Path) -> Recording:
+def read(text: str, path: Path) -> DeviceLog:
     raw = raw_table(text.encode(), path, ("MessageType", *_TIME.aliases))
     places = {squeezed(name_and_unit(header)[0]): place for place, header in enumerate(raw.frame.columns)}
     if "messagetype" not in places or not len(raw):
         raise InputError("this table of the Decimeter Challenge has no rows of any MessageType; copy it again", path)
     if "measurementx" not in places:
-        return Recording(path, "Decimeter Challenge", UNIX, {"WlsPosition": _fixes(raw)})
+        return DeviceLog(path, "Decimeter Challenge", UNIX, {"WlsPosition": _fixes(raw)})
     kinds = raw.frame.iloc[:, places["messagetype"]].astype("string").fillna("")
     known = kinds.str.fullmatch(r"(?i)(?:Uncal)?(?:Accel|Gyro|Mag)").to_numpy(bool)
     raw, kinds = raw.where(known, "of no known MessageType"), kinds[known]
@@ -37,7 +37,7 @@ def read(text: str, path: Path) -> Recording:
                 streams[kind] = _sensor(replace(raw, frame=raw.frame[rows]), axes)
                 break
     unused = sorted(set(kinds[~np.isin(folded, [kind.casefold() for kind in streams])]))
-    return Recording(path, "Decimeter Challenge", UNIX, _on_boot_clock(streams), unused)
+    return DeviceLog(path, "Decimeter Challenge", UNIX, _on_boot_clock(streams), unused)
 
 
 def _dated(raw: Table, columns: list[Column]) -> Table:

@@ -27,14 +27,14 @@ from scenarios.readers.logs import (
     ubx,
 )
 from scenarios.readers.logs.bundle import Member, folder_members, zip_members
-from scenarios.readers.logs.recording import Purpose, Recording, changed
+from scenarios.readers.logs.recording import DeviceLog, Purpose, changed
 from scenarios.readers.table import TableSource, is_parquet
 from scenarios.readers.text import decode, read_bytes
 from scenarios.readers.timing import without_strays
 from scenarios.readers.units import stated_scale
 from scenarios.readers.values import moved
 
-Reader = Callable[[], Recording]
+Reader = Callable[[], DeviceLog]
 
 _HEAD = 20_000  # characters that must show the format
 _LOOKED_AT = 20  # files of a folder
@@ -45,7 +45,7 @@ _KNOWN = "Sensor Logger, SensorLog, phyphox, GnssLogger, AndroSensor, GPX, NMEA,
 _KNOWN += "comma2k19, ROS bag or table"
 
 
-def read_recording(source: TableSource, only: Purpose = None) -> Recording:
+def read_recording(source: TableSource, only: Purpose = None) -> DeviceLog:
     """`only` says which columns a plain table must have, and whether an export's barometer is read."""
     path = source.path
     if ros.is_bag(path):
@@ -78,7 +78,7 @@ def _reader(content: bytes, path: Path, only: Purpose, *, mapped: bool) -> Reade
         return partial(gins.read_binary, content, path)
     content = nmea.without_binary(content)
     head = _head(content, path)
-    by_sign: dict[str, Callable[[str, Path], Recording]] = {
+    by_sign: dict[str, Callable[[str, Path], DeviceLog]] = {
         gpx.SIGN: gpx.read,
         sensor_logger.JSON_SIGN: partial(sensor_logger.read_json, only=only),
         gnss_logger.SIGN: partial(gnss_logger.read, only=only),
@@ -99,7 +99,7 @@ def _reader(content: bytes, path: Path, only: Purpose, *, mapped: bool) -> Reade
     return partial(gins.read, decode(content, path), path, names) if (names := gins.layout_of(head)) else None
 
 
-def _read_file(content: bytes, source: TableSource, only: Purpose) -> Recording:
+def _read_file(content: bytes, source: TableSource, only: Purpose) -> DeviceLog:
     path = source.path
     if read := _reader(content, path, only, mapped=bool(source.columns)):
         return _adjusted(read(), source, only)
@@ -108,7 +108,7 @@ def _read_file(content: bytes, source: TableSource, only: Purpose) -> Recording:
     return tables.read(content, source, only)
 
 
-def _read_bundle(members: Sequence[Member], source: TableSource, only: Purpose) -> Recording:
+def _read_bundle(members: Sequence[Member], source: TableSource, only: Purpose) -> DeviceLog:
     euroc = [member for member in members if member.path.parts[-2:] == ("imu0", "data.csv")]
     if len(alone := euroc or members) == 1:
         return _read_file(alone[0].read(), source.model_copy(update={"path": alone[0].path}), only)
@@ -134,7 +134,7 @@ def _read_bundle(members: Sequence[Member], source: TableSource, only: Purpose) 
     return _adjusted(replace(recording, path=source.path, unused=[*recording.unused, *others]), source, only)
 
 
-def _gnss_logger_folder(logs: Sequence[Member], sentences: Sequence[Member], path: Path, only: Purpose) -> Recording:
+def _gnss_logger_folder(logs: Sequence[Member], sentences: Sequence[Member], path: Path, only: Purpose) -> DeviceLog:
     """The app leaves its log beside the same fixes as NMEA, which count only if the log has none."""
     if len(logs) > 1:
         raise _several(logs, path)
@@ -146,7 +146,7 @@ def _gnss_logger_folder(logs: Sequence[Member], sentences: Sequence[Member], pat
     return replace(recording, streams={**recording.streams, **fixes.streams})
 
 
-def _decimeter_folder(logs: Sequence[Member], path: Path) -> Recording:
+def _decimeter_folder(logs: Sequence[Member], path: Path) -> DeviceLog:
     """One phone's `device_imu.csv` and `device_gnss.csv`; never its ground truth."""
     if len({member.path.parent for member in logs}) > 1 or len(logs) > 2:
         raise _several(logs, path)
@@ -177,7 +177,7 @@ def _head_of(member: Member) -> str:
         return ""
 
 
-def _adjusted(recording: Recording, source: TableSource, only: Purpose) -> Recording:
+def _adjusted(recording: DeviceLog, source: TableSource, only: Purpose) -> DeviceLog:
     """An export names its own columns and clock, but its sensors may still have the wrong unit or sign."""
     sensors = [column for column in IMU_COLUMNS if column.group] + ([PRESSURE] if only != "fixes" else [])
     odd = [f"units.{key}" for key in source.units if not any(key in (one.group, one.name) for one in sensors)]

@@ -18,7 +18,7 @@ from scenarios.readers import increments
 from scenarios.readers.clocks import SECOND, WEEK
 from scenarios.readers.delimited import read_delimited
 from scenarios.readers.imu import ACCEL, GYRO
-from scenarios.readers.logs.recording import OF_WEEK, Recording, changed, stream, time_column
+from scenarios.readers.logs.recording import OF_WEEK, DeviceLog, changed, stream, time_column
 from scenarios.readers.table import Column, Table
 from scenarios.readers.timing import unrolled
 
@@ -62,7 +62,7 @@ def _layout(rows: Array) -> tuple[str, ...] | None:
     return None
 
 
-def read(text: str, path: Path, names: tuple[str, ...]) -> Recording:
+def read(text: str, path: Path, names: tuple[str, ...]) -> DeviceLog:
     frame = read_delimited(text, path)
     return _recording(Table(path, frame.iloc[:, : len(names)].set_axis(names[: frame.shape[1]], axis=1)), names)
 
@@ -75,14 +75,14 @@ def is_binary(content: bytes) -> bool:
     return _layout(_doubles(content)[:_SHOWN]) is _IMU
 
 
-def read_binary(content: bytes, path: Path) -> Recording:
+def read_binary(content: bytes, path: Path) -> DeviceLog:
     if len(content) % 56:
         progress.warn(f"{path.name}: dropped the last row, which is cut short")
     rows = _doubles(content)
     return _recording(Table(path, pd.DataFrame(rows, range(1, len(rows) + 1), _IMU), binary=True), _IMU)
 
 
-def _recording(raw: Table, names: tuple[str, ...]) -> Recording:
+def _recording(raw: Table, names: tuple[str, ...]) -> DeviceLog:
     kind = "imu" if names is _IMU else "fixes" if names is _FIXES else "solution"
     progress.warn(f"{raw.path.name}: it has no header, and was read as KF-GINS lays out its {kind}: {', '.join(names)}")
     table = stream(raw, time_column(), [Column(name) for name in names if name != "t"], {})
@@ -96,4 +96,4 @@ def _recording(raw: Table, names: tuple[str, ...]) -> Recording:
         north, east = table.array("north", "east").T
         table = changed(table, speed=np.hypot(east, north), bearing=np.degrees(np.arctan2(east, north)) % 360)
     frame = table.frame.drop(columns=["week", "north", "east", *_FIXES[4:6]], errors="ignore")
-    return Recording(raw.path, "KF-GINS", OF_WEEK, {kind: replace(table, frame=frame)})
+    return DeviceLog(raw.path, "KF-GINS", OF_WEEK, {kind: replace(table, frame=frame)})

@@ -17,8 +17,8 @@ from scenarios.readers.delimited import Lines, cut
 from scenarios.readers.imu import ACCEL, GYRO, MAGNETIC, QUATERNION
 from scenarios.readers.logs.recording import (
     UNIX,
+    DeviceLog,
     Purpose,
-    Recording,
     changed,
     fix_columns,
     phone_fixes,
@@ -44,7 +44,7 @@ _FIXES = fix_columns(
 _PROVIDERS = (("gps",), ("flp", "fused"), ("nlp", "network"))
 
 
-def read(text: str, path: Path, only: Purpose = None) -> Recording:
+def read(text: str, path: Path, only: Purpose = None) -> DeviceLog:
     if not (first := re.search(r'(?m)^"?(?:Raw|Fix|Status|(?:Uncal)?(?:Accel|Gyro|Mag))"?([,;\t])', text)):
         raise InputError("this GnssLogger file has no records; log its sensors and its location", path)
     separator = first[1]
@@ -77,7 +77,7 @@ def read(text: str, path: Path, only: Purpose = None) -> Recording:
     }
     if "Fix" in present:
         streams["Fix"] = fixes
-    return Recording(path, "GnssLogger", UNIX, streams, sorted(set(present) - set(streams)))
+    return DeviceLog(path, "GnssLogger", UNIX, streams, sorted(set(present) - set(streams)))
 
 
 def _named(raw: Table, names: list[str]) -> Table:

@@ -12,14 +12,14 @@ from estimation import progress
 from scenarios.errors import InputError
 from scenarios.readers.clocks import LATEST
 from scenarios.readers.heights import SEA_LEVEL
-from scenarios.readers.logs.recording import UNIX, Recording, made
+from scenarios.readers.logs.recording import UNIX, DeviceLog, made
 
 SIGN = r"(?s)^\s*<.*(?<=<)gpx[\s>]"
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 
 
-def read(text: str, path: Path) -> Recording:
+def read(text: str, path: Path) -> DeviceLog:
     document = _parse(text.lstrip(), path)
     points = [point for track in document.tracks for segment in track.segments for point in segment.points]
     stamps = [_nanoseconds(point.time) for point in points]
@@ -40,7 +40,7 @@ def read(text: str, path: Path) -> Recording:
     timed = np.array([stamp is not None for stamp in stamps])
     table = made(path, columns).where(timed, "without a time").where(kind[timed] != "none", "without a fix")
     unused = [name for name in ("waypoints", "routes") if getattr(document, name)]
-    return Recording(path, "GPX", UNIX, {"track": table}, unused)
+    return DeviceLog(path, "GPX", UNIX, {"track": table}, unused)
 
 
 def _parse(text: str, path: Path) -> Any:

@@ -17,7 +17,7 @@ from scenarios.readers.clocks import SECOND
 from scenarios.readers.headers import name_and_unit, squeezed
 from scenarios.readers.heights import SEA_LEVEL
 from scenarios.readers.imu import ACCEL, GYRO, MAGNETIC
-from scenarios.readers.logs.recording import UNIX, Purpose, Recording, changed, phone_fixes, stream, time_column
+from scenarios.readers.logs.recording import UNIX, DeviceLog, Purpose, changed, phone_fixes, stream, time_column
 from scenarios.readers.table import Column, Table, raw_table
 
 SIGN = r"(?i)(?:accelerometer|gyro|motion|location)[_ ]?Timestamp[_ ]?since[_ ]?(?:Reboot|1970)"
@@ -41,7 +41,7 @@ _LOGGED, _FIXED = "loggingTime", "locationTimestamp_since1970"
 _ZONE = 900 * SECOND  # every time zone is a multiple of this from UTC
 
 
-def read(text: str, path: Path, only: Purpose = None) -> Recording:
+def read(text: str, path: Path, only: Purpose = None) -> DeviceLog:
     raw = raw_table(text.encode(), path, (_LOGGED, _FIXED, "accelerometerAccelerationX", "gyroRotationX"))
     raw = replace(raw, frame=raw.frame.set_axis([squeezed(name_and_unit(one)[0]) for one in raw.frame], axis=1))
     if len(raw) and (worded := raw.frame.iloc[:, 0].astype("string").str.match(r"\D", na=False)).mean() < 0.5:
@@ -54,7 +54,7 @@ def read(text: str, path: Path, only: Purpose = None) -> Recording:
     streams = {name: changed(table, t=table.frame["t"] + (boot or 0)) for name, table in sensors.items()}
     if fixes is not None:
         streams["location"] = phone_fixes(fixes)
-    return Recording(path, "SensorLog", "time since boot" if boot is None else UNIX, streams)
+    return DeviceLog(path, "SensorLog", "time since boot" if boot is None else UNIX, streams)
 
 
 def _sensors(raw: Table) -> dict[str, Table]:

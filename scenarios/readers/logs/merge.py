@@ -13,7 +13,7 @@ from scenarios.errors import InputError
 from scenarios.readers.clocks import SECOND, Nanoseconds, seconds
 from scenarios.readers.heights import on_one_datum
 from scenarios.readers.imu import ACCEL, FEWEST_SAMPLES, GYRO, MAGNETIC, QUATERNION, SLOWEST_STEP
-from scenarios.readers.logs.recording import Recording, changed
+from scenarios.readers.logs.recording import DeviceLog, changed
 from scenarios.readers.positions import NO_POSITIONS, has_position
 from scenarios.readers.table import Table
 
@@ -21,7 +21,7 @@ _GAP_STEPS = 3.5  # a stream is not interpolated across more than this many of i
 _FASTER = 1.5  # the gyroscope's times are kept, unless the accelerometer has this many times its samples
 
 
-def imu_table(recording: Recording, *, required: bool) -> Table | None:
+def imu_table(recording: DeviceLog, *, required: bool) -> Table | None:
     accel, gyro = recording.having(*ACCEL), recording.having(*GYRO)
     if accel is None or gyro is None:
         missing = "accelerometer with gravity" if accel is None else "gyroscope"
@@ -68,11 +68,11 @@ def resampled(table: Table, names: Sequence[str], at: Nanoseconds) -> Array:
     return np.where(covered[:, None], interpolate(wanted, t, values), np.nan)
 
 
-def _places(recording: Recording) -> Table | None:
+def _places(recording: DeviceLog) -> Table | None:
     return recording.having("lat", "lon") or recording.having("x", "y")
 
 
-def fix_table(recording: Recording) -> Table | None:
+def fix_table(recording: DeviceLog) -> Table | None:
     table = _places(recording)
     if table is None:
         return None
@@ -83,7 +83,7 @@ def fix_table(recording: Recording) -> Table | None:
     return changed(table, t=seconds(table.frame["t"].to_numpy()))
 
 
-def required_fixes(recording: Recording) -> Table:
+def required_fixes(recording: DeviceLog) -> Table:
     if recording.format == "table" and _places(recording) is None:
         raise InputError(NO_POSITIONS, recording.path)
     if (table := fix_table(recording)) is None:

@@ -14,7 +14,7 @@ from factors.core.units import conversion
 from scenarios.errors import InputError
 from scenarios.readers.clocks import DAY
 from scenarios.readers.heights import SEA_LEVEL
-from scenarios.readers.logs.recording import FIX_UNITS, UNIX, Recording, made
+from scenarios.readers.logs.recording import FIX_UNITS, UNIX, DeviceLog, made
 
 SIGN = r"\$[A-Z]{2}(?:GGA|GNS|RMC|GLL|GSV|GSA),"
 
@@ -38,7 +38,7 @@ def epochs_in(content: bytes) -> int:
     return max(len(re.findall(rb"\$[A-Z]{2}%b,\d" % kind.encode(), content)) for kind in _PLACED)
 
 
-def read(text: str, path: Path) -> Recording:
+def read(text: str, path: Path) -> DeviceLog:
     found = [(number, one) for number, line in enumerate(text.split("\n"), 1) for one in _SENTENCE.finditer(line)]
     checked = any(sentence[2] for _, sentence in found)
     rows, damaged, void = [], [], 0
@@ -68,7 +68,7 @@ def read(text: str, path: Path) -> Recording:
     epochs = epochs[~reckoned].dropna(subset="lat")
     table = made(path, {"t": epochs.index, **{name: epochs[name].to_numpy() for name in _COLUMNS}}, epochs["line"])
     unused = sorted({sentence[1] for _, sentence in found} - set(_READ))
-    return Recording(path, "NMEA", UNIX if dated else "time since midnight UTC", {"fixes": table}, unused)
+    return DeviceLog(path, "NMEA", UNIX if dated else "time since midnight UTC", {"fixes": table}, unused)
 
 
 def _values(sentence: Any) -> dict[str, float] | None:

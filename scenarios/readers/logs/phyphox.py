@@ -15,8 +15,8 @@ from scenarios.readers.imu import ACCEL, GYRO, MAGNETIC
 from scenarios.readers.logs.bundle import Member
 from scenarios.readers.logs.recording import (
     UNIX,
+    DeviceLog,
     Purpose,
-    Recording,
     changed,
     fix_columns,
     phone_fixes,
@@ -47,7 +47,7 @@ def may_hold(member: Member) -> bool:
     return ".csv" in member.path.name.casefold() and member.name.casefold() != "device"
 
 
-def read(members: Sequence[Member], path: Path, only: Purpose = None) -> Recording:
+def read(members: Sequence[Member], path: Path, only: Purpose = None) -> DeviceLog:
     streams: dict[str, Table] = {}
     unused, events = [], None
     for member in filter(may_hold, members) if len(members) > 1 else members:
@@ -64,9 +64,9 @@ def read(members: Sequence[Member], path: Path, only: Purpose = None) -> Recordi
         else:
             streams[member.name] = table
     if events is None or not len(events):
-        return Recording(path, "phyphox", "time since the start", streams, unused)
+        return DeviceLog(path, "phyphox", "time since the start", streams, unused)
     streams = {name: changed(table, t=_unix(table.frame["t"].to_numpy(), events)) for name, table in streams.items()}
-    return Recording(path, "phyphox", UNIX, streams, unused)
+    return DeviceLog(path, "phyphox", UNIX, streams, unused)
 
 
 def _stream(raw: Table, file: str) -> Table | None:

@@ -23,7 +23,7 @@ _RADIUS_68 = 1.5096  # sigmas: the circle that holds 68 % of a round Gaussian
 
 
 @dataclass(frozen=True)
-class Recording:
+class DeviceLog:
     """`streams` go by the log's own names. Each has `t` in whole nanoseconds, and columns as an `imu` or a `gnss`
     table has them, or `alt_msl`, `pressure` or `wheel_speed`. `unused` names what else the log holds."""
 

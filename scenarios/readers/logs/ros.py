@@ -16,7 +16,7 @@ from estimation import progress
 from scenarios.errors import InputError, import_extra, suggest
 from scenarios.readers.clocks import DAY, SECOND, Nanoseconds
 from scenarios.readers.imu import ACCEL, GYRO, MAGNETIC, QUATERNION
-from scenarios.readers.logs.recording import Purpose, Recording, made
+from scenarios.readers.logs.recording import DeviceLog, Purpose, made
 from scenarios.readers.table import Table
 
 _SUFFIXES = {b"#ROSBAG V": ".bag", b"\x89MCAP": ".mcap", b"SQLite format 3": ".db3"}
@@ -75,7 +75,7 @@ def _suffix(path: Path) -> str | None:
     return next((suffix for magic, suffix in _SUFFIXES.items() if start.startswith(magic)), None)
 
 
-def read(path: Path, topics: Mapping[str, str | int], only: Purpose = None) -> Recording:
+def read(path: Path, topics: Mapping[str, str | int], only: Purpose = None) -> DeviceLog:
     """`topics` chooses among several of one type."""
     kinds = [kind for kind in _KINDS if kind != "pressure" or only != "fixes"]
     if odd := [key for key in topics if key not in kinds]:
@@ -97,7 +97,7 @@ def read(path: Path, topics: Mapping[str, str | int], only: Purpose = None) -> R
             ):
                 streams |= _elsewhere(bag, sensor, axes, chosen, path)
         used = {name.partition(" ")[0] for name in streams}
-        return Recording(path, "ROS bag", "ROS time", streams, sorted(set(bag.topics) - set(chosen) - used))
+        return DeviceLog(path, "ROS bag", "ROS time", streams, sorted(set(bag.topics) - set(chosen) - used))
 
 
 def _streams(bag: Any, chosen: Mapping[str, str], path: Path) -> dict[str, Table]:

@@ -13,7 +13,7 @@ from scenarios.readers.clocks import GPS_EPOCH, SECOND, WEEK, unix_from_gps
 from scenarios.readers.delimited import Lines, cut
 from scenarios.readers.headers import SPACES
 from scenarios.readers.heights import SEA_LEVEL
-from scenarios.readers.logs.recording import UNIX, Recording, made, stream, time_column
+from scenarios.readers.logs.recording import UNIX, DeviceLog, made, stream, time_column
 from scenarios.readers.table import Column, Table
 
 _HEADER = r"(?m)^\s*%\s*(GPST|UTC|JST)[\s,;]+((?:latitude\(|x-ecef\(|e-baseline\().*)"
@@ -25,7 +25,7 @@ _AHEAD = {"GPST": 0, "UTC": 0, "JST": 9 * 3600 * SECOND}
 _USED = r"(latitude|longitude).*|height|.-ecef|.-baseline|Q|ns|sd[neuxyz]|v[ne]"
 
 
-def read(text: str, path: Path) -> Recording:
+def read(text: str, path: Path) -> DeviceLog:
     header = re.search(_HEADER, text)
     if header is None:
         remedy = "write it with its header, or add one such as `% GPST latitude(deg) longitude(deg) height(m) Q`"
@@ -50,7 +50,7 @@ def read(text: str, path: Path) -> Recording:
     # Inertial programs that borrow this layout keep their last quality through an outage, and count no satellites.
     reckoned = (quality != 0) & ((quality == _DEAD_RECKONING) | ((satellites == 0) & (satellites > 0).any()))
     fixes = fixes.where(~reckoned, "that are dead reckoning").where(quality[~reckoned] != 0, "without a solution")
-    return Recording(path, "RTKLIB", UNIX, {"solution": fixes})
+    return DeviceLog(path, "RTKLIB", UNIX, {"solution": fixes})
 
 
 def _table(text: str, names: list[str], path: Path) -> Table:

@@ -24,8 +24,8 @@ from scenarios.readers.logs.bundle import Member
 from scenarios.readers.logs.merge import resampled
 from scenarios.readers.logs.recording import (
     UNIX,
+    DeviceLog,
     Purpose,
-    Recording,
     changed,
     fix_columns,
     phone_fixes,
@@ -68,7 +68,7 @@ def may_hold(member: Member) -> bool:
     return member.name.casefold() in _NAMES
 
 
-def read(members: Sequence[Member], path: Path, only: Purpose = None) -> Recording:
+def read(members: Sequence[Member], path: Path, only: Purpose = None) -> DeviceLog:
     if len(folders := sorted({member.path.parent.name for member in filter(may_hold, members)})) > 1:
         raise InputError(f"holds several recordings ({', '.join(folders[:5])}); name one", path)
 
@@ -83,7 +83,7 @@ def read(members: Sequence[Member], path: Path, only: Purpose = None) -> Recordi
     return _recording(sensors, path, only)
 
 
-def read_json(text: str, path: Path, only: Purpose = None) -> Recording:
+def read_json(text: str, path: Path, only: Purpose = None) -> DeviceLog:
     rows: dict[Any, list[dict[str, Any]]] = defaultdict(list)
     records = _records(text, path)
     for record in records:
@@ -121,7 +121,7 @@ def _records(text: str, path: Path) -> list[object]:
         raise InputError("the JSON is nested far deeper than a log is; export it again", path) from None
 
 
-def _recording(sensors: Mapping[str, Callable[[], Table]], path: Path, only: Purpose) -> Recording:
+def _recording(sensors: Mapping[str, Callable[[], Table]], path: Path, only: Purpose) -> DeviceLog:
     used = {"Metadata"}
 
     def first(*names: str) -> dict[str, Table]:
@@ -149,7 +149,7 @@ def _recording(sensors: Mapping[str, Callable[[], Table]], path: Path, only: Pur
         streams[name] = _from_north_west_up(table) if "Metadata" in sensors and _is_apple(sensors, path) else table
     with optional("fixes", path) if only == "indoor" else nullcontext():
         streams |= {name: phone_fixes(table) for name, table in first("Location").items()}
-    return Recording(path, "Sensor Logger", UNIX, streams, sorted(set(sensors) - used))
+    return DeviceLog(path, "Sensor Logger", UNIX, streams, sorted(set(sensors) - used))
 
 
 def _steadier(calibrated: dict[str, Table], raw: dict[str, Table]) -> dict[str, Table]:

@@ -13,7 +13,7 @@ from scenarios.readers.headers import key, name_and_unit
 from scenarios.readers.imu import ACCEL, GYRO, IMU_COLUMNS, QUATERNION, TIME
 from scenarios.readers.logs.fix_checks import STATUS_COLUMNS, require_seconds, without_reckoned
 from scenarios.readers.logs.indoor_table import narrowed, select_parts
-from scenarios.readers.logs.recording import UNIX, Purpose, Recording, fix_columns, phone_fixes, time_column
+from scenarios.readers.logs.recording import UNIX, DeviceLog, Purpose, fix_columns, phone_fixes, time_column
 from scenarios.readers.positions import has_position
 from scenarios.readers.table import Column, Table, TableSource, names_of, note_unused, raw_table, select
 
@@ -34,7 +34,7 @@ _TIMES |= {"millis": False, "tow_ms": False}
 ANY_TIME = replace(time_column(*TIME.aliases, *_TIMES, *timing.OF_WEEK), clock=True)
 
 
-def read(content: bytes, source: TableSource, only: Purpose) -> Recording:
+def read(content: bytes, source: TableSource, only: Purpose) -> DeviceLog:
     raw = raw_table(content, source.path, names_of(source, [ANY_TIME, *_INERTIAL, *GNSS_COLUMNS]))
     headers = {name_and_unit(header)[0] for header in raw.frame}
     android = key(_ANDROSENSOR_TIME) in headers
@@ -76,10 +76,10 @@ def read(content: bytes, source: TableSource, only: Purpose) -> Recording:
     # The columns of the part that was not asked for are known ones, and the same file may be named for it.
     known = {place for column, place in found.items() if column != DATE}
     unused = note_unused(raw, {*known, *table.used, *places_of(raw, STATUS_COLUMNS)})
-    return Recording(source.path, name, _clock(table), streams, unused)
+    return DeviceLog(source.path, name, _clock(table), streams, unused)
 
 
-def _indoor(raw: Table, source: TableSource, name: str, summed: list[str]) -> Recording:
+def _indoor(raw: Table, source: TableSource, name: str, summed: list[str]) -> DeviceLog:
     """A plain table's `speed` is the wheels'; AndroSensor's is the receiver's."""
     android = name == "AndroSensor"
     places = _ANDROSENSOR_FIXES if android else _GEODETIC
@@ -99,7 +99,7 @@ def _indoor(raw: Table, source: TableSource, name: str, summed: list[str]) -> Re
     if SPEED.name in table.frame and not android:
         streams["speed"] = replace(table, frame=_part(table, [SPEED]).frame.rename(columns={SPEED.name: WHEEL_SPEED}))
     note_unused(raw, {*table.used, *places_of(raw, STATUS_COLUMNS)})
-    return Recording(source.path, name, _clock(table), streams)
+    return DeviceLog(source.path, name, _clock(table), streams)
 
 
 def _clock(table: Table) -> str:

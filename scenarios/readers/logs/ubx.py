@@ -13,7 +13,7 @@ import pandas as pd
 from estimation import progress
 from scenarios.errors import InputError, import_extra
 from scenarios.readers.clocks import SECOND, WEEK, unix_from_gps
-from scenarios.readers.logs.recording import FIX_UNITS, OF_WEEK, UNIX, Recording, made
+from scenarios.readers.logs.recording import FIX_UNITS, OF_WEEK, UNIX, DeviceLog, made
 
 _SYNC = b"\xb5\x62"
 # In the class NAV, each message's number and the lengths that its payload may have.
@@ -44,7 +44,7 @@ def outranks(content: bytes, sentences: int) -> bool:
     return not sentences or (positions >= sentences / 2 and find_spec("pyubx2") is not None)
 
 
-def read(content: bytes, path: Path) -> Recording:
+def read(content: bytes, path: Path) -> DeviceLog:
     if not _headers(_POSITIONS).search(content):
         remedy = "enable NAV-PVT in the receiver, or turn raw observations into a solution with RTKLIB"
         raise InputError(f"this UBX log has no NAV-PVT or NAV-POSLLH message; {remedy}", path)
@@ -64,7 +64,7 @@ def read(content: bytes, path: Path) -> Recording:
     table = table.where(kind != _DEAD_RECKONING, "that are the receiver's dead reckoning")
     table = table.where(np.isin(kind[kind != _DEAD_RECKONING], _SATELLITE_FIXES), "without a fix")
     unused = {"ESF (inertial)": b"\x10[\x02\x03]", "RXM (raw observations)": b"\x02[\x10\x15]"}
-    return Recording(path, "UBX", clock, {"NAV": table}, [name for name, at in unused.items() if _often(content, at)])
+    return DeviceLog(path, "UBX", clock, {"NAV": table}, [name for name, at in unused.items() if _often(content, at)])
 
 
 def _often(content: bytes, message: bytes) -> bool:

@@ -4,7 +4,7 @@ import numpy as np
 
 from estimation.geodesy import Origin
 from factors.core.geometry import Array, Mask
-from scenarios.simulators.car_park.settings import Barometer, Speed, Street
+from scenarios.simulators.car_park.settings import Barometer, Speed, StreetApproach
 from scenarios.simulators.drive import fix_errors
 
 _RATE = 10.0  # Hz, of the barometer and the wheels
@@ -12,7 +12,7 @@ _STANDING = 0.02  # m/s: below this the wheels' sensor gives no pulses
 
 
 def fixes(
-    t: Array, position: Array, outside: Mask, origin: Origin, settings: Street, rng: np.random.Generator
+    t: Array, position: Array, outside: Mask, origin: Origin, settings: StreetApproach, rng: np.random.Generator
 ) -> dict[str, Array]:
     rows, geodetic = _ticks(t, 1.0) & outside, np.full((len(t), 3), np.nan)
     error = settings.fix_sigma * np.array([1, 1, 2]) * fix_errors(t[rows], settings.correlation_time, rng)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from scenarios.simulators.car_park.logs import simulated_logs
-from scenarios.simulators.car_park.settings import CarParkSimulation, Known
+from scenarios.simulators.car_park.settings import CarParkSimulation, SurveyedPoints
 from scenarios.simulators.car_park.site import CarPark
 
 _SINGLE_PRECISION = dict.fromkeys((sensor + axis for sensor in "agm" for axis in "xyz"), "float32")
@@ -40,7 +40,7 @@ def write_drives(settings: CarParkSimulation, folder: Path, stream: int = 0) -> 
         pd.concat([_known(truth, settings.known, rng) for truth in sites]).to_csv(folder / "known.csv", index=False)
 
 
-def _known(truth: pd.DataFrame, settings: Known, rng: np.random.Generator) -> pd.DataFrame:
+def _known(truth: pd.DataFrame, settings: SurveyedPoints, rng: np.random.Generator) -> pd.DataFrame:
     """Points on the floors, or anywhere inside if more are wanted than those have."""
     on_floors = truth.dropna(subset="floor")
     truth = on_floors if len(on_floors) >= settings.points else truth

@@ -22,7 +22,7 @@ GATE: Point = (-_RAMP - 16, 0.0, 0.0)
 
 
 @dataclass(frozen=True)
-class Plan:
+class FloorPlan:
     """An edge of `roads` may have `bays`, a `toll`, or points `via` which it runs downwards. An `express` edge runs
     over the same ground as others."""
 
@@ -31,7 +31,7 @@ class Plan:
     roads: nx.Graph
 
     @classmethod
-    def draw(cls, layout: Layout, floors: int, length: float) -> "Plan":
+    def draw(cls, layout: Layout, floors: int, length: float) -> "FloorPlan":
         roads = nx.Graph()
         nx.add_path(roads, [GATE, (-_RAMP - 6, 0.0, 0.0), (_RAMP_FOOT, 0.0, -_STOREY), (0.0, 0.0, -_STOREY)])
         {"half-levels": _add_half_levels, "spiral": _add_spiral}.get(layout, _add_floors)(roads, floors, length)

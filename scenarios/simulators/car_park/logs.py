@@ -14,7 +14,7 @@ from estimation.trajectory import interpolate, runs
 from factors.core.geometry import Array, Mask
 from scenarios.simulators.car_park import aiding, disturbances, handling
 from scenarios.simulators.car_park.driving import Trip, banked, drive
-from scenarios.simulators.car_park.settings import CarParkSimulation, Condition
+from scenarios.simulators.car_park.settings import CarParkSimulation, DriveCondition
 from scenarios.simulators.car_park.site import CarPark, dipole_field
 from scenarios.simulators.car_park.streets import Approach, approach
 from scenarios.simulators.vehicle import Motion, Phone
@@ -69,7 +69,9 @@ def simulated_logs(park: CarPark, settings: CarParkSimulation, stream: int = 0) 
         shuffled = np.random.default_rng([settings.seed, stream, park.index, 0, _number(name)]).permutation(among)
         return set(shuffled[: max(int(share * len(shuffled) + 0.5), share > 0)].tolist())
 
-    having = {name: chosen(name, one.share, settings.drives) for name, one in settings if isinstance(one, Condition)}
+    having = {
+        name: chosen(name, one.share, settings.drives) for name, one in settings if isinstance(one, DriveCondition)
+    }
     fixed = chosen("fixes", settings.street.fix_share, sorted(having["street"])) if settings.street else set()
     for number in range(settings.drives):
         own = settings.model_copy(update={name: None for name, numbers in having.items() if number not in numbers})
@@ -103,7 +105,7 @@ def _log(park: CarPark, lot: _Lot, *, leaving: bool) -> SimulatedLog:
     table = pd.DataFrame(bare.readings(carried, field, rng))
     _disturb(table, carried, kind, in_car, lot)
     table = table.assign(**_aiding(park, carried, kind, in_car, lot))
-    conditions = tuple(name for name, one in settings if isinstance(one, Condition))
+    conditions = tuple(name for name, one in settings if isinstance(one, DriveCondition))
     return SimulatedLog(table, truth, carried, kind, phone, conditions)
 
 

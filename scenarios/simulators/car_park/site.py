@@ -10,8 +10,8 @@ from scipy.spatial.distance import cdist
 from estimation.geodesy import Origin
 from factors.core.geometry import Array, about_up
 from scenarios.readers.earth_field import EarthField
-from scenarios.simulators.car_park.layouts import GATE, Plan
-from scenarios.simulators.car_park.settings import CarParkSimulation, Place
+from scenarios.simulators.car_park.layouts import GATE, FloorPlan
+from scenarios.simulators.car_park.settings import CarParkSimulation, SimulatedPlace
 
 Dipoles = tuple[Array, Array]
 """Places in m and moments in A·m², each (dipoles, 3)."""
@@ -28,7 +28,7 @@ class CarPark:
     `index` is its place among the simulation's sites, and `building` the seed of its steel and its streets.
     """
 
-    plan: Plan
+    plan: FloorPlan
     turn: Array
     steel: Array
     moments: Array
@@ -39,11 +39,11 @@ class CarPark:
 
     @classmethod
     def build(cls, settings: CarParkSimulation, index: int = 0) -> "CarPark":
-        plan, building = Plan.draw(settings.layout, settings.floors, settings.length), settings.site + index
+        plan, building = FloorPlan.draw(settings.layout, settings.floors, settings.length), settings.site + index
         rng = np.random.default_rng([building, 1])
         steel = _beams_and_columns(plan.segments(), rng)
         turn = about_up(rng.uniform(0, 2 * np.pi))
-        origin = _origin(settings.place or Place(), index) if settings.place or settings.street else None
+        origin = _origin(settings.place or SimulatedPlace(), index) if settings.place or settings.street else None
         earth = EarthField(lat=origin.lat, lon=origin.lon, date=_DAY).vector() / 1000 if origin else _EARTH_FIELD
         return cls(plan, turn, steel @ turn.T, rng.normal(0, 450, steel.shape), earth, origin, index, building)
 
@@ -83,7 +83,7 @@ def _beams_and_columns(ends: Array, rng: np.random.Generator) -> Array:
     return steel
 
 
-def _origin(place: Place, index: int) -> Origin:
+def _origin(place: SimulatedPlace, index: int) -> Origin:
     first, (north, east) = Origin(place.lat, place.lon, place.alt), divmod(index, _SITES_IN_A_ROW)
     lat, lon, _ = first.to_geodetic(_SITE_GAP * np.array([[east, north, 0.0]]))[0].tolist()
     return Origin(lat, lon, place.alt) if index else first

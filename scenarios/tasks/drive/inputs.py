@@ -49,7 +49,7 @@ class Outages(Settings):
         return np.column_stack([starts, np.minimum(starts + self.length, np.nextafter(t[-1], np.inf))])
 
 
-class Noise(Settings):
+class AddedFixNoise(Settings):
     """An error to add to precise fixes, to see what a phone would make of the drive. Heights get twice as much."""
 
     sigma: Annotated[float, Quantity("m", "The error per horizontal axis.")]
@@ -71,7 +71,7 @@ class GnssSource(TableSource):
 
     outages: Outages | None = None
     """Fixes to withhold."""
-    noise: Noise | None = None
+    noise: AddedFixNoise | None = None
     """An error to add to the fixes that are kept."""
 
 

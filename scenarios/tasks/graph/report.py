@@ -11,7 +11,7 @@ from matplotlib.collections import EllipseCollection, LineCollection
 from estimation.general.records import GraphEstimate
 from estimation.graph.estimates import Estimate, rejected_rows
 from estimation.graph.expressions import position_of
-from estimation.graph.locating import follows
+from estimation.graph.lookup import follows
 from factors.core.geometry import Array
 from factors.core.manifolds import Rigid
 from scenarios.metrics.trajectory import Comparison

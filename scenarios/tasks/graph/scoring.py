@@ -11,7 +11,7 @@ from estimation.errors import UnusableDataError, apart
 from estimation.general.records import GraphEstimate
 from estimation.geodesy import Origin
 from estimation.graph.estimates import Estimate
-from estimation.graph.locating import index_of
+from estimation.graph.lookup import index_of
 from estimation.trajectory import Trajectory
 from estimation.user_graph.records import as_labels, missing_column
 from factors.core.geometry import Array

@@ -12,7 +12,7 @@ import pytest
 from estimation import parallel
 from estimation.geodesy import Origin
 from estimation.graph import SolverSettings
-from estimation.graph.normal_equations import NormalEquations, Structure
+from estimation.graph.normal_equations import NormalEquations, SchurStructure
 from estimation.magnetic_map import checks, mapping, north, reckoning, stages
 from estimation.magnetic_map.bending import Bending
 from estimation.magnetic_map.frames import Frame
@@ -79,7 +79,7 @@ def test_the_paths_and_the_field_are_the_optimum_of_the_gtsam_graph(site):
 
 def test_the_coarse_model_gives_gtsams_covariances_where_there_is_no_field(site):
     solution = mapped(site.placed, without(RECIPE, "magnetic_field")).solution
-    equations = NormalEquations(solution.problem, Structure(4, ("placement", "shape", "lane")), solution.state)
+    equations = NormalEquations(solution.problem, SchurStructure(4, ("placement", "shape", "lane")), solution.state)
     sigmas = equations.coarse_model().draws(4000)[:, equations.spans["placement"]].std(axis=2)
     np.testing.assert_allclose(sigmas, solution.sigmas("placement"), rtol=0.06, atol=1e-6)
 
@@ -87,7 +87,7 @@ def test_the_coarse_model_gives_gtsams_covariances_where_there_is_no_field(site)
 def test_loops_closed_by_groups_are_where_gtsam_closes_them(site, monkeypatch):
     recipe = without(RECIPE, "magnetic_field")
     by_gtsam = mapped(site.placed, recipe).solution
-    monkeypatch.setattr("estimation.graph.structured.FEW_GROUPS", 0)
+    monkeypatch.setattr("estimation.graph.schur_solver.FEW_GROUPS", 0)
     by_groups = mapped(site.placed, recipe).solution
     assert by_groups.status == "converged"
     assert by_groups.cost == pytest.approx(by_groups.graph.error(by_groups.values))

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from scenarios.tuning import surrogate
-from scenarios.tuning.space import Parameter
+from scenarios.tuning.space import TunedParameter
 
 
 def test_expected_improvement_is_the_mean_gain_of_samples():
@@ -26,8 +26,8 @@ def test_the_search_finds_the_minimum_of_branins_function():
 
 @given(st.floats(0, 1))
 def test_a_value_lies_at_the_place_that_gave_it(place):
-    speed = Parameter.model_validate({"from": "10 cm/s", "to": "36 km/h", "log": True})
+    speed = TunedParameter.model_validate({"from": "10 cm/s", "to": "36 km/h", "log": True})
     assert speed.place(speed.value(place)) == pytest.approx(place, abs=1e-4)
-    count = Parameter.model_validate({"from": 2, "to": 5, "integer": True})
+    count = TunedParameter.model_validate({"from": 2, "to": 5, "integer": True})
     assert count.value(place) in (2, 3, 4, 5) and abs(count.place(count.value(place)) - place) <= 0.125
     assert speed.place("1 m/s") == pytest.approx(0.5) and speed.place("11 m/s") is None

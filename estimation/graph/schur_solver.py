@@ -6,8 +6,8 @@ from collections.abc import Callable
 import numpy as np
 
 from estimation import progress
-from estimation.graph.normal_equations import FEW_GROUPS, NormalEquations, Step, Structure
-from estimation.graph.point import Point
+from estimation.graph.normal_equations import FEW_GROUPS, GaussNewtonStep, NormalEquations, SchurStructure
+from estimation.graph.point import LinearisationPoint
 from estimation.graph.problem import Problem
 from estimation.graph.solution import Iteration, Solution, Status
 from estimation.graph.solver import STAGE_ITERATIONS, SolverSettings, annealing, solve
@@ -21,12 +21,12 @@ _CREEPING_SLACK = 10.0  # one of few groups can creep a long way in small steps,
 _SHARES = (1.0, 0.4, 0.1, 0.02)  # of a step, tried in turn
 
 
-def relaxed_step(equations: NormalEquations) -> Step:
+def relaxed_step(equations: NormalEquations) -> GaussNewtonStep:
     return equations.step(_RELAXATION_CROWDED if equations.crowded else _RELAXATION)
 
 
 def solve_structured(
-    equations: NormalEquations, step: Step, settings: SolverSettings, settled: Callable[[State, State], bool]
+    equations: NormalEquations, step: GaussNewtonStep, settings: SolverSettings, settled: Callable[[State, State], bool]
 ) -> tuple[Solution, NormalEquations]:
     """Go on from where these equations were made, with their `step`. Also returns those that gave the last step.
 
@@ -57,10 +57,12 @@ def solve_structured(
             status = _verdict(gain, step, enough)
         else:
             equations = trial or NormalEquations(problem, before.structure, state, before.preconditioner)
-    return Solution(Point(problem, state, None, problem.active()), None, status, initial_cost, cost, history), before
+    return Solution(
+        LinearisationPoint(problem, state, None, problem.active()), None, status, initial_cost, cost, history
+    ), before
 
 
-def solve_by_groups(problem: Problem, structure: Structure, settings: SolverSettings) -> Solution:
+def solve_by_groups(problem: Problem, structure: SchurStructure, settings: SolverSettings) -> Solution:
     """As `solve`, for a problem that is nearly linear and has no fine map.
 
     GTSAM sums a group's many small factors one by one. With many groups, whole Gauss-Newton steps on the normal
@@ -87,16 +89,18 @@ def solve_by_groups(problem: Problem, structure: Structure, settings: SolverSett
             if (gain := equations.cost - cost) <= (enough := settings.tolerance * equations.cost):
                 status = _verdict(gain, step, enough)
                 break
-    return Solution(Point(problem, state, None, problem.active()), None, status, initial_cost, cost, history)
+    return Solution(
+        LinearisationPoint(problem, state, None, problem.active()), None, status, initial_cost, cost, history
+    )
 
 
-def _verdict(gain: float, step: Step, enough: float) -> Status:
+def _verdict(gain: float, step: GaussNewtonStep, enough: float) -> Status:
     """On a last step, which gained little."""
     return "converged" if gain > 0 or step.gain <= _SETTLED_SLACK * enough else "stalled"
 
 
 def _cost(problem: Problem, state: State) -> float:
-    """A batch at a time: `Point.cost` would keep all their Jacobians."""
+    """A batch at a time: `LinearisationPoint.cost` would keep all their Jacobians."""
     with np.errstate(all="ignore"):  # a wild trial step shows in its cost, and is refused
         norms = ((batch, np.linalg.norm(batch.residuals(state, None), axis=1)) for batch in problem.batches)
         return sum(float(batch.term.settings.loss.cost(norm).sum()) for batch, norm in norms)
