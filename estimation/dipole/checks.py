@@ -5,11 +5,11 @@ from collections.abc import Iterable, Iterator, Sequence
 import numpy as np
 from scipy.ndimage import convolve1d, minimum_filter1d
 
-from estimation.dipole import noise
-from estimation.dipole.background import block_size
-from estimation.dipole.fit import Fit
 from estimation.dipole.network import Network
-from estimation.dipole.track import Track, usual_reach
+from estimation.dipole.stages.front_end.background import block_size
+from estimation.dipole.stages.graph import noise_model
+from estimation.dipole.stages.graph.fit import Fit
+from estimation.dipole.stages.graph.track import Track, usual_reach
 from estimation.self_check import OTHER_FAMILIES, Check, PriorTolerance, Span, Tolerance, Tolerances, spans_of
 from factors.core.geometry import Array
 
@@ -86,7 +86,7 @@ def unexplained(fit: Fit) -> Array:
         *(minimum_filter1d(np.where(read, sign * residual, np.inf), width, axis=0) for sign in (1, -1))
     )
     lasting = np.where((counts > 0.7 * width) & scene.network.listening, np.maximum(lasting, 0), 0)
-    white = noise.likeliest(scene, values, sizes, white=True).sigma(scene, values, sizes)
+    white = noise_model.likeliest(scene, values, sizes, white=True).sigma(scene, values, sizes)
     variance = white**2 / np.maximum(counts, 1) + (0.5 * scene.floor) ** 2 + (_TOLERATED * sizes) ** 2
     return (lasting / np.sqrt(variance)).max(axis=1)
 

@@ -8,9 +8,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from estimation.dipole import series
-from estimation.dipole.fit import Fit, Model
-from estimation.dipole.track import PER_KEYFRAME, Track
+from estimation.dipole.stages.front_end import series
+from estimation.dipole.stages.graph.fit import Fit, Model
+from estimation.dipole.stages.graph.track import PER_KEYFRAME, Track
 
 _INSET, _GROWTH, _FEWEST = 3, 5, 8  # keyframes
 _STAGES = 3  # before all the rest is added at once

@@ -1,9 +1,9 @@
 """The methods of the `dipole` task."""
 
-from estimation.dipole import baselines
-from estimation.dipole.online import replay
+from estimation.dipole.baselines import estimators
+from estimation.dipole.online.tracker import replay
 from estimation.dipole.options import DipoleOptions
-from estimation.dipole.smoother import smooth
+from estimation.dipole.pipeline import smooth
 from estimation.graph import Term
 from estimation.method import Method
 from factors.dipole import magnetisation, readings, sensor_errors, target_motion, vehicle_motion
@@ -46,32 +46,32 @@ BASELINES = (
     Method(
         "centroid",
         "The centroid of the alarmed sensors, weighted by their anomalies.",
-        baselines.centroid,
-        options=baselines.AlarmOptions(),
+        estimators.centroid,
+        options=estimators.AlarmOptions(),
     ),
     Method(
         "tfm",
         "Total-field matching: the cell of a grid where the alarmed sensors agree best on the moment's size.",
-        baselines.total_field_matching,
-        options=baselines.AlarmOptions(),
+        estimators.total_field_matching,
+        options=estimators.AlarmOptions(),
     ),
     Method(
         "gs-pso",
         "A multi-level grid search, refined by a particle swarm, at each epoch by itself.",
-        baselines.gs_pso,
-        options=baselines.SwarmOptions(),
+        estimators.gs_pso,
+        options=estimators.SwarmOptions(),
     ),
     Method(
         "gs-pso-kalman",
         "Those fixes through a constant-velocity Kalman filter.",
-        baselines.gs_pso_kalman,
-        options=baselines.KalmanOptions(),
+        estimators.gs_pso_kalman,
+        options=estimators.KalmanOptions(),
     ),
     Method(
         "gs-pso-st-imm",
         "Those fixes through the strong-tracking IMM over constant velocity, turn and acceleration.",
-        baselines.gs_pso_st_imm,
-        options=baselines.ImmOptions(),
+        estimators.gs_pso_st_imm,
+        options=estimators.ImmOptions(),
     ),
 )
 

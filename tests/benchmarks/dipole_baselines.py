@@ -8,7 +8,7 @@ from itertools import product
 from pathlib import Path
 
 from estimation import progress
-from estimation.dipole import baselines
+from estimation.dipole.baselines import estimators
 from estimation.dipole.methods import BASELINES
 from scenarios.runner.execution import prepare
 from scenarios.tasks.dipole.scoring import score
@@ -26,7 +26,7 @@ SEARCHES = {
         "relative": 0.1,
     },
 }
-FILTERS = {"Kalman": baselines.KalmanOptions, "ST-IMM": baselines.ImmOptions}
+FILTERS = {"Kalman": estimators.KalmanOptions, "ST-IMM": estimators.ImmOptions}
 
 
 def show(name, figures):
@@ -44,7 +44,7 @@ def main(scenario, truth):
         for name, options in FILTERS.items():
             tried = {}
             for sigma, acceleration in product((0.1, 0.3, 1.0, 2.0), (3.0, 10.0, 30.0)):
-                found = baselines.filtered(recording, fixes, options(fix_sigma=sigma, acceleration=acceleration))
+                found = estimators.filtered(recording, fixes, options(fix_sigma=sigma, acceleration=acceleration))
                 label = f"{name}, fix_sigma {sigma}, acceleration {acceleration}"
                 tried[label] = score(found.states, prepared.reference, recording)
             for metric in ("error_mean", "velocity_rmse"):

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from estimation.dipole.fit import Model
-from estimation.dipole.online import CROWDED, Tracker, require_model
+from estimation.dipole.online.tracker import CROWDED, Tracker, require_model
 from estimation.dipole.records import States
+from estimation.dipole.stages.graph.fit import Model
 from scenarios.errors import InputError, suggest
 from scenarios.tasks.base import LiveTracker
 from scenarios.tasks.dipole import tables

@@ -7,9 +7,9 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 from matplotlib.ticker import FuncFormatter
 
-from estimation.dipole.bound import position_bound
 from estimation.dipole.network import Network
 from estimation.dipole.records import DipoleEstimate, States
+from estimation.dipole.stages.cramer_rao import position_bound
 from estimation.numerics.columns import groups
 from factors.core.geometry import Array
 from scenarios.report import style

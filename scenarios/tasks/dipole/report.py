@@ -5,9 +5,9 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 import pandas as pd
 
-from estimation.dipole import series
 from estimation.dipole.network import Recording
 from estimation.dipole.records import DipoleEstimate, States
+from estimation.dipole.stages.front_end import series
 from estimation.numerics.columns import groups
 from factors.dipole.target_motion import MODES
 from scenarios.report import style

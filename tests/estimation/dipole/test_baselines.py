@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from filterpy.kalman import IMMEstimator, KalmanFilter
 
-from estimation.dipole import imm
-from estimation.dipole.denoising import without_interference
-from estimation.dipole.fixes import Alarms, Swarm
+from estimation.dipole.baselines import imm
+from estimation.dipole.baselines.gs_pso import Alarms, Swarm
+from estimation.dipole.baselines.wavelet_denoising import without_interference
 from factors.dipole.field import field
 
 DT, FIX_NOISE = 0.1, 0.25 * np.eye(2)

@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 from scipy.optimize import least_squares
 
-from estimation.dipole.bound import position_bound
-from estimation.dipole.modes import Chain
 from estimation.dipole.network import Network, Recording
+from estimation.dipole.stages.cramer_rao import position_bound
+from estimation.dipole.stages.graph.motion_modes import Chain
 from factors.dipole.field import field
 
 

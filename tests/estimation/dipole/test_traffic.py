@@ -6,13 +6,13 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from estimation.dipole import background
-from estimation.dipole.hypotheses import Tracker
 from estimation.dipole.methods import GRAPH
 from estimation.dipole.network import Network, Recording
 from estimation.dipole.options import DipoleOptions
-from estimation.dipole.scene import inspect
-from estimation.dipole.search import Search
+from estimation.dipole.stages.association.mht import Tracker
+from estimation.dipole.stages.front_end import background
+from estimation.dipole.stages.front_end.grid_search import Search
+from estimation.dipole.stages.front_end.preprocessing import inspect
 from estimation.numerics.running_median import running_median
 from factors.dipole.field import field
 

@@ -83,7 +83,7 @@ def test_the_live_tracker_gives_the_rows_of_the_online_mode(small):
 
 
 def test_a_users_family_acts_in_the_first_solve(copy, monkeypatch):
-    from estimation.dipole import fit
+    from estimation.dipole.stages.graph import fit
 
     families, solve = [], fit.solve
     monkeypatch.setattr(fit, "solve", lambda *given: families.append((found := solve(*given)).families) or found)

@@ -8,18 +8,20 @@ from typing import NamedTuple
 import numpy as np
 
 from estimation import progress
-from estimation.dipole import background, checks, finding, health, readout
-from estimation.dipole.association import HOPELESS, fit_targets, one_at_a_time, settled
-from estimation.dipole.finding import Pass
-from estimation.dipole.fit import Fit, Model
-from estimation.dipole.fitting import refine, with_cautious_motion
+from estimation.dipole import checks
 from estimation.dipole.network import Recording
 from estimation.dipole.records import DipoleEstimate, States
-from estimation.dipole.scene import Scene, inspect
-from estimation.dipole.search import Search
-from estimation.dipole.sensor_graph import Background
-from estimation.dipole.target_graph import rows_of
-from estimation.dipole.track import Track
+from estimation.dipole.stages import readout, sensor_health
+from estimation.dipole.stages.association.target_count import HOPELESS, fit_targets, one_at_a_time, settled
+from estimation.dipole.stages.front_end import background, detection
+from estimation.dipole.stages.front_end.detection import Pass
+from estimation.dipole.stages.front_end.grid_search import Search
+from estimation.dipole.stages.front_end.preprocessing import Scene, inspect
+from estimation.dipole.stages.graph.fit import Fit, Model
+from estimation.dipole.stages.graph.sensor_graph import Background
+from estimation.dipole.stages.graph.target_graph import rows_of
+from estimation.dipole.stages.graph.track import Track
+from estimation.dipole.stages.model_selection import refine, with_cautious_motion
 from estimation.errors import UnusableDataError
 from estimation.graph import Problem, Solution, Term, solve
 from estimation.graph.point import LinearisationPoint
@@ -51,7 +53,7 @@ def smooth(recording: Recording, recipe: Model) -> DipoleEstimate:
     with progress.step("preparing"):
         search = Search(recording.network)
         unknown = {"offsets": dipole_offset.name in terms, "drift": dipole_drift.name in terms}
-        scene = finding.with_background(inspect(recording, recipe.options), search, **unknown)
+        scene = detection.with_background(inspect(recording, recipe.options), search, **unknown)
     with progress.step("fitting each pass"):
         passes, fits = _fit_passes(scene, search, recipe)
     with progress.step("checking the sensors"):
@@ -77,7 +79,7 @@ def smooth(recording: Recording, recipe: Model) -> DipoleEstimate:
     if not states:
         progress.warn(NOTHING_FOUND)
     scene, fitted = fit.scene, fit.signals[0]
-    survey = health.survey(recording, scene, fitted, deaf.sensors)
+    survey = sensor_health.survey(recording, scene, fitted, deaf.sensors)
     signals = scene.anomaly + scene.model_error, fitted + scene.model_error
     return DipoleEstimate(States.joined(states), targets, survey, *signals, solution, list(checks.check_fit(fit)))
 
@@ -95,7 +97,7 @@ def _fit_passes(scene: Scene, search: Search, recipe: Model) -> tuple[list[Pass]
 
     Returns the passes, and a fit of each with one target at a time.
     """
-    passes, fits = finding.find_passes(scene, search), []
+    passes, fits = detection.find_passes(scene, search), []
     spans = [scene.between(one.start, one.stop) for one in passes]
     for number, one in enumerate(passes):
         progress.note(f"{number + 1} of {len(passes)}")
@@ -108,16 +110,16 @@ def _fit_passes(scene: Scene, search: Search, recipe: Model) -> tuple[list[Pass]
 
 def _find_deaf(scene: Scene, fit: Fit, search: Search, recipe: Model) -> _Deaf:
     """A sensor that reads only noise pushes tracks away. It shows when the others alone put a target next to it."""
-    sensor_of, suspects = scene.network.sensor_of, health.suspects(fit)
+    sensor_of, suspects = scene.network.sensor_of, sensor_health.suspects(fit)
     none = _Deaf(np.zeros_like(suspects), None)
     if not suspects.any() or not len(background.passes(scene)):
         return none
     rest, others = scene.without(suspects[sensor_of]), replace(fit, scene=fit.scene.without(suspects[sensor_of]))
-    if settled(fit) and (suspects * health.missed(others.reweighted().improved(recipe))).max() < _UNMISSABLE / 2:
+    if settled(fit) and (suspects * sensor_health.missed(others.reweighted().improved(recipe))).max() < _UNMISSABLE / 2:
         return none  # good tracks, which stay where they are when the suspects let go of them
     passes, fits = _fit_passes(rest, search, recipe)
     trial = Fit.merged(rest, [one for one in fits if one.tracks])
-    missed = suspects * health.missed(trial)
+    missed = suspects * sensor_health.missed(trial)
     deaf = missed > min(_UNMISSABLE, missed.max() / 2)
     if not deaf.any() or trial.misfit > others.misfit - _DEAF_GAIN:
         return none

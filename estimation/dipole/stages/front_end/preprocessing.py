@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.ndimage import maximum_filter1d, minimum_filter1d
 
-from estimation.dipole import series
 from estimation.dipole.network import Network, Recording
 from estimation.dipole.options import DipoleOptions
+from estimation.dipole.stages.front_end import series
 from estimation.trajectory import runs
 from factors.core.geometry import Array, Mask
 

@@ -3,11 +3,11 @@
 import numpy as np
 import pywt
 
-from estimation.dipole import background, finding, series
 from estimation.dipole.network import Recording
 from estimation.dipole.options import DipoleOptions
-from estimation.dipole.scene import inspect
-from estimation.dipole.search import Search
+from estimation.dipole.stages.front_end import background, detection, series
+from estimation.dipole.stages.front_end.grid_search import Search
+from estimation.dipole.stages.front_end.preprocessing import inspect
 from factors.core.geometry import Array
 
 _WAVELET = "sym4"
@@ -33,7 +33,7 @@ def without_interference(signal: Array, levels: int) -> Array:
 def anomalies(recording: Recording, levels: int | None) -> Array:
     """Per epoch and channel. The paper does not say where its zero comes from: here, from the times with no target."""
     network = recording.network
-    scene = finding.with_background(inspect(recording, DipoleOptions()), Search(network), offsets=True, drift=True)
+    scene = detection.with_background(inspect(recording, DipoleOptions()), Search(network), offsets=True, drift=True)
     if levels is None:
         interfered = scene.burst.mean() > _INTERFERED and recording.period < 0.25 / _SLOWEST_BAND
         levels = round(np.log2(0.5 / recording.period / _SLOWEST_BAND)) if interfered else 0

@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from estimation.dipole import background, finding, series
-from estimation.dipole.fit import Model
 from estimation.dipole.network import Network, Recording
-from estimation.dipole.scene import Scene, inspect
-from estimation.dipole.search import Search
+from estimation.dipole.stages.front_end import background, detection, series
+from estimation.dipole.stages.front_end.grid_search import Search
+from estimation.dipole.stages.front_end.preprocessing import Scene, inspect
+from estimation.dipole.stages.graph.fit import Model
 from factors.core.geometry import Array
 from factors.dipole.sensor_errors import dipole_drift, dipole_offset
 
@@ -29,7 +29,7 @@ class Watch:
         """The recent readings with their background, and the first epoch of the pass that is still going on."""
         scene = inspect(recent, self._options, ongoing=True)
         if self._offset is None:
-            scene = finding.with_background(scene, self.search, **self._unknown)
+            scene = detection.with_background(scene, self.search, **self._unknown)
         else:
             # A sensor whose offset was never seen must wait for a quiet time.
             scene = replace(scene, offset=scene.offset + np.nan_to_num(self._offset))

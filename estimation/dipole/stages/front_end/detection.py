@@ -6,10 +6,10 @@ from itertools import pairwise
 
 import numpy as np
 
-from estimation.dipole import background
 from estimation.dipole.network import Network
-from estimation.dipole.scene import Scene
-from estimation.dipole.search import CLEARLY, Frames, Path, Search
+from estimation.dipole.stages.front_end import background
+from estimation.dipole.stages.front_end.grid_search import CLEARLY, Frames, Path, Search
+from estimation.dipole.stages.front_end.preprocessing import Scene
 
 FEWEST_EPOCHS = 4
 _WILD_OFFSETS = 1000.0  # nT

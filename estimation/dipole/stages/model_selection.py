@@ -5,11 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from estimation.dipole import ends, model_error, target_graph
-from estimation.dipole.fit import Fit, Model
+from estimation.dipole import ends
 from estimation.dipole.network import Network
-from estimation.dipole.scene import Scene
-from estimation.dipole.track import Track, as_vehicle, usual_reach
+from estimation.dipole.stages import model_error
+from estimation.dipole.stages.front_end.preprocessing import Scene
+from estimation.dipole.stages.graph import target_graph
+from estimation.dipole.stages.graph.fit import Fit, Model
+from estimation.dipole.stages.graph.track import Track, as_vehicle, usual_reach
 from factors.dipole.magnetisation import dipole_extent
 from factors.dipole.target_motion import dipole_magnet
 

@@ -6,8 +6,8 @@ import numpy as np
 from scipy.linalg import solveh_banded
 from scipy.ndimage import binary_opening, maximum_filter1d
 
-from estimation.dipole import series
-from estimation.dipole.scene import Scene
+from estimation.dipole.stages.front_end import series
+from estimation.dipole.stages.front_end.preprocessing import Scene
 from estimation.trajectory import interpolate, runs
 from factors.core.geometry import Array, Indices, Mask
 

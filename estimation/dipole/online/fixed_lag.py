@@ -4,14 +4,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from estimation.dipole import fitting, noise, readout
-from estimation.dipole.background import block_size
-from estimation.dipole.finding import FLICKER
-from estimation.dipole.fit import Fit, Model
 from estimation.dipole.records import States
-from estimation.dipole.scene import Scene
-from estimation.dipole.search import Search
-from estimation.dipole.track import Track, as_vehicle, from_path, keyframe_epochs
+from estimation.dipole.stages import model_selection, readout
+from estimation.dipole.stages.front_end.background import block_size
+from estimation.dipole.stages.front_end.detection import FLICKER
+from estimation.dipole.stages.front_end.grid_search import Search
+from estimation.dipole.stages.front_end.preprocessing import Scene
+from estimation.dipole.stages.graph import noise_model
+from estimation.dipole.stages.graph.fit import Fit, Model
+from estimation.dipole.stages.graph.track import Track, as_vehicle, from_path, keyframe_epochs
 from estimation.graph import Solution, SolverSettings, Term, solve
 from estimation.user_graph import attach
 from factors.core.geometry import Array
@@ -26,7 +27,7 @@ _STEPS, _FRESH_STEPS = (
     SolverSettings(max_iterations=5, tolerance=5e-3),
 )
 _CHALLENGE, _PATIENCE = 1.0, 3.0  # s between searches for a better explanation; the longer for a settled track
-_TOLERATED = noise.Noise(floor=1.0, of_reading=0.1, of_field=0.02)
+_TOLERATED = noise_model.Noise(floor=1.0, of_reading=0.1, of_field=0.02)
 _STRAINED = 1.3  # the mean square of the latest residuals, in those sigmas
 _UNDERWEIGHTED = 0.25  # the root mean square of the latest whitened residuals
 _AGREEING, _TRAVELLED = 0.3, 1.3  # lengths
@@ -47,7 +48,7 @@ class Window:
     """It starts at a keyframe whose filtered marginals are its prior, so that no reading counts twice."""
 
     def __init__(self, recipe: Model) -> None:
-        self.recipe, self.passes = fitting.with_sigmas_scaled(recipe, _RESCALED), 0
+        self.recipe, self.passes = model_selection.with_sigmas_scaled(recipe, _RESCALED), 0
         self.fit: Fit | None = None
         self.solution: Solution | None = None
         self._reader: readout.Reader | None = None
@@ -105,7 +106,10 @@ class Window:
         signals = Fit(scene, [moved]).signals
         # The newest readings are far from their prediction when the target manoeuvres, and are no outliers for it.
         share = max(_PREDICTION_ERROR[network.axes], fit.noise.of_reading)
-        rough, fine = noise.roughly_weighted(scene, signals[1], share), noise.weighted(scene, *signals, fit.noise)
+        rough, fine = (
+            noise_model.roughly_weighted(scene, signals[1], share),
+            noise_model.weighted(scene, *signals, fit.noise),
+        )
         fresh = scene.t > min(track.stop, kept[-_FRESH_KEYFRAMES:][0])
         precision = np.where(fresh[:, None], rough.precision, fine.precision)
         return Fit(replace(scene, precision=precision), [moved])
@@ -126,15 +130,15 @@ class Window:
             handicap = freedom if track.kind == "vehicle" and not _strained(holder) else 0
             return rival if rival.fit.misfit < holder.misfit - handicap else None
         travelled = np.linalg.norm(np.ptp(track.position, axis=0)) > _TRAVELLED * network.length
-        if track.kind == "free" and track.grounded and travelled and fitting.knows_vehicles(self.recipe):
-            rival = self._fresh(holder.scene, as_vehicle(fitting.rescaled(track, network), network))
+        if track.kind == "free" and track.grounded and travelled and model_selection.knows_vehicles(self.recipe):
+            rival = self._fresh(holder.scene, as_vehicle(model_selection.rescaled(track, network), network))
             return rival if rival.fit.misfit < holder.misfit + freedom else None
         return None
 
     def _fresh(self, scene: Scene, track: Track) -> _Solved:
         rough = self._solve(Fit(scene, [track]).roughly_weighted(), _FRESH_STEPS, {}).fit
         return self._solve(
-            replace(rough.reweighted(), tracks=[fitting.rescaled(rough.tracks[0], scene.network)]), _STEPS, {}
+            replace(rough.reweighted(), tracks=[model_selection.rescaled(rough.tracks[0], scene.network)]), _STEPS, {}
         )
 
     def _solve(self, fit: Fit, steps: SolverSettings, memories: dict[float, Memory]) -> _Solved:

@@ -6,10 +6,10 @@ from functools import cached_property
 
 import numpy as np
 
-from estimation.dipole import modes, noise, sensor_graph, target_graph
 from estimation.dipole.options import DipoleOptions
-from estimation.dipole.scene import Scene
-from estimation.dipole.track import Track, predict
+from estimation.dipole.stages.front_end.preprocessing import Scene
+from estimation.dipole.stages.graph import motion_modes, noise_model, sensor_graph, target_graph
+from estimation.dipole.stages.graph.track import Track, predict
 from estimation.graph import Problem, Solution, SolverSettings, solve
 from estimation.method import Recipe
 from estimation.user_graph import attach_to_part
@@ -50,12 +50,12 @@ class Fit:
         return predict(self.scene, self.tracks)
 
     @cached_property
-    def noise(self) -> noise.Noise:
-        return noise.likeliest(self.scene, *self.signals)
+    def noise(self) -> noise_model.Noise:
+        return noise_model.likeliest(self.scene, *self.signals)
 
     @cached_property
     def misfit(self) -> float:
-        return float(noise.misfit(self.scene, *self.signals, self.noise).sum()) + self.own_cost
+        return float(noise_model.misfit(self.scene, *self.signals, self.noise).sum()) + self.own_cost
 
     @cached_property
     def convincing(self) -> bool:
@@ -66,13 +66,15 @@ class Fit:
         return bool(after < 0.5 * before)
 
     def reweighted(self) -> "Fit":
-        return replace(self, scene=noise.weighted(self.scene, *self.signals, self.noise))
+        return replace(self, scene=noise_model.weighted(self.scene, *self.signals, self.noise))
 
     def roughly_weighted(self) -> "Fit":
-        return replace(self, scene=noise.roughly_weighted(self.scene, self.signals[1]))
+        return replace(self, scene=noise_model.roughly_weighted(self.scene, self.signals[1]))
 
     def calmed(self, model: Model) -> "Fit":
-        return replace(self, tracks=[modes.calmed(track, self.scene.network, model.terms) for track in self.tracks])
+        return replace(
+            self, tracks=[motion_modes.calmed(track, self.scene.network, model.terms) for track in self.tracks]
+        )
 
     def each(self, change: Callable[[Track], Track]) -> "Fit":
         return replace(self, tracks=[change(track) for track in self.tracks])

@@ -8,9 +8,9 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from estimation import progress
-from estimation.dipole import imm
-from estimation.dipole.denoising import anomalies
-from estimation.dipole.fixes import Alarms, Swarm
+from estimation.dipole.baselines import imm
+from estimation.dipole.baselines.gs_pso import Alarms, Swarm
+from estimation.dipole.baselines.wavelet_denoising import anomalies
 from estimation.dipole.network import Recording
 from estimation.dipole.records import DipoleEstimate, States
 from estimation.method import Recipe

@@ -23,9 +23,9 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import block_diag, inv, null_space
 
-from estimation.dipole.fit import Fit, Model
-from estimation.dipole.scene import Scene
-from estimation.dipole.track import Track, predict, usual_reach
+from estimation.dipole.stages.front_end.preprocessing import Scene
+from estimation.dipole.stages.graph.fit import Fit, Model
+from estimation.dipole.stages.graph.track import Track, predict, usual_reach
 from estimation.graph.normal_equations import factorise
 from estimation.graph.point import LinearisationPoint
 from estimation.graph.sparse_jacobian import free_columns, sparse_jacobians

@@ -6,9 +6,9 @@ from itertools import pairwise
 
 import numpy as np
 
-from estimation.dipole import series
-from estimation.dipole.scene import Scene
-from estimation.dipole.track import PER_KEYFRAME, Track, predict
+from estimation.dipole.stages.front_end import series
+from estimation.dipole.stages.front_end.preprocessing import Scene
+from estimation.dipole.stages.graph.track import PER_KEYFRAME, Track, predict
 from estimation.graph import Problem, Solution, Term
 from estimation.graph.batch import Batch
 from factors.core.geometry import Array, Indices, Mask

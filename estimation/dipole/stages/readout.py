@@ -4,11 +4,11 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from estimation.dipole import modes
 from estimation.dipole.network import Network
 from estimation.dipole.records import States
-from estimation.dipole.scene import Scene
-from estimation.dipole.track import Track
+from estimation.dipole.stages.front_end.preprocessing import Scene
+from estimation.dipole.stages.graph import motion_modes
+from estimation.dipole.stages.graph.track import Track
 from estimation.graph import Solution, Term
 from estimation.trajectory import interval_of
 from factors.core.geometry import Array, Mask
@@ -29,7 +29,7 @@ class Reader:
         for place, name in enumerate(names):
             self._covariances[:, place] = solution.covariance(solution.problem[name][rows]) + _spread(track, name)
         self._covariances[:, 0] += scene.options.datum**2 * np.eye(3)
-        shares = modes.probabilities(track, network, terms)
+        shares = motion_modes.probabilities(track, network, terms)
         self._modes = np.full((len(track.t), len(MODES)), np.nan) if shares is None else shares
 
     def at(self, t: Array) -> States:

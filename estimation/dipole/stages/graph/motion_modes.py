@@ -7,7 +7,7 @@ import gtsam
 import numpy as np
 
 from estimation.dipole.network import Network
-from estimation.dipole.track import Track
+from estimation.dipole.stages.graph.track import Track
 from estimation.graph import Term
 from factors.core.geometry import Array, unrotate
 from factors.dipole.magnetisation import body_axes

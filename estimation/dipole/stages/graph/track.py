@@ -8,8 +8,8 @@ import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
 from estimation.dipole.network import Network
-from estimation.dipole.scene import Scene
-from estimation.dipole.search import Path
+from estimation.dipole.stages.front_end.grid_search import Path
+from estimation.dipole.stages.front_end.preprocessing import Scene
 from estimation.trajectory import interpolate
 from factors.core.geometry import Array, Indices, rotate, unrotate
 from factors.dipole.field import dot, field, sensed

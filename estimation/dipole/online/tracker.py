@@ -6,14 +6,15 @@ from dataclasses import replace
 import numpy as np
 
 from estimation import progress
-from estimation.dipole import checks, health, readout
-from estimation.dipole.fit import Model
+from estimation.dipole import checks
 from estimation.dipole.network import Network, Recording
+from estimation.dipole.online.detector import Watch
+from estimation.dipole.online.fixed_lag import Window
 from estimation.dipole.options import DipoleOptions
+from estimation.dipole.pipeline import NOTHING_FOUND, require_readings
 from estimation.dipole.records import DipoleEstimate, States
-from estimation.dipole.smoother import NOTHING_FOUND, require_readings
-from estimation.dipole.watch import Watch
-from estimation.dipole.window import Window
+from estimation.dipole.stages import readout, sensor_health
+from estimation.dipole.stages.graph.fit import Model
 from estimation.errors import UnusableDataError
 from estimation.graph import SolverSettings
 from estimation.self_check import Check, Span
@@ -88,7 +89,7 @@ def replay(recording: Recording, recipe: Model) -> DipoleEstimate:
                 targets[found.track[0]] = readout.describe(solution, 0, fit.tracks[0], recording.network)
     if not targets:
         progress.warn(NOTHING_FOUND)
-    survey = health.replayed(recording, recipe.options, measured, fitted)
+    survey = sensor_health.replayed(recording, recipe.options, measured, fitted)
     # A window's few steps are a budget, not a failure to converge.
     solution = solution and replace(solution, status="converged")
     spans = checks.merged(list(crowded.items()))

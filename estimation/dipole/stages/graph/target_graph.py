@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from estimation.dipole.network import Network
-from estimation.dipole.track import PER_KEYFRAME, Track
+from estimation.dipole.stages.graph.track import PER_KEYFRAME, Track
 from estimation.graph import Problem, Solution, Variables
 from factors.core.manifolds import SCALAR, VECTOR3
 from factors.dipole import magnetisation, target_motion, vehicle_motion

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.optimize import minimize
 
-from estimation.dipole import series
-from estimation.dipole.scene import Scene
+from estimation.dipole.stages.front_end import series
+from estimation.dipole.stages.front_end.preprocessing import Scene
 from factors.core.geometry import Array
 
 _ROUGH_SHARE = 0.15

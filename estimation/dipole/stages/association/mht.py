@@ -12,9 +12,17 @@ from itertools import count
 import numpy as np
 from scipy.ndimage import maximum_filter1d
 
-from estimation.dipole.mixture import MOMENT, PLANE, POSITION, STATE, VELOCITY, Filter, Hypotheses
-from estimation.dipole.scene import Scene
-from estimation.dipole.search import Frames, Grid, Path
+from estimation.dipole.stages.association.gaussian_sum import (
+    MOMENT,
+    PLANE,
+    POSITION,
+    STATE,
+    VELOCITY,
+    Filter,
+    Hypotheses,
+)
+from estimation.dipole.stages.front_end.grid_search import Frames, Grid, Path
+from estimation.dipole.stages.front_end.preprocessing import Scene
 from estimation.numerics.columns import row_keys
 from factors.core.geometry import Array, Indices
 

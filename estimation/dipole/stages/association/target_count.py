@@ -8,14 +8,14 @@ import numpy as np
 
 from estimation import progress
 from estimation.dipole import checks, ends
-from estimation.dipole.finding import Pass
-from estimation.dipole.fit import Fit, Model
-from estimation.dipole.fitting import fit_kinds, fit_points
-from estimation.dipole.hypotheses import Tracker
 from estimation.dipole.network import Network
-from estimation.dipole.scene import Scene
-from estimation.dipole.search import Search
-from estimation.dipole.track import Track, from_path, from_paths, predict, usual_reach
+from estimation.dipole.stages.association.mht import Tracker
+from estimation.dipole.stages.front_end.detection import Pass
+from estimation.dipole.stages.front_end.grid_search import Search
+from estimation.dipole.stages.front_end.preprocessing import Scene
+from estimation.dipole.stages.graph.fit import Fit, Model
+from estimation.dipole.stages.graph.track import Track, from_path, from_paths, predict, usual_reach
+from estimation.dipole.stages.model_selection import fit_kinds, fit_points
 from factors.dipole.magnetisation import body_axes, moment_basis, parts
 
 # The shares of an anomaly that the tracker takes for model error. A small one parts targets that are close together,

@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from estimation.dipole import series
-from estimation.dipole.fit import Fit
 from estimation.dipole.network import Recording
 from estimation.dipole.options import DipoleOptions
-from estimation.dipole.scene import Scene, inspect
+from estimation.dipole.stages.front_end import series
+from estimation.dipole.stages.front_end.preprocessing import Scene, inspect
+from estimation.dipole.stages.graph.fit import Fit
 from factors.core.geometry import Array, Mask
 
 _LOUD = 5.0  # times the usual noise

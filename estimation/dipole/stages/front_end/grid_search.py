@@ -6,9 +6,9 @@ from itertools import product
 import numpy as np
 from scipy.ndimage import maximum_filter1d
 
-from estimation.dipole import series
 from estimation.dipole.network import Network
-from estimation.dipole.scene import Scene
+from estimation.dipole.stages.front_end import series
+from estimation.dipole.stages.front_end.preprocessing import Scene
 from estimation.numerics.columns import Columns
 from estimation.numerics.running_median import running_median
 from factors.core.geometry import Array, Indices

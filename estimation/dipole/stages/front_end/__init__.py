@@ -1,0 +1,1 @@
+"""From raw readings to detected passes, each with a coarse path that initialises the graph."""
