@@ -64,13 +64,13 @@ BASELINES = (
     Method(
         "gs-pso-kalman",
         "Those fixes through a constant-velocity Kalman filter.",
-        estimators.gs_pso_kalman,
-        options=estimators.KalmanOptions(),
+        estimators.gs_pso_filtered,
+        options=estimators.FixFilterOptions(),
     ),
     Method(
         "gs-pso-st-imm",
         "Those fixes through the strong-tracking IMM over constant velocity, turn and acceleration.",
-        estimators.gs_pso_st_imm,
+        estimators.gs_pso_filtered,
         options=estimators.ImmOptions(),
     ),
 )

@@ -4,6 +4,7 @@ from typing import Annotated
 
 from pydantic import Field
 
+from estimation.method import Recipe
 from factors.core.settings import Settings
 from factors.core.units import Quantity
 
@@ -48,3 +49,6 @@ class DipoleOptions(Settings):
     vaguest: Annotated[float, Quantity("", "The largest sigma of a position that is reported, in sensor spacings.")] = (
         0.3
     )
+
+
+DipoleRecipe = Recipe[DipoleOptions]

@@ -1,4 +1,7 @@
-"""The field of a magnetic dipole, and what a sensor reads of it. Metres, A·m² and nT; leading axes broadcast."""
+"""The field of a magnetic dipole, and what a sensor reads of it. Metres, A·m² and nT; leading axes broadcast.
+
+B = μ₀/4π · (3 (m·r) r / |r|⁵ − m / |r|³)    (Yang et al., equation 1)
+"""
 
 import numpy as np
 

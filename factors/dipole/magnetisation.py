@@ -25,7 +25,7 @@ north; and a moment fixed towards magnetic east. Then the lever from the rear ax
 EXTENT = Manifold(2 + PARTS.size)
 """The logarithms of half-length and half-width over their usual values, then each part's own permanent moment."""
 LEVER = 6
-_TIE = 1e-3
+_DEFINITION_SIGMA = 1e-3
 _ASPECT = np.array([1.0, 0.35])
 
 Body = Annotated[Array, BODY]
@@ -33,7 +33,7 @@ Extent = Annotated[Array, EXTENT]
 Heading = Vector3  # the angle, its rate, and the curvature that the wheels are steered to
 
 
-def turned(vector: Array) -> Array:
+def up_cross(vector: Array) -> Array:
     """Up × vector: the rate of a vector that turns about up."""
     return np.stack([-vector[..., 1], vector[..., 0], np.zeros_like(vector[..., 0])], axis=-1)
 
@@ -125,7 +125,9 @@ def dipole_magnetisation(
     It is linear about the heading and the body that the last solve began with: so tight a curve would slow the solver.
     """
     axes, (basis, rate), by_heading = body_axes(ground, angle), moment_basis(angle), np.zeros((len(body), 3, 3))
-    by_heading[:, :, 0] = rotate(axes, turned(rotate(basis, usual)) + rotate(rate, usual))
+    by_heading[:, :, 0] = rotate(axes, up_cross(rotate(basis, usual)) + rotate(rate, usual))
     expected = rotate(axes @ basis, body) + by_heading[:, :, 0] * (heading[:, :1] - angle[:, None])
     jacobians = [np.eye(3) / size[:, None, None], -by_heading, -axes @ basis]
-    return (moment / size[:, None] - expected) / _TIE, [jacobian / _TIE for jacobian in jacobians]
+    return (moment / size[:, None] - expected) / _DEFINITION_SIGMA, [
+        jacobian / _DEFINITION_SIGMA for jacobian in jacobians
+    ]

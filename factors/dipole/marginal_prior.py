@@ -1,4 +1,4 @@
-"""What an online window knows from the readings that have left it."""
+"""The prior that stands for the readings that have left a fixed-lag smoother's window."""
 
 from functools import cache
 from typing import Annotated
@@ -9,7 +9,7 @@ from factors.core.manifolds import Manifold
 
 
 @cache
-def memory(dimension: int) -> Family:
+def marginal_prior(dimension: int) -> Family:
     """A Gaussian prior for a vector of any length."""
 
     @factor(loss="huber")

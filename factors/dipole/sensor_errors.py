@@ -10,7 +10,7 @@ from factors.core.units import Quantity
 from factors.general.priors import around_zero
 
 
-def walk(value: Array, later: Array, sigma: Array) -> Linearized:
+def random_walk(value: Array, later: Array, sigma: Array) -> Linearized:
     """The residual and Jacobians of a random walk's step, with one sigma per factor."""
     jacobian = np.eye(value.shape[1]) / sigma[:, None, None]
     return (later - value) / sigma[:, None], [-jacobian, jacobian]
@@ -41,7 +41,7 @@ def dipole_offset_walk(
     sigma: Annotated[float, Quantity("nT/sqrt(s)", "Random walk of each offset.")] = 0.03,
 ) -> Linearized:
     """Offsets wander slowly. Switched off, they are constant."""
-    return walk(offset, next_offset, sigma * np.sqrt(dt))
+    return random_walk(offset, next_offset, sigma * np.sqrt(dt))
 
 
 @factor(loss="huber")
@@ -52,7 +52,7 @@ def dipole_drift(
     sigma: Annotated[float, Quantity("nT/sqrt(s)", "Random walk of the Earth's field.")] = 0.5,
 ) -> Linearized:
     """The Earth's field drifts, alike at all sensors. Switched off, it is constant."""
-    return walk(drift, next_drift, sigma * np.sqrt(dt))
+    return random_walk(drift, next_drift, sigma * np.sqrt(dt))
 
 
 @factor

@@ -11,7 +11,7 @@ import numpy as np
 from factors.core.declaration import Choice, Column, Columns3, Linearized, Matrices3, Scalar, Vector3, factor
 from factors.core.geometry import Array, rotate
 from factors.core.units import Quantity
-from factors.dipole.sensor_errors import walk
+from factors.dipole.sensor_errors import random_walk
 
 MODES = ("steady", "turning", "accelerating", "both")
 _FREE_AXES = np.array([[False, False], [False, True], [True, False], [True, True]])  # per mode: along, across
@@ -38,9 +38,11 @@ def dipole_motion(
         np.sqrt(1 / dt) * np.array([zero, zero, -one, zero, zero, one]),
     ]
     weights = np.array(rows) / (sigma * unit)
-    knots = np.array([0 * position, velocity, acceleration, next_position - position, next_velocity, next_acceleration])
+    states = np.array(
+        [0 * position, velocity, acceleration, next_position - position, next_velocity, next_acceleration]
+    )
     jacobians = np.einsum("rkn,ij->knrij", weights, np.eye(3)).reshape(6, -1, 9, 3)
-    return np.einsum("rkn,kni->nri", weights, knots).reshape(-1, 9), list(jacobians)
+    return np.einsum("rkn,kni->nri", weights, states).reshape(-1, 9), list(jacobians)
 
 
 @factor
@@ -69,7 +71,7 @@ def dipole_moment_walk(
     sigma: Annotated[float, Quantity("", "Change of the moment over τ, as a share of its size.")] = 0.25,
 ) -> Linearized:
     """The moment of a target that is no vehicle changes gradually."""
-    return walk(moment, next_moment, sigma * unit)
+    return random_walk(moment, next_moment, sigma * unit)
 
 
 @factor(loss="cauchy")

@@ -1,6 +1,6 @@
-"""How a vehicle moves: it rolls where it points, and its driver steers and brakes now and then.
+"""A vehicle's kinematic bicycle model: non-holonomic constraints (NHC), with random walks of steering and throttle.
 
-Sigmas count in L, V and τ, as in `dipole_motion.py`.
+Sigmas count in L, V and τ, as in `target_motion.py`.
 """
 
 from typing import Annotated

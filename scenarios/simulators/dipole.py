@@ -16,14 +16,14 @@ from factors.dipole.field import field
 from scenarios.files.writers import write_csv
 from scenarios.readers.earth_field import EarthField
 
-_STEP = 0.02  # s
-_PARTS = 10
-_PACKET, _BURST = 0.5, 0.12  # s
-_OFFSET, _WANDER, _GAIN, _SURVEY = 35.0, 0.03, 0.01, 0.03  # nT, nT/√s, a share, m
-_BRAKING, _PULLING, _CORNERING = 3.0, 1.5, 2.5  # m/s²
+_STEP = 0.02  # s, of a route's integration
+_DIPOLES = 10  # per vehicle
+_PACKET_TIME, _BURST_TIME = 0.5, 0.12  # s
+_OFFSET_SIGMA, _OFFSET_WALK, _GAIN_SIGMA, _SURVEY_SIGMA = 35.0, 0.03, 0.01, 0.03  # nT, nT/√s, a share, m
+_MAX_BRAKING, _MAX_ACCELERATION, _MAX_CORNERING = 3.0, 1.5, 2.5  # m/s²
 _LEAD_IN, _PAUSE = 8.0, 3.0  # s with nothing there: at first, and after a pass
 _SENSOR_CLEARANCE, _VEHICLE_CLEARANCE = 2.5, 8.0  # m
-_TIGHTEST, _STEERING = 1 / 6, 0.2  # 1/m, and that per second
+_MAX_CURVATURE, _MAX_CURVATURE_RATE = 1 / 6, 0.2  # 1/m, and that per second
 
 
 class DipoleSimulation(Settings):
@@ -70,13 +70,15 @@ def write_passes(settings: DipoleSimulation, folder: Path) -> None:
 def simulate_passes(settings: DipoleSimulation) -> dict[str, pd.DataFrame]:
     """The tables `sensors`, `readings` and `truth`."""
     rng, earth = np.random.default_rng(settings.seed), settings.field.vector()
-    places = _layout(settings, rng)
+    places = _sensor_positions(settings, rng)
     first, anomalies, truths = round(_LEAD_IN * settings.rate), [], []
     traffic: list[tuple[float, Array]] = []
     for number in range(settings.passes):
-        route = _route(settings, places, [(start - first / settings.rate, one) for start, one in traffic], rng)
+        route = _clear_route(settings, places, [(start - first / settings.rate, one) for start, one in traffic], rng)
         t = np.arange(0, _STEP * (len(route) - 1), 1 / settings.rate)
-        anomaly, truth = _vehicle(interpolate(t, _STEP * np.arange(len(route)), route), places, earth, settings, rng)
+        anomaly, truth = _vehicle_field(
+            interpolate(t, _STEP * np.arange(len(route)), route), places, earth, settings, rng
+        )
         truths.append(np.column_stack([first / settings.rate + t, truth, 0 * t + number]))
         traffic.append((first / settings.rate, route))
         anomalies.append((first, anomaly))
@@ -89,14 +91,14 @@ def simulate_passes(settings: DipoleSimulation) -> dict[str, pd.DataFrame]:
     columns = ["t", "x", "y", "z", "vx", "vy", "mx", "my", "mz", "vehicle"]
     truth_table = pd.DataFrame(np.vstack([np.empty((0, len(columns))), *truths]), columns=columns)
     truth_table = truth_table.astype({"vehicle": int})
-    surveyed = places + rng.normal(0, _SURVEY, places.shape) * [1, 1, 0]
+    surveyed = places + rng.normal(0, _SURVEY_SIGMA, places.shape) * [1, 1, 0]
     sensors = pd.DataFrame(surveyed, columns=["x", "y", "z"]).assign(reference=[0] * settings.sensors + [1])
     sensors.insert(0, "sensor", np.arange(1, len(places) + 1))
     readings = _readings(total, earth, settings, rng)
     return {"sensors": sensors, "readings": readings, "truth": truth_table}
 
 
-def _layout(settings: DipoleSimulation, rng: np.random.Generator) -> Array:
+def _sensor_positions(settings: DipoleSimulation, rng: np.random.Generator) -> Array:
     across = int(np.ceil(np.sqrt(settings.sensors)))
     cells = np.sort(rng.permutation(across**2)[: settings.sensors])
     grid = np.column_stack(np.divmod(cells, across)) + rng.uniform(-0.2, 0.2, (settings.sensors, 2))
@@ -104,7 +106,7 @@ def _layout(settings: DipoleSimulation, rng: np.random.Generator) -> Array:
     return np.pad(places, ((0, 0), (0, 1)))
 
 
-def _route(
+def _clear_route(
     settings: DipoleSimulation, places: Array, traffic: list[tuple[float, Array]], rng: np.random.Generator
 ) -> Array:
     """Of many drives through the square, the first that keeps clear of sensors and traffic, or else the clearest.
@@ -113,7 +115,7 @@ def _route(
     """
     best, clearance = np.empty(0), -1.0
     for _ in range(30):
-        route = _drive(settings, rng) if settings.route == "winding" else _lane(settings, rng)
+        route = _winding_route(settings, rng) if settings.route == "winding" else _straight_route(settings, rng)
         nearest = np.linalg.norm(route[::5, None, :2] - places[:, :2], axis=2).min() / _SENSOR_CLEARANCE
         for start, other in traffic:
             if shared := min(len(later := other[round(-start / _STEP) :]), len(route)):
@@ -126,24 +128,24 @@ def _route(
     return best
 
 
-def _range(settings: DipoleSimulation) -> float:
+def _detection_range(settings: DipoleSimulation) -> float:
     """From the square's centre to where a vehicle is out of sight."""
     return 0.7 * settings.side + 6.5 * float(np.cbrt(settings.moment))
 
 
-def _lane(settings: DipoleSimulation, rng: np.random.Generator) -> Array:
-    """The same rows as `_drive` gives, along one of two lanes at a steady speed."""
+def _straight_route(settings: DipoleSimulation, rng: np.random.Generator) -> Array:
+    """The same rows as `_winding_route` gives, along one of two lanes at a steady speed."""
     across, way = int(np.ceil(np.sqrt(settings.sensors))), rng.choice([-1, 1])
-    along = np.arange(-_range(settings), _range(settings), settings.speed * _STEP)
+    along = np.arange(-_detection_range(settings), _detection_range(settings), settings.speed * _STEP)
     # In rows from the middle: the nearest gaps on either side of it, or both lanes in the only gap.
     aside = settings.side / (across - 1) * (0.2 if across == 2 else 0.5 if across % 2 else 1.0)
     rest = [settings.side / 2 - way * aside, np.pi * (way < 0), settings.speed, 0.0]
     return np.column_stack([settings.side / 2 + way * along, np.tile(rest, (len(along), 1))])
 
 
-def _drive(settings: DipoleSimulation, rng: np.random.Generator) -> Array:
+def _winding_route(settings: DipoleSimulation, rng: np.random.Generator) -> Array:
     """Rows of the rear axle's x and y, heading, speed and curvature: in, by three waypoints with one stop, and out."""
-    centre, far = settings.side / 2 * (1 + 1j), _range(settings)
+    centre, far = settings.side / 2 * (1 + 1j), _detection_range(settings)
     bearing = rng.uniform(0, 2 * np.pi)
     turns = bearing + rng.choice([-1, 1]) * np.cumsum(rng.uniform([0.3, 1.3, 1.3, -0.5], [0.9, 2.1, 2.1, 0.8]))
     goals = list(centre + np.append(settings.side * rng.uniform(0.25, 0.45, 3), 2 * far) * np.exp(1j * turns))
@@ -152,28 +154,28 @@ def _drive(settings: DipoleSimulation, rng: np.random.Generator) -> Array:
     while len(goals) > 1 or abs(place - centre) < far:
         rows.append((place.real, place.imag, heading, speed, curvature))
         error, distance = wrap(np.angle(goals[0] - place) - heading), abs(goals[0] - place)
-        if distance < 4 or (distance < 2.2 / _TIGHTEST and abs(error) > np.pi / 2):
+        if distance < 4 or (distance < 2.2 / _MAX_CURVATURE and abs(error) > np.pi / 2):
             goals.pop(0)
-        wanted = np.clip(2 * error / max(speed, 4), -_TIGHTEST, _TIGHTEST)
-        curvature += np.clip(wanted - curvature, -_STEERING * _STEP, _STEERING * _STEP)
+        wanted = np.clip(2 * error / max(speed, 4), -_MAX_CURVATURE, _MAX_CURVATURE)
+        curvature += np.clip(wanted - curvature, -_MAX_CURVATURE_RATE * _STEP, _MAX_CURVATURE_RATE * _STEP)
         stopping = len(goals) == 3 and rest > 0 and (distance < 12 or speed < 1)
-        limit = 0.0 if stopping else min(settings.speed, np.sqrt(_CORNERING / (abs(curvature) + 1e-9)))
+        limit = 0.0 if stopping else min(settings.speed, np.sqrt(_MAX_CORNERING / (abs(curvature) + 1e-9)))
         rest -= _STEP * (speed < 0.05)
-        speed += np.clip(3 * (limit - speed), -_BRAKING, _PULLING) * _STEP
+        speed += np.clip(3 * (limit - speed), -_MAX_BRAKING, _MAX_ACCELERATION) * _STEP
         place, heading = place + speed * _STEP * np.exp(1j * heading), heading + speed * curvature * _STEP
     return np.array(rows)
 
 
-def _vehicle(
+def _vehicle_field(
     route: Array, places: Array, earth: Array, settings: DipoleSimulation, rng: np.random.Generator
 ) -> tuple[Array, Array]:
     """The field at the sensors of steel scattered through a box; and the truth's columns after `t`."""
     length = 5.0 * np.cbrt(settings.moment / 400)
-    steel = rng.uniform(-0.5, 0.5, (_PARTS, 3)) * length * [0.3, 0.35, 0.1]
-    steel[:, 0] += np.linspace(-0.4, 0.4, _PARTS) * length
+    steel = rng.uniform(-0.5, 0.5, (_DIPOLES, 3)) * length * [0.3, 0.35, 0.1]
+    steel[:, 0] += np.linspace(-0.4, 0.4, _DIPOLES) * length
     steel -= steel.mean(axis=0)
-    share, lever = settings.moment / _PARTS, length * rng.uniform(0.2, 0.35)
-    permanent = share * (rng.normal(0, 0.35, 3) + rng.normal(0, 0.25, (_PARTS, 3)))
+    share, lever = settings.moment / _DIPOLES, length * rng.uniform(0.2, 0.35)
+    permanent = share * (rng.normal(0, 0.35, 3) + rng.normal(0, 0.25, (_DIPOLES, 3)))
     susceptibility = share * rng.uniform([0.8, 0.4, 0.4], [1.3, 0.7, 0.8])
 
     axes, (speed, curvature) = about_up(route[:, 2]), route[:, 3:].T
@@ -182,7 +184,7 @@ def _vehicle(
     induced = susceptibility * unrotate(axes, earth / np.linalg.norm(earth))
     moments = rotate(axes[:, None], permanent + induced[:, None])
     parts = centre[:, None] + rotate(axes[:, None], steel)
-    anomaly = sum(field(places - parts[:, [part]], moments[:, [part]]) for part in range(_PARTS))
+    anomaly = sum(field(places - parts[:, [part]], moments[:, [part]]) for part in range(_DIPOLES))
     return np.asarray(anomaly), np.column_stack([centre, velocity[:, :2], moments.sum(axis=1)])
 
 
@@ -190,19 +192,20 @@ def _readings(anomaly: Array, earth: Array, settings: DipoleSimulation, rng: np.
     epochs, count, _ = anomaly.shape
     t, period = np.arange(epochs) / settings.rate, 1 / settings.rate
     drift = gaussian_filter1d(np.cumsum(rng.normal(0, 0.6 * np.sqrt(period), (epochs, 3)), axis=0), 2 / period, axis=0)
-    values = earth + drift[:, None] + anomaly * rng.normal(1, _GAIN, (count, 1))
+    values = earth + drift[:, None] + anomaly * rng.normal(1, _GAIN_SIGMA, (count, 1))
     if settings.reads == "total":
         values = np.linalg.norm(values, axis=2, keepdims=True)
     channels = values.shape[1:]
-    values += rng.normal(0, _OFFSET, channels) + np.cumsum(rng.normal(0, _WANDER * np.sqrt(period), values.shape), 0)
-    sending = (t[:, None] + rng.uniform(0, 1, count)) % rng.uniform(0.9, 1.1, count) < _BURST
+    values += rng.normal(0, _OFFSET_SIGMA, channels) + np.cumsum(
+        rng.normal(0, _OFFSET_WALK * np.sqrt(period), values.shape), 0
+    )
+    sending = (t[:, None] + rng.uniform(0, 1, count)) % rng.uniform(0.9, 1.1, count) < _BURST_TIME
     values += sending[..., None] * settings.bursts * rng.uniform(0.4, 1.6, channels) * rng.choice([-1, 1], channels)
     values += rng.normal(0, settings.noise, values.shape)
     dead = rng.permutation(count - 1)[: settings.dead]
     values[:, dead] = values[0, dead]
-    packet = (t / _PACKET).astype(int)
+    packet = (t / _PACKET_TIME).astype(int)
     epoch, sensor = np.nonzero((rng.random((packet[-1] + 1, count)) >= settings.lost)[packet])
     names = ["b"] if settings.reads == "total" else ["bx", "by", "bz"]
-    return pd.DataFrame(
-        {"t": t[epoch], "sensor": sensor + 1} | dict(zip(names, values[epoch, sensor].T.round(3), strict=True))
-    )
+    fields = dict(zip(names, values[epoch, sensor].T.round(3), strict=True))
+    return pd.DataFrame({"t": t[epoch], "sensor": sensor + 1} | fields)

@@ -26,7 +26,7 @@ SEARCHES = {
         "relative": 0.1,
     },
 }
-FILTERS = {"Kalman": estimators.KalmanOptions, "ST-IMM": estimators.ImmOptions}
+FILTERS = {"Kalman": estimators.FixFilterOptions, "ST-IMM": estimators.ImmOptions}
 
 
 def show(name, figures):
@@ -44,7 +44,7 @@ def main(scenario, truth):
         for name, options in FILTERS.items():
             tried = {}
             for sigma, acceleration in product((0.1, 0.3, 1.0, 2.0), (3.0, 10.0, 30.0)):
-                found = estimators.filtered(recording, fixes, options(fix_sigma=sigma, acceleration=acceleration))
+                found = estimators.filter_fixes(recording, fixes, options(fix_sigma=sigma, acceleration=acceleration))
                 label = f"{name}, fix_sigma {sigma}, acceleration {acceleration}"
                 tried[label] = score(found.states, prepared.reference, recording)
             for metric in ("error_mean", "velocity_rmse"):

@@ -7,7 +7,7 @@ import pytest
 from factors.core.geometry import about_up
 from factors.dipole import magnetisation, readings
 from factors.dipole.field import field
-from factors.dipole.superposition import superposition
+from factors.dipole.readings import superposition
 
 EARTH = np.array([-4000.0, 31_000.0, -42_000.0])
 

@@ -1,85 +1,83 @@
-"""Reads a solved graph at the readings' times."""
+"""Reads the targets' states and marginal covariances off a solved graph, at the readings' times."""
 
 from collections.abc import Mapping
 
 import numpy as np
 
-from estimation.dipole.network import Network
-from estimation.dipole.records import States
-from estimation.dipole.stages.front_end.preprocessing import Scene
+from estimation.dipole.records import SensorNetwork, TargetStates
+from estimation.dipole.stages.front_end.preprocessing import MagneticScene
 from estimation.dipole.stages.graph import motion_modes
-from estimation.dipole.stages.graph.track import Track
+from estimation.dipole.stages.graph.track import DipoleTrack
 from estimation.graph import Solution, Term
 from estimation.trajectory import interval_of
 from factors.core.geometry import Array, Mask
-from factors.dipole.magnetisation import LEVER, dipole_magnetisation, parts
+from factors.dipole.magnetisation import LEVER, dipole_magnetisation
 from factors.dipole.target_motion import MODES
 
 _BODY = ("permanent_forward", "permanent_left", "vertical", "induced_along", "induced_across", "fixed_east")
 
 
-class Reader:
+class TrackInterpolator:
     """One track, whose keyframes are some `rows` of the solution's."""
 
-    def __init__(self, solution: Solution, rows: slice, track: Track, scene: Scene, terms: Mapping[str, Term]) -> None:
+    def __init__(
+        self, solution: Solution, rows: slice, track: DipoleTrack, scene: MagneticScene, terms: Mapping[str, Term]
+    ) -> None:
         self._track, self._scene, network = track, scene, scene.network
         names = ["position", "velocity", "acceleration"]
         names += ["moment"] if track.kind != "vehicle" or dipole_magnetisation.name in terms else []
         self._covariances = np.full((len(track.t), 4, 3, 3), np.nan)
         for place, name in enumerate(names):
-            self._covariances[:, place] = solution.covariance(solution.problem[name][rows]) + _spread(track, name)
+            marginal = solution.covariance(solution.problem[name][rows])
+            self._covariances[:, place] = marginal + (track.added_covariance or {}).get(name, 0.0)
         self._covariances[:, 0] += scene.options.datum**2 * np.eye(3)
         shares = motion_modes.probabilities(track, network, terms)
         self._modes = np.full((len(track.t), len(MODES)), np.nan) if shares is None else shares
 
-    def at(self, t: Array) -> States:
+    def at(self, t: Array) -> TargetStates:
         track = self._track
         before = interval_of(t, track.t)
         share = np.clip((t - track.t[before]) / np.diff(track.t)[before], 0, 1)
 
-        def blended(values: Array) -> Array:
+        def interpolate(values: Array) -> Array:
             return (values[before].T * (1 - share) + values[before + 1].T * share).T
 
-        position, velocity, acceleration, moment = blended(self._covariances).swapaxes(0, 1)
+        position, velocity, acceleration, moment = interpolate(self._covariances).swapaxes(0, 1)
         moved, beyond = track.at(t, self._scene.network), np.maximum(t - track.t[-1], 0)[:, None, None]
         # Past the last keyframe, the errors of a state and of its rate add up: they are strongly correlated.
-        position = _grown(_grown(position, beyond**2 * velocity), beyond**4 / 4 * acceleration)
-        sigmas = {
-            "velocity_sigma": _sigmas(_grown(velocity, beyond**2 * acceleration)),
-            "moment_sigma": _sigmas(moment),
-        }
+        position = _bound_sum(_bound_sum(position, beyond**2 * velocity), beyond**4 / 4 * acceleration)
+        velocity = _bound_sum(velocity, beyond**2 * acceleration)
+        sigmas = {"velocity_sigma": _sigmas(velocity), "moment_sigma": _sigmas(moment)}
         found = {"position": moved.position, "velocity": moved.velocity, "moment": moved.moment, **sigmas}
-        return States.of(t, 0, covariance=position, modes=blended(self._modes), **found)
+        return TargetStates.of(t, 0, covariance=position, modes=interpolate(self._modes), **found)
 
 
-def located(found: States, scene: Scene) -> Mask:
-    """Where the position says more than that something is about."""
+def located(found: TargetStates, scene: MagneticScene) -> Mask:
+    """Which states have a position that is precise enough to report."""
     return _sigmas(found.covariance).max(axis=1) < scene.options.vaguest * scene.network.length
 
 
-def describe(solution: Solution, number: int, track: Track, network: Network) -> dict[str, float | str]:
+def describe(solution: Solution, number: int, track: DipoleTrack, network: SensorNetwork) -> dict[str, float | str]:
     """The kind of target; and for a vehicle its magnetisation in A·m², its lever and its extent."""
     if track.kind != "vehicle":
         return {"kind": track.kind}
     figures: dict[str, float | str] = {"kind": "extended vehicle" if track.reach else "vehicle"}
-    sigmas = _sigmas(solution.covariance(solution.problem["body"][number]) + _spread(track, "body"))[0]
+    marginal = solution.covariance(solution.problem["body"][number])
+    sigmas = _sigmas(marginal + (track.added_covariance or {}).get("body", 0.0))[0]
     for name, value, sigma in zip(_BODY, track.size * track.body, track.size * sigmas, strict=False):
         figures |= {name: value, f"sigma_{name}": sigma}
     figures["lever"] = network.length * track.body[LEVER]
     if track.reach:
-        length, width, _ = np.ptp(parts(track.extent[None], np.array([track.reach]))[0][0], axis=0)
+        length, width, _ = np.ptp(track.dipoles()[0], axis=0)
         figures |= {"length": length, "width": width}
     return figures
-
-
-def _spread(track: Track, name: str) -> Array | float:
-    return (track.spread or {}).get(name, 0.0)
 
 
 def _sigmas(covariance: Array) -> Array:
     return np.sqrt(np.einsum("nii->ni", covariance))
 
 
-def _grown(covariance: Array, addition: Array) -> Array:
+def _bound_sum(covariance: Array, addition: Array) -> Array:
+    """An upper bound on the covariance of a sum of two errors, whatever their correlation."""
     ratio = np.sqrt(np.einsum("nii->n", addition) / np.einsum("nii->n", covariance))[:, None, None] + 1e-12
     return (1 + ratio) * covariance + (1 + 1 / ratio) * addition

@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from estimation.dipole.online.tracker import CROWDED, Tracker, require_model
-from estimation.dipole.records import States
-from estimation.dipole.stages.graph.fit import Model
+from estimation.dipole.online.tracker import CROWDED, OnlineDipoleTracker, require_model
+from estimation.dipole.options import DipoleRecipe
+from estimation.dipole.records import TargetStates
+from factors.core.geometry import Array
 from scenarios.errors import InputError, suggest
 from scenarios.tasks.base import LiveTracker
 from scenarios.tasks.dipole import tables
@@ -19,13 +20,13 @@ from scenarios.tasks.dipole.inputs import DipoleSite, read_network, too_weak
 
 
 class DipoleTracker(LiveTracker):
-    def __init__(self, recipe: Model, site: DipoleSite) -> None:
+    def __init__(self, recipe: DipoleRecipe, site: DipoleSite) -> None:
         require_model(recipe)
         network = read_network(site, 1)
         self._recipe, self._networks = recipe, {1: network, 3: replace(network, axes=3)}
         self._numbers = {name: number for number, name in enumerate(self._networks[1].names)}
-        self._tracker: Tracker | None = None
-        self._latest, self._found = -np.inf, States.none()
+        self._tracker: OnlineDipoleTracker | None = None
+        self._latest, self._found = -np.inf, TargetStates.none()
 
     def add(self, t: float, readings: Mapping[Any, ArrayLike]) -> dict[str, float] | None:
         """Add one round of readings: per sensor its total field, or its three axes, in nT. Leave out those it lacks.
@@ -36,14 +37,14 @@ class DipoleTracker(LiveTracker):
             raise InputError(f"t = {t} does not follow t = {self._latest}; add each round once, in order of time")
         if not readings:
             return None
-        if odd := [str(name) for name in readings if str(name) not in self._numbers]:
-            raise InputError(f"'{odd[0]}' is not among the sensors; {suggest(odd[0], self._numbers)}")
+        if unknown := [str(name) for name in readings if str(name) not in self._numbers]:
+            raise InputError(f"'{unknown[0]}' is not among the sensors; {suggest(unknown[0], self._numbers)}")
         values = self._values(readings)
         network = self._networks[values.shape[1]]
         if self._tracker is None:
             if fault := too_weak(values, network):
                 raise InputError(f"{fault}; give nT, with the background")
-            self._tracker = Tracker(network, self._recipe)
+            self._tracker = OnlineDipoleTracker(network, self._recipe)
         reading = np.full((len(network.names), network.axes), np.nan)
         reading[[self._numbers[str(name)] for name in readings]] = np.where(np.isfinite(values), values, np.nan)
         self._latest, was_crowded = t, self._tracker.crowded
@@ -51,11 +52,9 @@ class DipoleTracker(LiveTracker):
         if self._tracker.crowded and not was_crowded:
             since = self._tracker.crowded[0]
             warnings.warn(f"one target does not explain the readings since t = {since:.1f} s: {CROWDED}", stacklevel=2)
-        return (
-            {name: column[0].item() for name, column in tables.columns(found, network.origin).items()}
-            if len(found)
-            else None
-        )
+        if not len(found):
+            return None
+        return {name: column[0].item() for name, column in tables.columns(found, network.origin).items()}
 
     @property
     def crowded(self) -> bool:
@@ -67,7 +66,7 @@ class DipoleTracker(LiveTracker):
     def vehicles(self) -> pd.DataFrame:
         return pd.DataFrame(tables.columns(self._found, self._networks[1].origin))
 
-    def _values(self, readings: Mapping[Any, ArrayLike]) -> np.ndarray:
+    def _values(self, readings: Mapping[Any, ArrayLike]) -> Array:
         allowed = (self._tracker.network.axes,) if self._tracker else (1, 3)
         try:
             values = np.array(list(readings.values()), dtype=float).reshape(len(readings), -1)

@@ -3,10 +3,8 @@
 from collections.abc import Iterator, Mapping
 
 import numpy as np
-import pandas as pd
 
-from estimation.dipole.network import Recording
-from estimation.dipole.records import DipoleEstimate, States
+from estimation.dipole.records import DipoleEstimate, DipoleRecording, TargetStates
 from estimation.dipole.stages.front_end import series
 from estimation.numerics.columns import groups
 from factors.dipole.target_motion import MODES
@@ -14,59 +12,62 @@ from scenarios.report import style
 from scenarios.report.parts import Listing, Plot, Section
 from scenarios.report.trajectories import error_over_time
 from scenarios.tasks.dipole import maps, scoring, tables
-from scenarios.tasks.dipole.scoring import Truth
+from scenarios.tasks.dipole.scoring import DipoleTruth
 
-_MOST_SIGNALS, _MOST_POINTS, _MOST_TRACKS = 12, 4000, 4
+_MAX_SIGNALS, _MAX_POINTS, _MAX_TRACKS = 12, 4000, 4
 _SUMMARY = ("track", "kind", "start", "end", "distance", "moment", "length", "lever")
 
 
-def sections(recording: Recording, estimates: Mapping[str, DipoleEstimate], truth: Truth | None) -> Iterator[Section]:
+def sections(
+    recording: DipoleRecording, estimates: Mapping[str, DipoleEstimate], truth: DipoleTruth | None
+) -> Iterator[Section]:
     colours, network, (name, first) = style.colours(estimates), recording.network, next(iter(estimates.items()))
     parts: list[Plot | Listing | str] = [maps.tracks(network, estimates, truth, colours)]
     if len(first.states):
         summary = tables.tracks(first).filter(_SUMMARY)
         summary[["start", "end"]] -= recording.t[0]
         caption = f"The tracks of {name}, in seconds from the start, metres and A·m²."
-        parts += [Listing(summary, caption), *_motions(name, first.states, truth, recording)]
+        parts += [Listing(summary, caption), *_motion_plots(name, first.states, truth, recording)]
     yield Section("Tracks", parts)
     if truth:
-        yield Section("Errors", _errors(recording, estimates, truth, colours))
+        yield Section("Errors", _error_plots(recording, estimates, truth, colours))
     name, fitted = next(((name, found) for name, found in estimates.items() if found.health), (name, first))
     if fitted.health:
         caption = (
             f"The sensors as {name} found them. Lost readings and bursts are shares; noise, residual and offset are nT."
         )
-        yield Section("Signals", [_signals(name, fitted, recording)])
-        yield Section("Sensor health", [Listing(_worst_first(tables.sensors(fitted, network)), caption)])
+        sensors = tables.sensors(fitted, network).sort_values("status", key=lambda one: one == "ok", kind="stable")
+        yield Section("Signals", [_signal_plot(name, fitted, recording)])
+        yield Section("Sensor health", [Listing(sensors, caption)])
     yield Section("Accuracy of this layout", [maps.accuracy(network, fitted)])
 
 
-def _worst_first(sensors: pd.DataFrame) -> pd.DataFrame:
-    return sensors.sort_values("status", key=lambda status: status == "ok", kind="stable")
-
-
-def _at_once(states: States) -> bool:
+def _overlap(states: TargetStates) -> bool:
     """Whether some tracks overlap in time."""
     return bool((np.diff(states.t) <= 0).any())
 
 
-def _motions(name: str, states: States, truth: Truth | None, recording: Recording) -> Iterator[Plot | str]:
+def _motion_plots(
+    name: str, states: TargetStates, truth: DipoleTruth | None, recording: DipoleRecording
+) -> Iterator[Plot | str]:
     """One plot for tracks that follow each other; one each for those that overlap, with the vehicle that it follows."""
-    if not _at_once(states):
+    if not _overlap(states):
         true = truth.states if truth else None
-        if truth and _at_once(truth.states):
+        if truth and _overlap(truth.states):
             true = truth.paired(states, recording)[1]
-        yield _motion("motion", name, states, true, recording)
+        yield _motion_plot("motion", name, states, true, recording)
         return
     tracks = list(groups(states.track))
-    for number, rows in tracks[:_MOST_TRACKS]:
+    for number, rows in tracks[:_MAX_TRACKS]:
         true = truth.paired(states[rows], recording)[1] if truth else None
-        yield _motion(f"motion-{number}", f"track {number} of {name}", states[rows], true, recording)
-    if len(tracks) > _MOST_TRACKS:
-        yield f"Only the first {_MOST_TRACKS} tracks are plotted; trajectory.csv has all."
+        yield _motion_plot(f"motion-{number}", f"track {number} of {name}", states[rows], true, recording)
+    if len(tracks) > _MAX_TRACKS:
+        yield f"Only the first {_MAX_TRACKS} tracks are plotted; trajectory.csv has all."
 
 
-def _motion(key: str, name: str, states: States, truth: States | None, recording: Recording) -> Plot:
+def _motion_plot(
+    key: str, name: str, states: TargetStates, truth: TargetStates | None, recording: DipoleRecording
+) -> Plot:
     figure, (velocity, moment, modes) = style.figure(5.6, 3, sharex=True)
     elapsed = maps.by_track(states, states.t - recording.t[0])
     panels = ((velocity, "velocity", states.velocity_sigma, "m/s"), (moment, "moment", states.moment_sigma, "A·m²"))
@@ -79,9 +80,8 @@ def _motion(key: str, name: str, states: States, truth: States | None, recording
             line = maps.by_vehicle(true, true.t - recording.t[0]), maps.by_vehicle(true, getattr(true, quantity))
             panel.plot(*line, ":", color=style.REFERENCE_COLOUR, linewidth=0.8)
         panel.set_ylabel(f"{quantity} ({unit})")
-    modes.stackplot(
-        elapsed, maps.by_track(states, states.modes).T, labels=MODES, colors=("#cccccc", *style.PALETTE[3:])
-    )
+    probabilities = maps.by_track(states, states.modes).T
+    modes.stackplot(elapsed, probabilities, labels=MODES, colors=("#cccccc", *style.PALETTE[3:]))
     modes.set(xlabel=style.ELAPSED, ylabel="probability", ylim=(0, 1))
     for panel in (velocity, modes):
         panel.legend(loc="center left", bbox_to_anchor=(1, 0.5))
@@ -89,8 +89,8 @@ def _motion(key: str, name: str, states: States, truth: States | None, recording
     return Plot(key, figure, f"Velocity and moment of {name} with 2σ bands, and its motion modes.{dotted}")
 
 
-def _errors(
-    recording: Recording, estimates: Mapping[str, DipoleEstimate], truth: Truth, colours: Mapping[str, str]
+def _error_plots(
+    recording: DipoleRecording, estimates: Mapping[str, DipoleEstimate], truth: DipoleTruth, colours: Mapping[str, str]
 ) -> list[Plot | str]:
     spacing, start = recording.network.spacing, recording.t[0]
     pairs = {name: truth.paired(found.states, recording) for name, found in estimates.items()}
@@ -114,18 +114,18 @@ def _errors(
     banded = []
     for name, (found, wanted) in pairs.items():
         vehicles = [(f"{name}-vehicle-{number}", rows) for number, rows in groups(found.track)]
-        for title, rows in vehicles[:_MOST_TRACKS] if _at_once(found) else [(name, np.arange(len(found)))]:
+        for title, rows in vehicles[:_MAX_TRACKS] if _overlap(found) else [(name, np.arange(len(found)))]:
             if len(rows) > 1 and np.isfinite(found.covariance).all():
                 compared = scoring.comparison(found[rows], wanted[rows])
                 banded.append(error_over_time(title, compared, colours[name], start, np.empty((0, 2))))
     return [text, Plot("errors", figure, "Error over time."), *banded]
 
 
-def _signals(name: str, found: DipoleEstimate, recording: Recording) -> Plot:
+def _signal_plot(name: str, found: DipoleEstimate, recording: DipoleRecording) -> Plot:
     assert found.measured is not None and found.fitted is not None
-    network, every = recording.network, len(recording.t) // _MOST_POINTS + 1
+    network, every = recording.network, len(recording.t) // _MAX_POINTS + 1
     peaks = network.by_sensor(np.abs(found.fitted).max(axis=0)).max(axis=1)
-    shown = np.sort(np.argsort(-peaks, kind="stable")[:_MOST_SIGNALS])
+    shown = np.sort(np.argsort(-peaks, kind="stable")[:_MAX_SIGNALS])
     figure, axes = style.panels(len(shown), 3, 1.5, style.ELAPSED, "anomaly (nT)", sharex=True)
     elapsed, measured = recording.t[::every] - recording.t[0], network.by_sensor(found.measured)
     usual = network.by_sensor(np.nan_to_num(series.running_median(found.measured, 9)[0]))

@@ -5,8 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from estimation.dipole.network import Recording
-from estimation.dipole.records import States
+from estimation.dipole.records import DipoleRecording, TargetStates
 from estimation.errors import apart
 from estimation.numerics.columns import groups
 from estimation.trajectory import Trajectory, interpolate
@@ -22,7 +21,7 @@ from scenarios.metrics.trajectory import (
     error_figures,
 )
 from scenarios.readers.table import Column, Table, TableSource, read_table
-from scenarios.tasks.dipole.places import PLACE_COLUMNS, geodetic_places, is_geodetic
+from scenarios.tasks.dipole.inputs import PLACE_COLUMNS, geodetic_places, is_geodetic
 
 _COLUMNS = (
     Column("t", "s"),
@@ -33,7 +32,7 @@ _COLUMNS = (
     Column("inside", required=False),
 )
 _COMPARED = ("position", "velocity", "moment", "covariance", "strength")
-_GAP_PERIODS = 1.5  # an estimate is not interpolated across more
+_MAX_GAP_PERIODS = 1.5  # an estimate is not interpolated across more
 
 METRICS = {
     "error_mean": Metric("m", "Mean distance from the reference, over the scored epochs that have a position.", "mean"),
@@ -57,58 +56,55 @@ class DipoleReference(TableSource):
 
 
 @dataclass(frozen=True)
-class Truth:
+class DipoleTruth:
     """The states' `track` numbers the vehicles, whose rows come one after another.
 
     Distances count in `axes` dimensions: two if the height never changes within a pass, as on level ground.
     """
 
-    states: States
+    states: TargetStates
     scored: Mask
     axes: int
 
-    def paired(self, found: States, recording: Recording) -> tuple[States, States]:
+    def paired(self, found: TargetStates, recording: DipoleRecording) -> tuple[TargetStates, TargetStates]:
         """The estimate and the truth at the scored epochs that the estimate covers.
 
-        Tracks go to vehicles closest first. At one time, a vehicle has one track and a track one vehicle.
+        The assignment is greedy, closest first. At one time, a vehicle has one track and a track one vehicle.
         """
-        wanted, offers = self.states[self.scored], []
-        longest = _GAP_PERIODS * max(recording.period, float(np.quantile(np.diff(recording.t), 0.95)))
+        wanted, matches = self.states[self.scored], []
+        longest = _MAX_GAP_PERIODS * max(recording.period, float(np.quantile(np.diff(recording.t), 0.95)))
         for number, own in groups(found.track):
             track = found[own]
             for vehicle, rows in groups(wanted.track):
                 if len(rows := rows[_covered(track.t, wanted.t[rows], longest, recording.period)]):
-                    estimate = States.of(
-                        wanted.t[rows],
-                        vehicle,
-                        **{name: interpolate(wanted.t[rows], track.t, getattr(track, name)) for name in _COMPARED},
-                    )
-                    offers.append(
-                        _Offer(self.distances(estimate, wanted[rows]).mean(), number, vehicle, rows, estimate)
-                    )
-        taken: list[_Offer] = []
-        for offer in sorted(offers, key=lambda offer: offer.error):
-            if not any(offer.excludes(other) for other in taken):
-                taken.append(offer)
-        taken.sort(key=lambda offer: offer.rows[0])
-        rows = np.concatenate([np.empty(0, dtype=np.intp), *(offer.rows for offer in taken)])
-        return States.joined([offer.estimate for offer in taken]), wanted[rows]
+                    t = wanted.t[rows]
+                    known = {name: interpolate(t, track.t, getattr(track, name)) for name in _COMPARED}
+                    estimate = TargetStates.of(t, vehicle, **known)
+                    error = self.distances(estimate, wanted[rows]).mean()
+                    matches.append(_TrackMatch(error, number, vehicle, rows, estimate))
+        taken: list[_TrackMatch] = []
+        for match in sorted(matches, key=lambda match: match.error):
+            if not any(match.excludes(other) for other in taken):
+                taken.append(match)
+        taken.sort(key=lambda match: match.rows[0])
+        rows = np.concatenate([np.empty(0, dtype=np.intp), *(match.rows for match in taken)])
+        return TargetStates.joined([match.estimate for match in taken]), wanted[rows]
 
-    def distances(self, found: States, wanted: States) -> Array:
+    def distances(self, found: TargetStates, wanted: TargetStates) -> Array:
         return np.linalg.norm((found.position - wanted.position)[:, : self.axes], axis=1)
 
 
 @dataclass(frozen=True)
-class _Offer:
+class _TrackMatch:
     """A track's `estimate` at some `rows` of one vehicle's truth."""
 
     error: float
     track: int
     vehicle: int
     rows: Indices
-    estimate: States
+    estimate: TargetStates
 
-    def excludes(self, other: "_Offer") -> bool:
+    def excludes(self, other: "_TrackMatch") -> bool:
         at_once = self.estimate.t[0] <= other.estimate.t[-1] and other.estimate.t[0] <= self.estimate.t[-1]
         return bool(at_once) and (self.track == other.track or self.vehicle == other.vehicle)
 
@@ -119,7 +115,7 @@ def _covered(t: Array, wanted: Array, longest: float, period: float) -> Mask:
     return on_a_row | covered(t, wanted, longest) if len(t) > 1 else on_a_row
 
 
-def read_truth(source: DipoleReference, recording: Recording) -> Truth:
+def read_truth(source: DipoleReference, recording: DipoleRecording) -> DipoleTruth:
     table, vehicle = _by_vehicle(read_table(source, _COLUMNS))
     t, known = table.array("t"), {"position": _positions(table, recording)}
     if table.has("vx", "vy"):
@@ -129,14 +125,13 @@ def read_truth(source: DipoleReference, recording: Recording) -> Truth:
     during = (t >= recording.t[0] - recording.period) & (t <= recording.t[-1] + recording.period)
     if not during.any():
         raise InputError(apart("the reference", t, "the readings", recording.t), table.path)
-    inside = during & (table.array("inside") != 0 if table.has("inside") else recording.network.amid(known["position"]))
-    # The tangent plane leaves level ground by micrometres from row to row.
-    level = (
-        np.mean(np.abs(np.diff(known["position"][:, 2])) > (1e-4 if recording.origin else 0)) < 0.5
-        if len(t) > 1
-        else True
+    inside = during & (
+        table.array("inside") != 0 if table.has("inside") else recording.network.encloses(known["position"])
     )
-    return Truth(States.of(t, vehicle, **known), inside if inside.any() else during, 2 if level else 3)
+    # The tangent plane leaves level ground by micrometres from row to row.
+    climbs = np.abs(np.diff(known["position"][:, 2])) > (1e-4 if recording.origin else 0)
+    level = len(t) <= 1 or np.mean(climbs) < 0.5
+    return DipoleTruth(TargetStates.of(t, vehicle, **known), inside if inside.any() else during, 2 if level else 3)
 
 
 def _by_vehicle(table: Table) -> tuple[Table, Indices]:
@@ -154,7 +149,7 @@ def _by_vehicle(table: Table) -> tuple[Table, Indices]:
     return replace(table, frame=table.frame.iloc[order]), vehicle[order]
 
 
-def _positions(table: Table, recording: Recording) -> Array:
+def _positions(table: Table, recording: DipoleRecording) -> Array:
     if not is_geodetic(table):
         return table.array("x", "y", "z")
     if recording.origin is None:
@@ -162,14 +157,14 @@ def _positions(table: Table, recording: Recording) -> Array:
     return recording.origin.to_world(geodetic_places(table, recording.origin.alt))
 
 
-def comparison(found: States, wanted: States) -> Comparison:
+def comparison(found: TargetStates, wanted: TargetStates) -> Comparison:
     """For the figures and plots that all tasks share."""
     covariance = found.covariance if np.isfinite(found.covariance).all() else None
     estimate = Trajectory(found.t, found.position, covariance=covariance)
     return Comparison(estimate, Trajectory(wanted.t, wanted.position), 1.0, np.eye(3), np.zeros(3))
 
 
-def score(states: States, truth: Truth, recording: Recording) -> dict[str, float]:
+def score(states: TargetStates, truth: DipoleTruth, recording: DipoleRecording) -> dict[str, float]:
     found, wanted = truth.paired(states, recording)
     scores = {"coverage": len(found) / truth.scored.sum()}
     if len(found) == 0:

@@ -3,14 +3,13 @@
 import numpy as np
 import pandas as pd
 
-from estimation.dipole.network import Network
-from estimation.dipole.records import DipoleEstimate, States
+from estimation.dipole.records import DipoleEstimate, SensorNetwork, TargetStates
 from estimation.geodesy import Origin
 from factors.core.geometry import Array
 from factors.dipole.target_motion import MODES
 
 
-def columns(states: States, origin: Origin | None) -> dict[str, Array]:
+def columns(states: TargetStates, origin: Origin | None) -> dict[str, Array]:
     groups = {
         "x y z": states.position,
         "vx vy vz": states.velocity,
@@ -38,5 +37,5 @@ def tracks(found: DipoleEstimate) -> pd.DataFrame:
     return pd.concat([summary, pd.DataFrame(list(found.targets))], axis=1)
 
 
-def sensors(found: DipoleEstimate, network: Network) -> pd.DataFrame:
+def sensors(found: DipoleEstimate, network: SensorNetwork) -> pd.DataFrame:
     return pd.DataFrame({"sensor": network.names, **found.health})

@@ -10,9 +10,8 @@ import pandas as pd
 from estimation import progress
 from estimation.dipole import checks
 from estimation.dipole.methods import GRAPH, METHODS
-from estimation.dipole.network import Recording
-from estimation.dipole.records import DipoleEstimate
-from estimation.method import Recipe
+from estimation.dipole.options import DipoleRecipe
+from estimation.dipole.records import DipoleEstimate, DipoleRecording
 from scenarios.metrics.metric import Metric
 from scenarios.report.parts import Section
 from scenarios.simulators.dipole import DipoleSimulation, write_passes
@@ -20,7 +19,7 @@ from scenarios.tasks.base import Output, Task
 from scenarios.tasks.dipole import scoring, tables
 from scenarios.tasks.dipole.inputs import DipoleInputs, DipoleSite, read_recording
 from scenarios.tasks.dipole.live import DipoleTracker
-from scenarios.tasks.dipole.scoring import DipoleReference, Truth
+from scenarios.tasks.dipole.scoring import DipoleReference, DipoleTruth
 
 _METRICS = scoring.METRICS | {
     "tracks": Metric("", "Tracks found.", "tracks", needs_reference=False),
@@ -39,13 +38,13 @@ class DipoleTask(Task):
     live_setup = DipoleSite
     tolerances = checks.tolerances(term.name for term in GRAPH.terms)
 
-    def read(self, inputs: DipoleInputs) -> Recording:
+    def read(self, inputs: DipoleInputs) -> DipoleRecording:
         return read_recording(inputs)
 
-    def read_reference(self, reference: DipoleReference, data: Recording) -> Truth:
+    def read_reference(self, reference: DipoleReference, data: DipoleRecording) -> DipoleTruth:
         return scoring.read_truth(reference, data)
 
-    def output(self, data: Recording, estimate: DipoleEstimate) -> Output:
+    def output(self, data: DipoleRecording, estimate: DipoleEstimate) -> Output:
         found = {
             "trajectory": pd.DataFrame(tables.columns(estimate.states, data.origin)),
             "tracks": tables.tracks(estimate),
@@ -57,19 +56,14 @@ class DipoleTask(Task):
             for name, status in zip(data.network.names, estimate.health["status"], strict=True):
                 if status not in ("ok", "silent"):  # the reader has named the silent ones
                     progress.warn(f"sensor {name} is {status}; see sensors.csv")
-        return Output(
-            found,
-            metrics=metrics,
-            details={"spacing": data.network.spacing},
-            solution=estimate.solution,
-            checks=estimate.checks,
-        )
+        details = {"spacing": data.network.spacing}
+        return Output(found, metrics=metrics, details=details, solution=estimate.solution, checks=estimate.checks)
 
-    def score(self, data: Recording, estimate: DipoleEstimate, reference: Truth) -> Mapping[str, float]:
+    def score(self, data: DipoleRecording, estimate: DipoleEstimate, reference: DipoleTruth) -> Mapping[str, float]:
         return scoring.score(estimate.states, reference, data)
 
     def sections(
-        self, data: Recording, estimates: Mapping[str, DipoleEstimate], reference: Truth | None
+        self, data: DipoleRecording, estimates: Mapping[str, DipoleEstimate], reference: DipoleTruth | None
     ) -> Iterable[Section]:
         from scenarios.tasks.dipole import report  # Matplotlib is slow to import
 
@@ -81,5 +75,5 @@ class DipoleTask(Task):
         made: dict[str, Any] = {"inputs": files | {"field": settings.field.model_dump(mode="json", exclude_none=True)}}
         return made | ({"reference": f"{prefix}truth.csv"} if settings.passes else {})
 
-    def live(self, recipe: Recipe[Any], setup: DipoleSite) -> DipoleTracker:
+    def live(self, recipe: DipoleRecipe, setup: DipoleSite) -> DipoleTracker:
         return DipoleTracker(recipe, setup)

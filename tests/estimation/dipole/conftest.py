@@ -4,7 +4,7 @@ import magpylib
 import numpy as np
 import pytest
 
-from estimation.dipole.network import Network, Recording
+from estimation.dipole.records import DipoleRecording, SensorNetwork
 from scenarios.simulators.dipole import DipoleSimulation, simulate_passes
 
 EARTH = np.array([3000.0, 24_000.0, 41_000.0])  # of the southern hemisphere
@@ -19,8 +19,8 @@ def simulated():
         sensors, readings, truth = simulate_passes(chosen).values()
         values, places = readings.iloc[:, 2:].to_numpy(), sensors[["x", "y", "z"]].to_numpy()
         names, reference = tuple(map(str, sensors["sensor"])), sensors["reference"].to_numpy() == 1
-        network = Network(names, places, reference, chosen.field.vector(), values.shape[1])
-        recording = Recording.gather(network, readings["t"].to_numpy(), readings["sensor"].to_numpy() - 1, values)
+        network = SensorNetwork(names, places, reference, chosen.field.vector(), values.shape[1])
+        recording = DipoleRecording.gather(network, readings["t"].to_numpy(), readings["sensor"].to_numpy() - 1, values)
         return recording, SimpleNamespace(t=truth["t"].to_numpy(), position=truth[["x", "y", "z"]].to_numpy())
 
     return make
@@ -37,8 +37,8 @@ def recorded():
         values = EARTH + 1e9 * magpylib.misc.Dipole(moment=moment).getB(arms)
         values = values if axes == 3 else np.linalg.norm(values, axis=1, keepdims=True)
         values += np.random.default_rng(0).normal(0, noise, values.shape)
-        network = Network(tuple(map(str, range(len(places)))), places, np.zeros(len(places), bool), EARTH, axes)
-        return Recording.gather(network, times, sensor, values), SimpleNamespace(t=times, position=path(times))
+        network = SensorNetwork(tuple(map(str, range(len(places)))), places, np.zeros(len(places), bool), EARTH, axes)
+        return DipoleRecording.gather(network, times, sensor, values), SimpleNamespace(t=times, position=path(times))
 
     return make
 
@@ -48,7 +48,7 @@ def errors():
     """The distance from the truth at its times among the sensors, or at all; infinite where there is no estimate."""
 
     def measure(states, recording, truth, *, everywhere=False):
-        scored = recording.network.amid(truth.position) | everywhere
+        scored = recording.network.encloses(truth.position) | everywhere
         t, position = truth.t[scored], truth.position[scored]
         nearest = np.abs(states.t - t[:, None]).argmin(axis=1)
         distance = np.linalg.norm(states.position[nearest] - position, axis=1)

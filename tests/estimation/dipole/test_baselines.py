@@ -5,18 +5,18 @@ import pytest
 from filterpy.kalman import IMMEstimator, KalmanFilter
 
 from estimation.dipole.baselines import imm
-from estimation.dipole.baselines.gs_pso import Alarms, Swarm
-from estimation.dipole.baselines.wavelet_denoising import without_interference
+from estimation.dipole.baselines.gs_pso import AlarmedSensors, ParticleSwarm
+from estimation.dipole.baselines.wavelet_denoising import denoise
 from factors.dipole.field import field
 
 DT, FIX_NOISE = 0.1, 0.25 * np.eye(2)
 
 
 def run(fixes, acceleration, *, strong):
-    bank = imm.Imm(np.zeros(6), 4 * np.eye(6), imm.FIRST_SHARES, imm.SWITCHING, strong=strong)
+    bank = imm.ImmFilter(np.zeros(6), 4 * np.eye(6), imm.INITIAL_MODES, imm.SWITCHING, strong=strong)
     for fix in fixes:
         bank.step(*imm.models(DT, 0.5, acceleration), fix, FIX_NOISE)
-        yield *bank.estimate(), bank.shares
+        yield *bank.estimate(), bank.modes
 
 
 def test_the_plain_imm_is_filterpys():
@@ -31,14 +31,14 @@ def test_the_plain_imm_is_filterpys():
             4 * np.eye(6),
             transition,
             noise,
-            imm.OBSERVED,
+            imm.OBSERVATION,
             FIX_NOISE,
         )
-    theirs = IMMEstimator(filters, imm.FIRST_SHARES, imm.SWITCHING)
-    for fix, (state, covariance, shares) in zip(fixes, run(fixes, 2.0, strong=False), strict=True):
+    theirs = IMMEstimator(filters, imm.INITIAL_MODES, imm.SWITCHING)
+    for fix, (state, covariance, modes) in zip(fixes, run(fixes, 2.0, strong=False), strict=True):
         theirs.predict()
         theirs.update(fix)
-        for ours, expected in ((state, theirs.x), (covariance, theirs.P), (shares, theirs.mu)):
+        for ours, expected in ((state, theirs.x), (covariance, theirs.P), (modes, theirs.mu)):
             np.testing.assert_allclose(ours, expected, atol=1e-9)
 
 
@@ -56,15 +56,15 @@ def test_strong_tracking_catches_up_with_a_sudden_start():
 def test_wavelet_packets_remove_the_radio_and_keep_the_target():
     t = np.arange(0, 50, 0.05)
     target, radio = 100 / (1 + (t - 25) ** 2 / 4) ** 1.5, 30.0 * (t % 1.03 < 0.12)
-    left = without_interference(target + radio, 4) - target
+    left = denoise(target + radio, 4) - target
     assert np.std(left) < 0.2 * np.std(radio)
 
 
 def test_matching_is_exact_where_its_model_is(square):
     place = np.array([11.0, 19.0, 0.0])
     strength = 100 * 1.4 * 500 / np.linalg.norm(square - place, axis=1) ** 3
-    alarms = Alarms(np.zeros(1, int), square[None], strength[None], strength[None])
-    position, size = alarms.matched(cells=11, levels=4)
+    alarms = AlarmedSensors(np.zeros(1, int), square[None], strength[None], strength[None])
+    position, size = alarms.match_total_field(cells=11, levels=4)
     np.testing.assert_allclose(position[0], place, atol=0.05)
     assert size[0] == pytest.approx(500, rel=0.02)
 
@@ -72,8 +72,8 @@ def test_matching_is_exact_where_its_model_is(square):
 def test_the_swarm_finds_position_and_moment_from_enough_sensors(square):
     place, moment, earth = np.array([11.0, 19.0, 0.0]), np.array([300.0, 200, -100]), np.array([0, 3e4, -4e4])
     total = np.linalg.norm(earth + field(square - place, moment), axis=1) - 5e4
-    alarms = Alarms(np.arange(5), *(np.array([one] * 5) for one in (square, total, np.abs(total))))
+    alarms = AlarmedSensors(np.arange(5), *(np.array([one] * 5) for one in (square, total, np.abs(total))))
     start, rng = np.tile(place + np.array([1, -1, 0]), (5, 1)), np.random.default_rng(0)
-    positions, moments = Swarm(earth, 2.0, 1.0, 0.1, 40, 150).refine(alarms, start, np.full(5, 400.0), rng)
+    positions, moments = ParticleSwarm(earth, 2.0, 1.0, 0.1, 40, 150).refine(alarms, start, np.full(5, 400.0), rng)
     np.testing.assert_allclose(np.median(positions, axis=0), place, atol=0.1)
     np.testing.assert_allclose(np.median(moments, axis=0), moment, atol=15)

@@ -5,21 +5,26 @@ import numpy as np
 import pytest
 from scipy.optimize import least_squares
 
-from estimation.dipole.network import Network, Recording
+from estimation.dipole.records import DipoleRecording, SensorNetwork
 from estimation.dipole.stages.cramer_rao import position_bound
-from estimation.dipole.stages.graph.motion_modes import Chain
+from estimation.dipole.stages.graph.motion_modes import ModeChain
 from factors.dipole.field import field
 
 
 @pytest.fixture
 def network(square):
-    return Network(tuple("abcdefghi"), square, np.zeros(9, bool), np.array([0.0, 30_000.0, -40_000.0]), 1)
+    return SensorNetwork(tuple("abcdefghi"), square, np.zeros(9, bool), np.array([0.0, 30_000.0, -40_000.0]), 1)
 
 
 def test_the_modes_marginals_are_gtsams():
     rng = np.random.default_rng(0)
-    chain = Chain(rng.uniform(0.01, 1, (6, 4)), rng.uniform(0.01, 1, (5, 4, 4)))
-    marginals = gtsam.DiscreteMarginals(chain.graph())
+    chain = ModeChain(rng.uniform(0.01, 1, (6, 4)), rng.uniform(0.01, 1, (5, 4, 4)))
+    graph = gtsam.DiscreteFactorGraph()
+    for key, table in enumerate(chain.emission):
+        graph.add((key, 4), table.tolist())
+    for key, table in enumerate(chain.transition):
+        graph.add([(key, 4), (key + 1, 4)], table.ravel().tolist())
+    marginals = gtsam.DiscreteMarginals(graph)
     expected = [marginals.marginalProbabilities((key, 4)) for key in range(6)]
     np.testing.assert_allclose(chain.marginals(), expected, rtol=1e-9)
 
@@ -28,7 +33,7 @@ def test_no_reading_is_lost_however_the_clocks_run(network):
     rng = np.random.default_rng(0)
     t = np.cumsum(rng.uniform(0.02, 0.2, (9, 50)), axis=1).ravel()
     order, sensor = np.argsort(t), np.repeat(np.arange(9), 50)
-    recording = Recording.gather(network, t[order], sensor[order], 50_000 + t[order, None])
+    recording = DipoleRecording.gather(network, t[order], sensor[order], 50_000 + t[order, None])
     known = np.isfinite(recording.reading)
     assert known.sum() == len(t)
     assert (np.diff(recording.t) > 0).all()

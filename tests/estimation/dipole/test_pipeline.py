@@ -36,7 +36,7 @@ def test_nothing_is_reported_while_nothing_is_there(simulated):
 def test_a_point_stays_a_point_and_its_sigmas_are_honest(recorded, errors, square, bend):
     recording, truth = recorded(square, CLOCK, bend, MOMENT)
     found = track(recording)
-    states = found.states[recording.network.amid(found.states.position)]
+    states = found.states[recording.network.encloses(found.states.position)]
     assert errors(states, recording, truth)[20:-20].mean() < 0.25
     assert found.targets[0]["kind"] == "vehicle"
     sigmas = np.sqrt(np.einsum("nii->ni", states.covariance))

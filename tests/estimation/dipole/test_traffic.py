@@ -7,12 +7,12 @@ import numpy as np
 import pytest
 
 from estimation.dipole.methods import GRAPH
-from estimation.dipole.network import Network, Recording
 from estimation.dipole.options import DipoleOptions
-from estimation.dipole.stages.association.mht import Tracker
-from estimation.dipole.stages.front_end import background
-from estimation.dipole.stages.front_end.grid_search import Search
-from estimation.dipole.stages.front_end.preprocessing import inspect
+from estimation.dipole.records import DipoleRecording, SensorNetwork
+from estimation.dipole.stages.association.mht import MultipleHypothesisTracker
+from estimation.dipole.stages.front_end import detection
+from estimation.dipole.stages.front_end.grid_search import GridSearch
+from estimation.dipole.stages.front_end.preprocessing import preprocess
 from estimation.numerics.running_median import running_median
 from factors.dipole.field import field
 
@@ -29,8 +29,8 @@ def lane(middle, y, speed):
 def traffic(lanes, moments=MOMENTS, places=PLACES, t=CLOCK, noise=1.0):
     total = EARTH + sum(field(places - path(t)[:, None], moment) for path, moment in zip(lanes, moments, strict=False))
     values = np.linalg.norm(total, axis=2).reshape(-1, 1) + np.random.default_rng(0).normal(0, noise, (len(t) * 9, 1))
-    network = Network(tuple("abcdefghi"), PLACES, np.zeros(9, bool), EARTH, 1)
-    return Recording.gather(network, np.repeat(t, 9), np.tile(np.arange(9), len(t)), values)
+    network = SensorNetwork(tuple("abcdefghi"), PLACES, np.zeros(9, bool), EARTH, 1)
+    return DipoleRecording.gather(network, np.repeat(t, 9), np.tile(np.arange(9), len(t)), values)
 
 
 def error(t, position, path):
@@ -44,9 +44,9 @@ def failed(found):
 
 def test_the_tracker_tells_opposing_vehicles_apart():
     lanes = [lane(8, 6, 8), lane(8, 19, -8)]
-    scene = inspect(traffic(lanes), DipoleOptions())
-    scene = scene[slice(*background.passes(scene)[0])]
-    paths = next(Tracker(scene, Search(scene.network).ground, 8.0, 300.0, 0.06).explain()).paths
+    scene = preprocess(traffic(lanes), DipoleOptions())
+    scene = scene[slice(*detection.detect(scene)[0])]
+    paths = next(MultipleHypothesisTracker(scene, GridSearch(scene.network).ground, 8.0, 300.0, 0.06).explain()).paths
     assert len(paths) == 2
     assert all(min(error(path.t, path.position, true) for path in paths) < 1 for true in lanes)
 

@@ -9,7 +9,7 @@ import pymap3d
 import pytest
 
 import scenarios
-from estimation.dipole.records import States
+from estimation.dipole.records import TargetStates
 from scenarios.readers.earth_field import EarthField
 from scenarios.tasks.dipole import scoring
 from scenarios.tasks.dipole.inputs import DipoleInputs, read_recording
@@ -114,10 +114,10 @@ def test_each_vehicle_is_scored_against_its_own_track(tmp_path):
     first, second = (truth.states[truth.states.track == one] for one in (0, 1))
     assert second.t[0] < first.t[-1]
     tracks = [
-        States.of(second.t, 0, position=np.add(second.position, [0, 0.3, 0])),
-        States.of(first.t, 1, position=first.position),
+        TargetStates.of(second.t, 0, position=np.add(second.position, [0, 0.3, 0])),
+        TargetStates.of(first.t, 1, position=first.position),
     ]
-    both, one = (scoring.score(States.joined(found), truth, recording) for found in (tracks, tracks[:1]))
+    both, one = (scoring.score(TargetStates.joined(found), truth, recording) for found in (tracks, tracks[:1]))
     assert (both["coverage"], both["error_worst_vehicle"]) == pytest.approx((1, 0.3))
     assert both["error_mean"] == pytest.approx(0.15, abs=0.02) and one["coverage"] < 0.75
 

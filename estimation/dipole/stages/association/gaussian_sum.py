@@ -3,6 +3,8 @@
 Each component is a hypothesis of which targets there are and which of them manoeuvre, with an iterated extended Kalman
 filter on their joint state. A target's state is its position (3), velocity (2) and moment (3), in the ground's axes
 from the network's centre. Its signal is linear in the field: the anomaly is small beside the Earth's.
+
+    x ← x⁻ + P Hᵀ S⁻¹ (y − h(x) + H (x − x⁻)),    S = H P Hᵀ + R,    with H taken at the latest x
 """
 
 from dataclasses import dataclass, replace
@@ -10,21 +12,21 @@ from functools import cached_property
 
 import numpy as np
 
-from estimation.dipole.network import Network
+from estimation.dipole.records import SensorNetwork
 from estimation.numerics.columns import Columns
 from factors.core.geometry import Array, Indices, Mask
 from factors.dipole.field import field, gradient
 
 STATE = 8
 POSITION, PLANE, VELOCITY, MOMENT = slice(0, 3), slice(0, 2), slice(3, 5), slice(5, 8)
-# While a target goes one length, steadily and in a manoeuvre: the share by which these change.
+# Process noise: the share by which these change while a target goes one length scale, steadily and in a manoeuvre.
 _VELOCITY_CHANGE, _MOMENT_CHANGE = np.array([0.1, 0.8]), np.array([0.04, 0.5])
-_POSITION_WALK = 0.02  # lengths over the same time: a vehicle's apparent centre wanders within it
+_POSITION_WALK = 0.02  # length scales over the same time: a vehicle's apparent centre wanders within it
 _ITERATIONS, _DEGREES = 3, 6.0  # of the update; of Student's t for the innovations
 
 
 @dataclass(frozen=True)
-class Hypotheses(Columns):
+class HypothesisBank(Columns):
     """A row per hypothesis, with a slot per target. An empty slot has the `label` -1.
 
     `cost` is minus the log posterior, `age` the frames since its last new target, and `parent` its row a frame earlier.
@@ -39,7 +41,7 @@ class Hypotheses(Columns):
     parent: Indices
 
     @classmethod
-    def empty(cls) -> "Hypotheses":
+    def empty(cls) -> "HypothesisBank":
         """The one hypothesis that nothing is there."""
         zero = np.zeros(1, dtype=np.intp)
         state, covariance = np.zeros((1, 1, STATE)), np.zeros((1, STATE, STATE))
@@ -49,7 +51,7 @@ class Hypotheses(Columns):
     def present(self) -> Mask:
         return self.label >= 0
 
-    def with_slots(self, count: int) -> "Hypotheses":
+    def with_slots(self, count: int) -> "HypothesisBank":
         """With empty slots added, or the last ones dropped."""
         more = max(count - self.label.shape[1], 0)
         last, size = ((0, 0), (0, more)), count * STATE
@@ -61,7 +63,7 @@ class Hypotheses(Columns):
             manoeuvring=np.pad(self.manoeuvring, last)[:, :count],
         )
 
-    def without(self, gone: Mask) -> "Hypotheses":
+    def without(self, gone: Mask) -> "HypothesisBank":
         """With these slots (hypotheses x slots) emptied."""
         kept = np.repeat(~gone, STATE, axis=1)
         return replace(
@@ -72,7 +74,7 @@ class Hypotheses(Columns):
             manoeuvring=self.manoeuvring & ~gone,
         )
 
-    def with_target(self, slot: int, label: int, state: Array, covariance: Array) -> "Hypotheses":
+    def with_target(self, slot: int, label: int, state: Array, covariance: Array) -> "HypothesisBank":
         """With a target in this slot of every hypothesis, independent of the others."""
         changed = self.without(np.tile(np.arange(self.label.shape[1]) == slot, (len(self), 1)))
         own = slice(slot * STATE, (slot + 1) * STATE)
@@ -85,10 +87,10 @@ class Hypotheses(Columns):
 
 
 @dataclass(frozen=True)
-class Filter:
-    """`speed` is about that of the traffic."""
+class GaussianSumFilter:
+    """Predicts and updates all hypotheses at once. `speed` is about that of the traffic."""
 
-    network: Network
+    network: SensorNetwork
     speed: float
 
     @cached_property
@@ -106,11 +108,11 @@ class Filter:
     def to_world(self, position: Array) -> Array:
         return self.network.centre + position @ self.network.ground.T
 
-    def predict(self, prior: Hypotheses, dt: float) -> Hypotheses:
+    def predict(self, prior: HypothesisBank, dt: float) -> HypothesisBank:
         """Constant velocity and moment, with the noise of each target's mode. `dt` may be negative."""
         length, (count, slots) = self.network.length, prior.label.shape
-        step = np.eye(STATE)
-        step[PLANE, VELOCITY] = dt * np.eye(2)
+        transition = np.eye(STATE)
+        transition[PLANE, VELOCITY] = dt * np.eye(2)
         speed = np.maximum(np.linalg.norm(prior.state[..., VELOCITY], axis=2), 0.5 * self.speed)
         size, mode = np.linalg.norm(prior.state[..., MOMENT], axis=2), prior.manoeuvring.astype(np.intp)
         sigma = np.zeros_like(prior.state)
@@ -118,8 +120,9 @@ class Filter:
         sigma[..., VELOCITY] = (_VELOCITY_CHANGE[mode] * speed)[..., None]
         sigma[..., MOMENT] = (_MOMENT_CHANGE[mode] * size)[..., None] * [1, 1, 0.2]  # a turn keeps the vertical part
         variance = sigma**2 * (prior.present * abs(dt) * speed / length)[..., None]
-        noise, joint = variance.reshape(count, -1, 1) * np.eye(slots * STATE), np.kron(np.eye(slots), step)
-        return replace(prior, state=prior.state @ step.T, covariance=joint @ (prior.covariance + noise) @ joint.T)
+        noise = variance.reshape(count, -1, 1) * np.eye(slots * STATE)  # (hypotheses, joint state, joint state)
+        joint = np.kron(np.eye(slots), transition)
+        return replace(prior, state=prior.state @ transition.T, covariance=joint @ (prior.covariance + noise) @ joint.T)
 
     def measure(self, state: Array, channels: Indices) -> tuple[Array, Array]:
         """What these channels read (hypotheses x channels), and its Jacobian by the joint state."""
@@ -130,7 +133,7 @@ class Filter:
         jacobian[..., POSITION] = -gradient(arm, moment, direction)
         return (kernel * moment).sum(axis=(2, 3)), jacobian.reshape(*arm.shape[:2], -1)
 
-    def update(self, prior: Hypotheses, channels: Indices, anomaly: Array, sigma: Array) -> Hypotheses:
+    def update(self, prior: HypothesisBank, channels: Indices, anomaly: Array, sigma: Array) -> HypothesisBank:
         """The posterior after one frame. The cost gains Laplace's approximation of the frame's evidence."""
         state, count = prior.state, len(prior)
         for _ in range(_ITERATIONS):
@@ -144,7 +147,7 @@ class Filter:
         covariance = prior.covariance - cross.mT @ np.linalg.solve(innovation_covariance, cross)
         squares = ((anomaly - self.measure(state, channels)[0]) / sigma) ** 2
         cost = (_DEGREES + 1) / 2 * np.log1p(squares / _DEGREES).sum(axis=1)
-        cost += 0.5 * (weighted.mT @ (innovation_covariance @ weighted - weighted))[:, 0, 0]  # the step, by the prior
+        cost += 0.5 * (weighted.mT @ (innovation_covariance @ weighted - weighted))[:, 0, 0]  # ½ ‖x − x⁻‖² under P
         cost += 0.5 * np.linalg.slogdet(innovation_covariance)[1]
         cost = np.where(np.isfinite(cost), prior.cost + cost, np.inf)
         return replace(prior, cost=cost, state=state, covariance=(covariance + covariance.mT) / 2, age=prior.age + 1)

@@ -1,4 +1,7 @@
-"""Decides how many targets a pass has: one at a time if that explains it, or else the best of several rivals."""
+"""Decides how many targets a pass has: one at a time if that explains it, or else the best hypothesis of the MHT.
+
+Rivals are fitted on the graph, and compared by a penalised likelihood: misfit + a cost per target and free keyframe.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -7,149 +10,173 @@ from itertools import combinations, islice
 import numpy as np
 
 from estimation import progress
-from estimation.dipole import checks, ends
-from estimation.dipole.network import Network
-from estimation.dipole.stages.association.mht import Tracker
-from estimation.dipole.stages.front_end.detection import Pass
-from estimation.dipole.stages.front_end.grid_search import Search
-from estimation.dipole.stages.front_end.preprocessing import Scene
-from estimation.dipole.stages.graph.fit import Fit, Model
-from estimation.dipole.stages.graph.track import Track, from_path, from_paths, predict, usual_reach
+from estimation.dipole.options import DipoleRecipe
+from estimation.dipole.records import SensorNetwork
+from estimation.dipole.stages.association.mht import MultipleHypothesisTracker
+from estimation.dipole.stages.front_end.detection import TargetPass, find_passes
+from estimation.dipole.stages.front_end.grid_search import GridSearch
+from estimation.dipole.stages.front_end.preprocessing import MagneticScene
+from estimation.dipole.stages.graph.fit import DOUBTFUL_SIGMAS, HOPELESS_SIGMAS, DipoleFit
+from estimation.dipole.stages.graph.track import DipoleTrack, extrapolate, from_path, from_paths, predict, usual_reach
 from estimation.dipole.stages.model_selection import fit_kinds, fit_points
-from factors.dipole.magnetisation import body_axes, moment_basis, parts
+from factors.dipole.magnetisation import body_axes, moment_basis
 
-# The shares of an anomaly that the tracker takes for model error. A small one parts targets that are close together,
-# and a large one bears with long vehicles close to a sensor.
-_SHARES = (0.06, 0.025, 0.15)
-_SWEEPS, _TARGET_COST = 2, 15.0  # explanations from each end; and the tracker's nats for each of their targets
-_BODY = np.array([1.5, 0.45])  # half the length and the width of the road that a vehicle takes up, in its reach
-_HOLLOW = 0.15  # the share of a vehicle's moment that its middle third has at least
-HOPELESS = 20.0  # sigmas of a lasting residual, with which a fit means nothing
-_FAINT = 0.15  # of the strongest target's signal: a weaker one must show that it is needed
-_SAME_GUESS = 0.08  # lengths
-
-
-def fit_targets(scene: Scene, single: Fit, whole: Pass, search: Search, model: Model) -> Fit:
-    """The targets of a pass, given its fit with `one_at_a_time`. That may have bent its copy of the `scene`."""
-    best = _parted(_rejoined(single, whole, model), model)
-    if settled(best) or not _could_be_traffic(best, whole):
-        return best
-    tried: list[list[Track]] = []
-    for guesses in _rival_guesses(scene, whole, search):
-        if any(_alike(guesses, earlier, scene.network) for earlier in tried):
-            break
-        tried.append(guesses)
-        progress.note(f"trying {len(guesses)} at once")
-        rival = fit_kinds(_without_needless(fit_points(scene, guesses, model), model), model)
-        if settled(best := _better(best, _parted(rival, model))):
-            break
-    return best
+# The shares of an anomaly that the MHT takes for model error. A small one resolves targets that are close together,
+# and a large one tolerates long vehicles close to a sensor.
+_MODEL_ERROR_SHARES = (0.06, 0.025, 0.15)
+_MARGIN = 20.0  # s of quiet readings on each side of a pass, which show its background
+_SWEEPS, _MHT_TARGET_COST = 2, 15.0  # results taken from each direction; nats for each of their targets
+_FOOTPRINT = np.array([1.5, 0.45])  # half the length and the width of the road that a vehicle takes up, in its reach
+_MIN_MIDDLE_SHARE = 0.15  # of a vehicle's moment, in its middle third
+_MIN_SIGNAL_SHARE = 0.15  # of the strongest target's signal: a weaker one must show that it is needed
+_MAX_DUPLICATE_DISTANCE = 0.08  # length scales between two hypotheses that are the same
 
 
-def _better(holder: Fit, rival: Fit) -> Fit:
-    return rival if rival.convincing and not _collide(rival) and _cost(rival) < _cost(holder) else holder
+def fit_single_targets(
+    scene: MagneticScene, search: GridSearch, recipe: DipoleRecipe
+) -> list[tuple[TargetPass, DipoleFit]]:
+    """Each pass, and its fit with one target at a time. Passes are fitted apart, so the time taken grows linearly."""
+    passes, fitted = find_passes(scene, search), []
+    spans = [scene.between(one.start, one.stop) for one in passes]
+    for number, one in enumerate(passes):
+        progress.note(f"{number + 1} of {len(passes)}")
+        around = scene.between(one.start - _MARGIN, one.stop + _MARGIN)
+        first = max(around.start, spans[number - 1].stop if number else 0)
+        last = min([around.stop, *(later.start for later in spans[number + 1 : number + 2])])
+        fitted.append((one, _fit_parts(scene[first:last], one, recipe)))
+    return fitted
 
 
-def _parted(fit: Fit, model: Model) -> Fit:
-    """With two vehicles for each that is too long for its moment, if they explain the readings better."""
-    if not any(map(checks.overlong, fit.tracks)) or checks.unexplained(fit).max() > HOPELESS:
-        return fit
-    guesses = [
-        half for one in fit.tracks for half in (_halves(one, fit.scene.network) if checks.overlong(one) else [one])
-    ]
-    return _better(fit, _refitted(fit.scene, guesses, model))
-
-
-def _rejoined(fit: Fit, whole: Pass, model: Model) -> Fit:
-    """With the clearest target carried straight on through the pass, where another seems to take over from it."""
-    if len(fit.tracks) < 2 or not checks.abrupt_ends(fit) or checks.unexplained(fit).max() > HOPELESS:
-        return fit
-    clearest = max(fit.tracks, key=lambda track: np.abs(predict(fit.scene, [track])[0]).sum())
-    span = from_path(whole.path, fit.scene[fit.scene.between(whole.start, whole.stop)])
-    return _better(fit, _refitted(fit.scene, [ends.resized(clearest, span, 0, len(span.t))], model))
-
-
-def _refitted(scene: Scene, tracks: list[Track], model: Model) -> Fit:
-    guesses = [replace(one, kind="free", grounded=True, reach=0.0, extent=0 * one.extent) for one in tracks]
-    return fit_kinds(fit_points(scene, guesses, model), model)
-
-
-def _halves(track: Track, network: Network) -> Iterator[Track]:
-    """The front and the back of an extended vehicle, each with the moment that lies in it."""
-    (places,), (own,) = parts(track.extent[None], np.array([track.reach]))
-    axes = body_axes(network.ground, track.heading[:, 0])
-    for side in (1, -1):
-        share = (1 + side * np.sign(places[:, 0])) / 2
-        moment = track.moment / 2 + track.size * axes @ (share @ own)
-        position = track.position + side * places[:, 0].max() * axes[:, :, 0]
-        yield replace(track, position=position, moment=moment, size=track.size / 2)
-
-
-def one_at_a_time(scene: Scene, whole: Pass, model: Model) -> Fit:
-    """One target for each part of a pass, where that is convincing. The scene also has the quiet readings around it."""
+def _fit_parts(scene: MagneticScene, whole: TargetPass, recipe: DipoleRecipe) -> DipoleFit:
+    """One target for each part of a pass, where that explains it. The scene also has the quiet readings around it."""
     fits = []
     for part in whole.parts:
         rows = scene.between(part.start, part.stop)
         first = 0 if part is whole.parts[0] else rows.start
-        own = scene[first : len(scene.t) if part is whole.parts[-1] else rows.stop]
-        fits.append(fit_kinds(fit_points(own, [from_path(part.path, scene[rows])], model), model))
-    return Fit.merged(scene, [fit for fit in fits if fit.convincing])
+        last = len(scene.t) if part is whole.parts[-1] else rows.stop
+        fits.append(fit_kinds(fit_points(scene[first:last], [from_path(part.path, scene[rows])], recipe), recipe))
+    return DipoleFit.merge(scene, [fit for fit in fits if fit.explains_anomaly])
 
 
-def settled(fit: Fit) -> bool:
+def count_targets(
+    scene: MagneticScene, whole: TargetPass, single: DipoleFit, search: GridSearch, recipe: DipoleRecipe
+) -> DipoleFit:
+    """The targets of a pass. Its `single`-target fit may have biased the background, so rivals start from `scene`."""
+    scene = scene[scene.between(*single.scene.t[[0, -1]])]
+    best = _try_splitting(_try_joining(single, whole, recipe), recipe)
+    if is_settled(best) or not _could_be_traffic(best, whole):
+        return best
+    tried: list[list[DipoleTrack]] = []
+    for guesses in _mht_guesses(scene, whole, search):
+        if any(_are_duplicates(guesses, earlier, scene.network) for earlier in tried):
+            break
+        tried.append(guesses)
+        progress.note(f"trying {len(guesses)} at once")
+        points = _drop_needless(fit_points(scene, guesses, recipe), recipe)
+        rival = _try_splitting(fit_kinds(points, recipe), recipe)
+        if is_settled(best := _better(best, rival)):
+            break
+    return best
+
+
+def _better(incumbent: DipoleFit, rival: DipoleFit) -> DipoleFit:
+    return (
+        rival
+        if rival.explains_anomaly and not _collide(rival) and _penalised_misfit(rival) < _penalised_misfit(incumbent)
+        else incumbent
+    )
+
+
+def _try_splitting(fit: DipoleFit, recipe: DipoleRecipe) -> DipoleFit:
+    """With two vehicles for each that is too long for its moment, if they explain the readings better."""
+    if not any(track.overlong for track in fit.tracks) or fit.persistent_residual.max() > HOPELESS_SIGMAS:
+        return fit
+    network = fit.scene.network
+    guesses = [half for one in fit.tracks for half in (_split_in_two(one, network) if one.overlong else [one])]
+    return _better(fit, _refit(fit.scene, guesses, recipe))
+
+
+def _try_joining(fit: DipoleFit, whole: TargetPass, recipe: DipoleRecipe) -> DipoleFit:
+    """With the strongest target extrapolated through the pass, where another seems to take over from it."""
+    if len(fit.tracks) < 2 or not fit.abrupt_ends() or fit.persistent_residual.max() > HOPELESS_SIGMAS:
+        return fit
+    strongest = max(fit.tracks, key=lambda track: np.abs(predict(fit.scene, [track]).value).sum())
+    span = from_path(whole.path, fit.scene[fit.scene.between(whole.start, whole.stop)])
+    return _better(fit, _refit(fit.scene, [extrapolate(strongest, span, 0, len(span.t))], recipe))
+
+
+def _refit(scene: MagneticScene, tracks: list[DipoleTrack], recipe: DipoleRecipe) -> DipoleFit:
+    guesses = [replace(one, kind="free", grounded=True, reach=0.0, extent=0 * one.extent) for one in tracks]
+    return fit_kinds(fit_points(scene, guesses, recipe), recipe)
+
+
+def _split_in_two(track: DipoleTrack, network: SensorNetwork) -> Iterator[DipoleTrack]:
+    """The front and the back of an extended vehicle, each with the moment that lies in it."""
+    places, departures = track.dipoles()
+    axes = body_axes(network.ground, track.heading[:, 0])
+    for side in (1, -1):
+        share = (1 + side * np.sign(places[:, 0])) / 2
+        moment = track.moment / 2 + track.size * axes @ (share @ departures)
+        position = track.position + side * places[:, 0].max() * axes[:, :, 0]
+        yield replace(track, position=position, moment=moment, size=track.size / 2)
+
+
+def is_settled(fit: DipoleFit) -> bool:
     """Whether the fit leaves no reason to look further."""
-    return bool(fit.tracks) and checks.unexplained(fit).max() < checks.DOUBTFUL and not checks.abrupt_ends(fit)
+    return bool(fit.tracks) and fit.persistent_residual.max() < DOUBTFUL_SIGMAS and not fit.abrupt_ends()
 
 
-def _could_be_traffic(fit: Fit, whole: Pass) -> bool:
+def _could_be_traffic(fit: DipoleFit, whole: TargetPass) -> bool:
     """Several targets are looked for on the ground only, which a magnet that flies has left."""
-    return whole.path.grounded or not fit.tracks or checks.unexplained(fit).max() >= checks.DOUBTFUL
+    return whole.path.grounded or not fit.tracks or fit.persistent_residual.max() >= DOUBTFUL_SIGMAS
 
 
-def _rival_guesses(scene: Scene, whole: Pass, search: Search) -> Iterator[list[Track]]:
+def _mht_guesses(scene: MagneticScene, whole: TargetPass, search: GridSearch) -> Iterator[list[DipoleTrack]]:
     during = scene[scene.between(whole.start, whole.stop)]
     usual = from_path(whole.path if whole.path.grounded else search.find(during, grounded=True), during)
-    for share in _SHARES:
-        tracker = Tracker(during, search.ground, usual.speed, usual.size, share)
+    for share in _MODEL_ERROR_SHARES:
+        tracker = MultipleHypothesisTracker(during, search.ground, usual.speed, usual.size, share)
         found = [one for reverse in (False, True) for one in islice(tracker.explain(reverse=reverse), _SWEEPS)]
-        best = min(found, key=lambda one: one.cost + _TARGET_COST * len(one.paths))
+        best = min(found, key=lambda one: one.cost + _MHT_TARGET_COST * len(one.paths))
         if guesses := from_paths(best.paths, during):
             yield guesses
 
 
-def _cost(fit: Fit) -> float:
+def _penalised_misfit(fit: DipoleFit) -> float:
     """The misfit, and what each target and each free keyframe could gain by fitting noise.
 
     A vehicle that is too long for its moment counts as a half more; with nothing in its middle, as more than two.
     """
     options, free = fit.scene.options, sum(len(track.t) for track in fit.tracks if track.kind != "vehicle")
-    targets = len(fit.tracks) + sum(1.5 if _hollow(track) else 0.5 for track in fit.tracks if checks.overlong(track))
+    targets = len(fit.tracks) + sum(1.5 if _is_hollow(track) else 0.5 for track in fit.tracks if track.overlong)
     return fit.misfit + options.freedom_cost * free + options.target_cost * targets
 
 
-def _hollow(track: Track) -> bool:
-    (places,), (own,) = parts(track.extent[None], np.array([track.reach]))
+def _is_hollow(track: DipoleTrack) -> bool:
+    places, departures = track.dipoles()
     whole = (moment_basis(track.heading[:, 0])[0] @ track.body).mean(axis=0)
-    return bool(1 / 3 + own[places[:, 0] == 0].sum(axis=0) @ whole / (whole @ whole) < _HOLLOW)
+    middle = departures[places[:, 0] == 0].sum(axis=0)
+    return bool(1 / 3 + middle @ whole / (whole @ whole) < _MIN_MIDDLE_SHARE)
 
 
-def _without_needless(fit: Fit, model: Model) -> Fit:
+def _drop_needless(fit: DipoleFit, recipe: DipoleRecipe) -> DipoleFit:
     """Without the faintest targets, for as long as the others explain the readings about as well."""
     while len(fit.tracks) > 1:
-        sigma = np.hypot(fit.scene.floor, 0.1 * fit.signals[1])
-        signals = np.array([np.sum((predict(fit.scene, [track])[0] / sigma) ** 2) for track in fit.tracks])
-        if signals.min() > _FAINT * signals.max():
+        sigma = np.hypot(fit.scene.floor, 0.1 * fit.predicted.magnitude)
+        energy = np.array([np.sum((predict(fit.scene, [track]).value / sigma) ** 2) for track in fit.tracks])
+        if energy.min() > _MIN_SIGNAL_SHARE * energy.max():
             break
-        fit, faintest = fit.reweighted().improved(model), int(signals.argmin())
-        fewer = Fit(fit.scene, fit.tracks[:faintest] + fit.tracks[faintest + 1 :])
-        fewer = fewer.roughly_weighted().improved(model).reweighted().improved(model)
-        if _cost(fewer) > _cost(fit):
+        fit, faintest = fit.irls_step(recipe), int(energy.argmin())
+        fewer = DipoleFit(fit.scene, fit.tracks[:faintest] + fit.tracks[faintest + 1 :])
+        fewer = fewer.weight_coarsely().optimise(recipe)
+        fewer = fewer.irls_step(recipe)
+        if _penalised_misfit(fewer) > _penalised_misfit(fit):
             break
         fit = fewer
-    return fit.roughly_weighted()
+    return fit.weight_coarsely()
 
 
-def _collide(fit: Fit) -> bool:
+def _collide(fit: DipoleFit) -> bool:
     """Whether two targets mostly lie within each other's bodies: they are then the parts of one."""
     network = fit.scene.network
     for one, other in combinations(fit.tracks, 2):
@@ -157,24 +184,22 @@ def _collide(fit: Fit) -> bool:
         if len(t) == 0:
             continue
         here, there = one.at(t, network), other.at(t, network)
-        apart, velocity = (
-            vector @ network.ground[:, :2] @ [1, 1j] for vector in (there.position - here.position, here.velocity)
-        )
-        apart *= np.exp(-1j * np.angle(velocity))
-        along, across = _BODY * sum(
-            usual_reach(each.size, network) * max(np.exp(each.extent[0]), 1) for each in (one, other)
-        )
+        flat = network.ground[:, :2]
+        course = np.angle(here.velocity @ flat @ [1, 1j])
+        apart = (there.position - here.position) @ flat @ [1, 1j] * np.exp(-1j * course)  # ahead + i left
+        reaches = [usual_reach(each.size, network) * max(np.exp(each.extent[0]), 1) for each in (one, other)]
+        along, across = _FOOTPRINT * sum(reaches)
         overlapping = (np.abs(apart.real) < along) & (np.abs(apart.imag) < across)
-        if np.average(overlapping, weights=network.nearness(here.position)) > 0.5:
+        if np.average(overlapping, weights=network.proximity(here.position)) > 0.5:
             return True
     return False
 
 
-def _alike(guesses: list[Track], others: list[Track], network: Network) -> bool:
-    def apart(one: Track, other: Track) -> float:
+def _are_duplicates(guesses: list[DipoleTrack], others: list[DipoleTrack], network: SensorNetwork) -> bool:
+    def apart(one: DipoleTrack, other: DipoleTrack) -> float:
         distance = np.linalg.norm(other.at(one.t, network).position - one.position, axis=1)
-        return float(np.average(distance, weights=network.nearness(one.position)))
+        return float(np.average(distance, weights=network.proximity(one.position)))
 
     return len(guesses) == len(others) and all(
-        min(apart(one, other) for other in others) < _SAME_GUESS * network.length for one in guesses
+        min(apart(one, other) for other in others) < _MAX_DUPLICATE_DISTANCE * network.length for one in guesses
     )

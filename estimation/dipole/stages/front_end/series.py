@@ -10,10 +10,10 @@ _CHUNK = 2000  # rows
 
 
 def median(values: Array, axis: int = 0) -> Array:
-    return _middle(np.moveaxis(values, axis, -1))[0]
+    return _median_and_count(np.moveaxis(values, axis, -1))[0]
 
 
-def bridged(values: Array) -> Array:
+def fill_gaps(values: Array) -> Array:
     """Holes filled by straight lines; an empty column is zero."""
     filled, rows = np.zeros_like(values), np.arange(len(values))
     for column, known in enumerate(np.isfinite(values).T):
@@ -32,12 +32,12 @@ def running_median(values: Array, width: int) -> tuple[Array, Array]:
     """The centred median over an odd number of rows, and how many values went into it."""
     padded = np.pad(values, ((width // 2,) * 2, (0, 0)), constant_values=np.nan)
     windows = sliding_window_view(padded, width, axis=0)
-    found = [_middle(windows[start : start + _CHUNK]) for start in range(0, len(values), _CHUNK)]
+    found = [_median_and_count(windows[start : start + _CHUNK]) for start in range(0, len(values), _CHUNK)]
     medians, counts = map(np.concatenate, zip(*found, strict=True))
     return medians, counts
 
 
-def _middle(values: Array) -> tuple[Array, Array]:
+def _median_and_count(values: Array) -> tuple[Array, Array]:
     """The median along the last axis, and the count. NumPy's `nanmedian` takes ten times as long on short rows."""
     ordered, count = np.sort(values), np.isfinite(values).sum(axis=-1, keepdims=True)  # NaN sorts last
     low, high = (np.take_along_axis(ordered, place, axis=-1) for place in ((count - 1) // 2, count // 2))
