@@ -9,7 +9,6 @@
 7. Solve one graph over all tracks; `readout` reads its states and covariances, and `../checks.py` tests them.
 """
 
-from collections.abc import Mapping
 from dataclasses import replace
 from itertools import pairwise
 
@@ -18,7 +17,7 @@ import numpy as np
 from estimation import progress
 from estimation.dipole import checks
 from estimation.dipole.options import DipoleRecipe
-from estimation.dipole.records import DipoleEstimate, DipoleRecording, TargetStates
+from estimation.dipole.records import DipoleEstimate, DipoleRecording, TargetFigures, TargetStates
 from estimation.dipole.stages import readout, sensor_health
 from estimation.dipole.stages.association.target_count import count_targets, fit_single_targets
 from estimation.dipole.stages.front_end.detection import TargetPass, choose_background
@@ -29,7 +28,7 @@ from estimation.dipole.stages.graph.sensor_graph import BackgroundVariables
 from estimation.dipole.stages.graph.target_graph import rows_of
 from estimation.dipole.stages.model_selection import refine, with_cautious_motion
 from estimation.errors import UnusableDataError
-from estimation.graph import Problem, Solution, Term, solve
+from estimation.graph import Problem, Solution, solve
 from estimation.graph.point import LinearisationPoint
 from estimation.user_graph import attach
 from factors.dipole.magnetisation import dipole_magnetisation
@@ -40,11 +39,11 @@ NOTHING_FOUND = (
     "no target was found. One that never moves cannot be told from the sensors' offsets; if they have none, set "
     "`factors: {dipole_offset: off}`"
 )
-_FADING, _MAX_FADING = 1.5, 5.0  # τ and s beside a track, when its target is too faint to follow, too strong to ignore
+_FADING, _MAX_FADING = 1.5, 5.0  # τ and s before and after a track
 
 
 def smooth(recording: DipoleRecording, recipe: DipoleRecipe) -> DipoleEstimate:
-    require_readings(recipe.terms)
+    require_readings(recipe)
     with progress.step("preparing"):
         search = GridSearch(recording.network)
         scene = preprocess(recording, recipe.options)
@@ -52,9 +51,7 @@ def smooth(recording: DipoleRecording, recipe: DipoleRecipe) -> DipoleEstimate:
     with progress.step("fitting each pass"):
         passes = fit_single_targets(scene, search, recipe)
     with progress.step("checking the sensors"):
-        deaf, refitted = sensor_health.find_deaf(
-            DipoleFit.merge(scene, [one for _, one in passes]), scene, search, recipe
-        )
+        deaf, refitted = sensor_health.find_deaf(scene, passes, search, recipe)
         if deaf.any():
             scene = scene.without(deaf[recording.network.sensor_of])
             passes = fit_single_targets(scene, search, recipe) if refitted is None else refitted
@@ -63,13 +60,13 @@ def smooth(recording: DipoleRecording, recipe: DipoleRecipe) -> DipoleEstimate:
     with progress.step("model error"):
         fit = DipoleFit.merge(scene, [refine(one, recipe) for one in fits if one.tracks])
         _warn_of_trackless([one for one, _ in passes], fit)
-    solution, states, targets = None, list[TargetStates](), list[dict[str, float | str]]()
+    solution, states, targets = None, list[TargetStates](), list[TargetFigures]()
     if fit.tracks:
         _warn_of_shared_tables(fit, recipe)
         with progress.step("final solve"):
             fit, solution = _solve_all(fit, recipe)
         with progress.step("covariances"):
-            states, targets = _read_states(fit, _linearise_for_covariances(fit, solution, recipe), recipe.terms)
+            states, targets = _read_states(fit, _linearise_for_covariances(fit, solution, recipe), recipe)
     if not states:
         progress.warn(NOTHING_FOUND)
     scene, fitted = fit.scene, fit.predicted.value
@@ -83,10 +80,10 @@ def unknown_background(recipe: DipoleRecipe) -> dict[str, bool]:
     return {"offsets": dipole_offset.name in recipe.terms, "drift": dipole_drift.name in recipe.terms}
 
 
-def require_readings(terms: Mapping[str, Term]) -> None:
-    if (tie := terms.get(dipole_magnetisation.name)) and tie.settings.loss.kind != "none":
+def require_readings(recipe: DipoleRecipe) -> None:
+    if (tie := recipe.terms.get(dipole_magnetisation.name)) and tie.settings.loss.kind != "none":
         raise UnusableDataError(f"'{tie.name}' is a definition, with no error for a `loss` to act on; remove that key")
-    if dipole.name not in terms:
+    if dipole.name not in recipe.terms:
         raise UnusableDataError("without the factor 'dipole' no reading counts; switch it on")
 
 
@@ -128,7 +125,7 @@ def _linearise_for_covariances(fit: DipoleFit, solution: Solution, recipe: Dipol
 
 
 def _mask_fading(fit: DipoleFit) -> DipoleFit:
-    """Give no weight to the readings just before and after each track."""
+    """Give no weight to the readings beside each track: its target is too faint to follow, too strong to ignore."""
     scene, fading = fit.scene, np.zeros(len(fit.scene.t), dtype=bool)
     for track in fit.tracks:
         margin = min(_FADING * scene.network.length / track.speed, _MAX_FADING)
@@ -139,13 +136,13 @@ def _mask_fading(fit: DipoleFit) -> DipoleFit:
 
 
 def _read_states(
-    fit: DipoleFit, solution: Solution, terms: Mapping[str, Term]
-) -> tuple[list[TargetStates], list[dict[str, float | str]]]:
+    fit: DipoleFit, solution: Solution, recipe: DipoleRecipe
+) -> tuple[list[TargetStates], list[TargetFigures]]:
     """Each track from the first to the last time at which it is located."""
     network, states, targets = fit.scene.network, list[TargetStates](), []
     for number, (track, rows) in enumerate(zip(fit.tracks, rows_of(fit.tracks), strict=True)):
         times = np.unique(fit.scene.times[fit.scene.between(track.start, track.stop)])
-        found = readout.TrackInterpolator(solution, rows, track, fit.scene, terms).at(times)
+        found = readout.TrackInterpolator(solution, rows, track, fit.scene, recipe).at(times)
         if len(known := np.flatnonzero(readout.located(found, fit.scene))):
             states.append(replace(found, track=found.track + len(states))[known[0] : known[-1] + 1])
             targets.append(readout.describe(solution, number, track, network))

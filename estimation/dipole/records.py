@@ -15,6 +15,7 @@ from estimation.self_check import Check
 from factors.core.geometry import Array, Indices, Mask
 
 _MAX_GROUND_SLOPE = 0.6  # sensors on a steeper slope are not lying on the ground
+TargetFigures = dict[str, float | str]  # a track's own columns of tracks.csv
 
 
 @dataclass(frozen=True)
@@ -212,7 +213,7 @@ class DipoleEstimate:
     """
 
     states: TargetStates
-    targets: Sequence[Mapping[str, float | str]] = ()
+    targets: Sequence[TargetFigures] = ()
     health: Mapping[str, Array] = field(default_factory=dict)
     measured: Array | None = None
     fitted: Array | None = None

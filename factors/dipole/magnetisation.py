@@ -25,8 +25,8 @@ north; and a moment fixed towards magnetic east. Then the lever from the rear ax
 EXTENT = Manifold(2 + PARTS.size)
 """The logarithms of half-length and half-width over their usual values, then each part's own permanent moment."""
 LEVER = 6
-_DEFINITION_SIGMA = 1e-3
-_ASPECT = np.array([1.0, 0.35])
+_TIE_SIGMA = 1e-3  # of `dipole_magnetisation`, which is a definition
+_ASPECT = np.array([1.0, 0.35])  # the usual half-length and half-width, in the former
 
 Body = Annotated[Array, BODY]
 Extent = Annotated[Array, EXTENT]
@@ -128,6 +128,4 @@ def dipole_magnetisation(
     by_heading[:, :, 0] = rotate(axes, up_cross(rotate(basis, usual)) + rotate(rate, usual))
     expected = rotate(axes @ basis, body) + by_heading[:, :, 0] * (heading[:, :1] - angle[:, None])
     jacobians = [np.eye(3) / size[:, None, None], -by_heading, -axes @ basis]
-    return (moment / size[:, None] - expected) / _DEFINITION_SIGMA, [
-        jacobian / _DEFINITION_SIGMA for jacobian in jacobians
-    ]
+    return (moment / size[:, None] - expected) / _TIE_SIGMA, [jacobian / _TIE_SIGMA for jacobian in jacobians]

@@ -38,11 +38,9 @@ def dipole_motion(
         np.sqrt(1 / dt) * np.array([zero, zero, -one, zero, zero, one]),
     ]
     weights = np.array(rows) / (sigma * unit)
-    states = np.array(
-        [0 * position, velocity, acceleration, next_position - position, next_velocity, next_acceleration]
-    )
+    knots = np.array([0 * position, velocity, acceleration, next_position - position, next_velocity, next_acceleration])
     jacobians = np.einsum("rkn,ij->knrij", weights, np.eye(3)).reshape(6, -1, 9, 3)
-    return np.einsum("rkn,kni->nri", weights, states).reshape(-1, 9), list(jacobians)
+    return np.einsum("rkn,kni->nri", weights, knots).reshape(-1, 9), list(jacobians)
 
 
 @factor

@@ -1,6 +1,5 @@
 """Vehicles that cross a field of magnetometers, in turn or together, with the faults of a wireless network."""
 
-from pathlib import Path
 from typing import Annotated, Literal
 
 import numpy as np
@@ -13,7 +12,6 @@ from factors.core.geometry import Array, about_up, rotate, unrotate, wrap
 from factors.core.settings import Settings
 from factors.core.units import Quantity
 from factors.dipole.field import field
-from scenarios.files.writers import write_csv
 from scenarios.readers.earth_field import EarthField
 
 _STEP = 0.02  # s, of a route's integration
@@ -62,11 +60,6 @@ class DipoleSimulation(Settings):
         return self
 
 
-def write_passes(settings: DipoleSimulation, folder: Path) -> None:
-    for name, table in simulate_passes(settings).items():
-        write_csv(table, folder / f"{name}.csv")
-
-
 def simulate_passes(settings: DipoleSimulation) -> dict[str, pd.DataFrame]:
     """The tables `sensors`, `readings` and `truth`."""
     rng, earth = np.random.default_rng(settings.seed), settings.field.vector()
@@ -76,9 +69,8 @@ def simulate_passes(settings: DipoleSimulation) -> dict[str, pd.DataFrame]:
     for number in range(settings.passes):
         route = _clear_route(settings, places, [(start - first / settings.rate, one) for start, one in traffic], rng)
         t = np.arange(0, _STEP * (len(route) - 1), 1 / settings.rate)
-        anomaly, truth = _vehicle_field(
-            interpolate(t, _STEP * np.arange(len(route)), route), places, earth, settings, rng
-        )
+        sampled = interpolate(t, _STEP * np.arange(len(route)), route)
+        anomaly, truth = _vehicle_field(sampled, places, earth, settings, rng)
         truths.append(np.column_stack([first / settings.rate + t, truth, 0 * t + number]))
         traffic.append((first / settings.rate, route))
         anomalies.append((first, anomaly))
@@ -196,9 +188,8 @@ def _readings(anomaly: Array, earth: Array, settings: DipoleSimulation, rng: np.
     if settings.reads == "total":
         values = np.linalg.norm(values, axis=2, keepdims=True)
     channels = values.shape[1:]
-    values += rng.normal(0, _OFFSET_SIGMA, channels) + np.cumsum(
-        rng.normal(0, _OFFSET_WALK * np.sqrt(period), values.shape), 0
-    )
+    offset = rng.normal(0, _OFFSET_SIGMA, channels)
+    values += offset + np.cumsum(rng.normal(0, _OFFSET_WALK * np.sqrt(period), values.shape), 0)
     sending = (t[:, None] + rng.uniform(0, 1, count)) % rng.uniform(0.9, 1.1, count) < _BURST_TIME
     values += sending[..., None] * settings.bursts * rng.uniform(0.4, 1.6, channels) * rng.choice([-1, 1], channels)
     values += rng.normal(0, settings.noise, values.shape)

@@ -100,10 +100,8 @@ def _filter_track(recording: DipoleRecording, fixes: TargetStates, options: FixF
     t = recording.t[(recording.t >= fixes.t[0]) & (recording.t <= fixes.t[-1])]
     latest, length = fixes[np.searchsorted(fixes.t, t, side="right") - 1], recording.network.length
     noise = (options.fix_sigma * length) ** 2 * np.eye(2)
-    start = (
-        fixes.position[0, :2] @ imm.OBSERVATION,
-        np.diag([noise[0, 0], length**2] * 2 + [options.acceleration**2] * 2),
-    )
+    covariance = np.diag([noise[0, 0], length**2] * 2 + [options.acceleration**2] * 2)
+    start = fixes.position[0, :2] @ imm.OBSERVATION, covariance
     if isinstance(options, ImmOptions):
         bank = imm.ImmFilter(*start, imm.INITIAL_MODES, imm.SWITCHING, strong=options.strong_tracking)
     else:
@@ -111,9 +109,8 @@ def _filter_track(recording: DipoleRecording, fixes: TargetStates, options: FixF
     turn_rate = options.turn_rate if isinstance(options, ImmOptions) else 0.0
     states, modes = [start[0]], [bank.modes]
     for row, dt in enumerate(np.diff(t), 1):
-        transitions, noises = imm.models(
-            dt, _estimate_turn_rate(bank) if turn_rate is None else turn_rate, options.acceleration
-        )
+        rate = _estimate_turn_rate(bank) if turn_rate is None else turn_rate
+        transitions, noises = imm.models(dt, rate, options.acceleration)
         fix, count = latest.position[row, :2] if latest.t[row] == t[row] else None, len(bank.modes)
         bank.step(transitions[:count], noises[:count], fix, noise)
         states.append(bank.estimate()[0])

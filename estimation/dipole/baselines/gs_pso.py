@@ -5,6 +5,7 @@ minimises Σ (predicted − measured total field)² over position and moment (eq
 """
 
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
@@ -31,9 +32,7 @@ class AlarmedSensors(Columns):
     strength: Array
 
     @classmethod
-    def of(
-        cls, anomaly: Array, network: SensorNetwork, threshold: float, alarms: int, sensors: int
-    ) -> "AlarmedSensors":
+    def of(cls, anomaly: Array, network: SensorNetwork, threshold: float, alarms: int, sensors: int) -> Self:
         values = network.by_sensor(anomaly)[:, ~network.reference]
         total = values[..., 0] if network.axes == 1 else sensed(values, np.zeros(3), network.earth)[0]
         strength = np.nan_to_num(np.linalg.norm(values, axis=2))
@@ -97,9 +96,8 @@ class ParticleSwarm:
         velocity, best, lowest = np.zeros_like(swarm), swarm.copy(), fitness(swarm)
         for _ in range(self.iterations):
             global_best, (cognitive, social) = best[rows, lowest.argmin(axis=1), None], rng.random((2, *swarm.shape))
-            velocity = _INERTIA * velocity + _ACCELERATION * (
-                cognitive * (best - swarm) + social * (global_best - swarm)
-            )
+            attraction = cognitive * (best - swarm) + social * (global_best - swarm)
+            velocity = _INERTIA * velocity + _ACCELERATION * attraction
             swarm = swarm + velocity
             swarm[..., :3] = swarm[..., :3].clip(0, 1)  # the angles wrap by themselves
             better = (cost := fitness(swarm)) < lowest

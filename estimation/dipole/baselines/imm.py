@@ -52,9 +52,8 @@ class ImmFilter:
             self.states, self.covariances, self.modes = states, propagated + noises, predicted_modes
             return
         innovation = fix - states @ OBSERVATION.T
-        covariances = (
-            self._fading_factor(innovation, propagated, noises, fix_noise)[:, None, None] * propagated + noises
-        )
+        fading = self._fading_factor(innovation, propagated, noises, fix_noise)  # (models,)
+        covariances = fading[:, None, None] * propagated + noises
         innovation_covariance = OBSERVATION @ covariances @ OBSERVATION.T + fix_noise
         inverse = np.linalg.inv(innovation_covariance)
         gain = covariances @ OBSERVATION.T @ inverse

@@ -32,10 +32,8 @@ def denoise(signal: Array, levels: int) -> Array:
 
 def anomalies(recording: DipoleRecording, levels: int | None) -> Array:
     """Per epoch and channel. The paper does not say where its zero comes from: here, from the times with no target."""
-    network = recording.network
-    scene = detection.choose_background(
-        preprocess(recording, DipoleOptions()), GridSearch(network), offsets=True, drift=True
-    )
+    network, scene = recording.network, preprocess(recording, DipoleOptions())
+    scene = detection.choose_background(scene, GridSearch(network), offsets=True, drift=True)
     if levels is None:
         interfered = scene.burst.mean() > _MAX_BURST_SHARE and recording.period < 0.25 / _SLOWEST_BAND
         levels = round(np.log2(0.5 / recording.period / _SLOWEST_BAND)) if interfered else 0

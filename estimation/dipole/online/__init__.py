@@ -1,1 +1,1 @@
-"""The default method in real time: a detector, a fixed-lag smoother, and the tracker that joins them."""
+"""The default method in real time: a tracker around a fixed-lag smoother."""

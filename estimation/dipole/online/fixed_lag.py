@@ -4,7 +4,8 @@ The window starts at a keyframe whose filtered marginals are its prior, so that 
 fresh grid search challenges the track, which may have fallen into a local minimum.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,14 +18,7 @@ from estimation.dipole.stages.front_end.grid_search import GridSearch
 from estimation.dipole.stages.front_end.preprocessing import MagneticScene
 from estimation.dipole.stages.graph import noise_model
 from estimation.dipole.stages.graph.fit import DipoleFit
-from estimation.dipole.stages.graph.track import (
-    DipoleTrack,
-    as_vehicle,
-    from_path,
-    keyframe_epochs,
-    predict,
-    with_usual_scales,
-)
+from estimation.dipole.stages.graph.track import DipoleTrack, as_vehicle, from_path, keyframe_epochs
 from estimation.graph import Solution, SolverSettings, Term, solve
 from estimation.user_graph import attach
 from factors.core.geometry import Array
@@ -48,8 +42,7 @@ Marginals = dict[str, tuple[Array, Array]]
 """Per variable, its mean and covariance at a keyframe, from when that was the latest."""
 
 
-@dataclass(frozen=True)
-class _SolvedFit:
+class _SolvedFit(NamedTuple):
     fit: DipoleFit
     solution: Solution
 
@@ -87,9 +80,8 @@ class DipoleFixedLagSmoother:
             self._last_tracked = now
             self._store_marginals(best)
         if best and best.fit.explains_anomaly:
-            self._interpolator = readout.TrackInterpolator(
-                best.solution, slice(None), best.fit.tracks[0], scene, self.recipe.terms
-            )
+            (track,) = best.fit.tracks
+            self._interpolator = readout.TrackInterpolator(best.solution, slice(None), track, scene, self.recipe)
 
     def states(self, t: Array) -> TargetStates:
         """The target at those of the times at which it is located."""
@@ -111,22 +103,20 @@ class DipoleFixedLagSmoother:
         start = track.start if kept[0] == t[0] else kept[0] + scene.period / 2
         moved = replace(track.at(kept, network), start=start, stop=scene.t[-1])
         scene = scene[scene.between(start, scene.t[-1])]
-        predicted = predict(scene, [moved])
+        slid = DipoleFit(scene, [moved])
         # The newest readings are far from their prediction when the target manoeuvres, and are no outliers for it.
         share = max(_PREDICTION_ERROR[network.axes], fit.noise.of_reading)
-        coarse = noise_model.coarse_precision(scene, predicted, share)
-        robust = noise_model.robust_precision(scene, predicted, fit.noise)
+        coarse = noise_model.coarse_precision(scene, slid.predicted, share)
+        robust = noise_model.robust_precision(scene, slid.predicted, fit.noise)
         fresh = scene.t > min(track.stop, kept[-_NEWEST_KEYFRAMES:][0])
-        return DipoleFit(scene, [moved]).with_precision(np.where(fresh[:, None], coarse, robust))
+        return slid.with_precision(np.where(fresh[:, None], coarse, robust))
 
     def _challenge(self, scene: MagneticScene, search: GridSearch, incumbent: DipoleFit | None) -> _SolvedFit | None:
         """A fresh start that explains the window better than the present track, or explains it as a vehicle."""
         network, guess = scene.network, from_path(search.find(scene), scene)
-        first = (
-            np.searchsorted(guess.t, incumbent.tracks[0].start) if incumbent else max(len(guess.t) - _LAG_KEYFRAMES, 0)
-        )
-        first = min(first, len(guess.t) - 2)
-        guess = guess.keyframes(slice(first, None))
+        lagged = max(len(guess.t) - _LAG_KEYFRAMES, 0)
+        first = np.searchsorted(guess.t, incumbent.tracks[0].start) if incumbent else lagged
+        guess = guess.keyframes(slice(min(first, len(guess.t) - 2), None))
         if incumbent is None:
             guess = replace(guess, start=guess.t[0])
             return self._initialise(scene[scene.between(guess.start, guess.stop)], guess)
@@ -138,13 +128,14 @@ class DipoleFixedLagSmoother:
             return rival if rival.fit.misfit < incumbent.misfit - handicap else None
         travelled = np.linalg.norm(np.ptp(track.position, axis=0)) > _MIN_VEHICLE_TRAVEL * network.length
         if track.kind == "free" and track.grounded and travelled and model_selection.allows_vehicles(self.recipe):
-            rival = self._initialise(incumbent.scene, as_vehicle(with_usual_scales(track, network), network))
+            vehicle = as_vehicle(model_selection.with_usual_scales(track, network), network)
+            rival = self._initialise(incumbent.scene, vehicle)
             return rival if rival.fit.misfit < incumbent.misfit + freedom else None
         return None
 
     def _initialise(self, scene: MagneticScene, track: DipoleTrack) -> _SolvedFit:
         rough = self._solve(DipoleFit(scene, [track]).weight_coarsely(), _INITIAL_STEPS, {}).fit
-        start = rough.reweight().map_tracks(lambda one: with_usual_scales(one, scene.network))
+        start = rough.reweight().map_tracks(lambda one: model_selection.with_usual_scales(one, scene.network))
         return self._solve(start, _STEPS, {})
 
     def _solve(self, fit: DipoleFit, steps: SolverSettings, marginals: dict[float, Marginals]) -> _SolvedFit:

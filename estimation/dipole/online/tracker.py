@@ -1,4 +1,4 @@
-"""The default method as the readings arrive: a window of the same graph, solved a few times a second."""
+"""The default method as the readings arrive: a detector, and a fixed-lag smoother that solves a few times a second."""
 
 from collections import deque
 from dataclasses import replace
@@ -7,19 +7,22 @@ import numpy as np
 
 from estimation import progress
 from estimation.dipole import checks
-from estimation.dipole.online.detector import OnlineDetector
 from estimation.dipole.online.fixed_lag import DipoleFixedLagSmoother
 from estimation.dipole.options import DipoleOptions, DipoleRecipe
-from estimation.dipole.pipeline import NOTHING_FOUND, require_readings
-from estimation.dipole.records import DipoleEstimate, DipoleRecording, SensorNetwork, TargetStates
+from estimation.dipole.pipeline import NOTHING_FOUND, require_readings, unknown_background
+from estimation.dipole.records import DipoleEstimate, DipoleRecording, SensorNetwork, TargetFigures, TargetStates
 from estimation.dipole.stages import readout, sensor_health
-from estimation.dipole.stages.front_end.preprocessing import preprocess
+from estimation.dipole.stages.front_end import background, detection, series
+from estimation.dipole.stages.front_end.grid_search import GridSearch
+from estimation.dipole.stages.front_end.preprocessing import MagneticScene, preprocess
 from estimation.dipole.stages.graph.fit import FAILING_SIGMAS
 from estimation.errors import UnusableDataError
 from estimation.graph import SolverSettings
 from estimation.self_check import Check, Span
 from factors.core.geometry import Array
 
+_MIN_QUIET_TIME, _MIN_QUIET_EPOCHS = 3.0, 20  # s and epochs without a target, after which the offsets count as known
+_OFFSET_TIME_CONSTANT = 20.0  # s, of the offsets' exponential average
 _SOLVE_PERIOD = 0.4  # s
 _HISTORY, _MIN_HISTORY_EPOCHS = 10.0, 100  # s and epochs of readings that are kept
 _MIN_EPOCHS = 6  # before the first solve
@@ -28,9 +31,52 @@ _OFFLINE_OPTIONS = ("most_targets", "target_cost", "extent_cost", "survey", "ali
 CROWDED = "several targets at once, which the online mode cannot follow (run it offline); or a very long vehicle"
 
 
-def require_model(recipe: DipoleRecipe) -> None:
+class OnlineDetector:
+    """Keeps the background up to date, and says since when a target has been in range."""
+
+    def __init__(self, network: SensorNetwork, recipe: DipoleRecipe) -> None:
+        self._options, self._unknown, self.search = recipe.options, unknown_background(recipe), GridSearch(network)
+        self.background = np.zeros(len(network.sensor_of))  # of the latest epoch
+        self._offset: Array | None = None if self._unknown["offsets"] else self.background
+        self._averaged_time, self._last_update = 0.0, -np.inf
+
+    def update(self, recent: DipoleRecording) -> tuple[MagneticScene, int | None]:
+        """The recent readings with their background, and the first epoch of the pass that is still going on."""
+        scene = preprocess(recent, self._options, ongoing=True)
+        if self._offset is None:
+            scene = detection.choose_background(scene, self.search, **self._unknown)
+        else:
+            # A sensor whose offset was never seen must wait for a quiet time.
+            scene = replace(scene, offset=scene.offset + np.nan_to_num(self._offset))
+            seen = scene.without(np.isnan(self._offset))
+            scene = replace(scene, drift=background.estimate_drift(seen)) if self._unknown["drift"] else scene
+        usable = scene if self._offset is None else scene.without(np.isnan(self._offset))
+        spans = detection.detect(usable)
+        if len(spans) == 0 and self._unknown["offsets"]:
+            self._update_offsets(scene)
+        self.background = scene.offset[-1] + np.tile(scene.drift[-1], len(scene.network.names))
+        self._last_update = scene.t[-1]
+        ongoing = len(spans) and spans[-1, 1] > len(scene.t) - 2 * background.block_size(scene.period)
+        return usable, int(spans[-1, 0]) if ongoing else None
+
+    def _update_offsets(self, scene: MagneticScene) -> None:
+        """From the older half only: the newer may hold the first trace of a target."""
+        if len(scene.t) < _MIN_QUIET_EPOCHS or np.ptp(scene.t) < _MIN_QUIET_TIME:
+            return
+        older = scene[: len(scene.t) // 2]
+        level = series.median(older.clean + older.offset)
+        if self._offset is None:
+            self._offset = level
+            return
+        elapsed = scene.t[-1] - self._last_update
+        self._averaged_time = min(self._averaged_time + elapsed, _OFFSET_TIME_CONSTANT)
+        change = np.nan_to_num(level - self._offset) * min(elapsed / self._averaged_time, 1)
+        self._offset = np.where(np.isnan(self._offset), level, self._offset + change)
+
+
+def require_online_recipe(recipe: DipoleRecipe) -> None:
     """Say what only the offline method can do."""
-    require_readings(recipe.terms)
+    require_readings(recipe)
     if recipe.solver != SolverSettings():
         progress.warn("`solver` has no effect online, where each window gets a fixed few steps")
     usual = DipoleOptions()
@@ -42,19 +88,16 @@ class OnlineDipoleTracker:
     """Takes one epoch at a time. No state that it returns depends on a later reading, and its memory is bounded."""
 
     def __init__(self, network: SensorNetwork, recipe: DipoleRecipe) -> None:
-        require_model(recipe)
-        self.network, self.detector, self.smoother = (
-            network,
-            OnlineDetector(network, recipe),
-            DipoleFixedLagSmoother(recipe),
-        )
+        require_online_recipe(recipe)
+        self.network, self.detector = network, OnlineDetector(network, recipe)
+        self.smoother = DipoleFixedLagSmoother(recipe)
         self._epochs: deque[tuple[float, Array, Array]] = deque()
         self.crowded: Span | None = None  # the present stretch that one target does not explain, if it has lasted
         self._failing_since, self._failed_solves = np.inf, 0
         self._last_solve, self._number, self._reported = -np.inf, -1, -1
 
     def add(self, t: float, times: Array, reading: Array) -> TargetStates:
-        """Add an epoch, as a row of a `DipoleRecording`. Returns the target at its readings' times, if one is located."""
+        """Add an epoch, as a row of a recording. Returns the target at its readings' times, if one is located."""
         self._epochs.append((t, times, reading))
         while len(self._epochs) > _MIN_HISTORY_EPOCHS and self._epochs[0][0] < t - _HISTORY:
             self._epochs.popleft()
@@ -79,7 +122,7 @@ class OnlineDipoleTracker:
 
 def replay(recording: DipoleRecording, recipe: DipoleRecipe) -> DipoleEstimate:
     tracker, states, solution = OnlineDipoleTracker(recording.network, recipe), [], None
-    targets: dict[int, dict[str, float | str]] = {}
+    targets: dict[int, TargetFigures] = {}
     crowded: dict[float, float] = {}
     measured, fitted = np.full_like(recording.reading, np.nan), np.zeros_like(recording.reading)
     with progress.step("tracking"):
@@ -101,6 +144,5 @@ def replay(recording: DipoleRecording, recipe: DipoleRecipe) -> DipoleEstimate:
     spans = checks.join_spans(list(crowded.items()))
     finding = "one target does not explain the readings" if spans else "one target explains the readings"
     check = Check("one target", not spans, finding, spans, CROWDED * bool(spans))
-    return DipoleEstimate(
-        TargetStates.joined(states), list(targets.values()), health, measured, fitted, solution, [check]
-    )
+    figures = list(targets.values())
+    return DipoleEstimate(TargetStates.joined(states), figures, health, measured, fitted, solution, [check])

@@ -140,9 +140,8 @@ def _empirical_bayes(information: Array, rhs: Array, group: Indices) -> tuple[Ar
         covariance = inv(information + np.diag(1 / variance), check_finite=False)
         errors = covariance @ rhs
         well_determined = np.bincount(group, np.clip(1 - covariance.diagonal() / variance, 0, 1))
-        variance = ((np.bincount(group, errors**2) + _FIRST_GUESS_WEIGHT) / (well_determined + _FIRST_GUESS_WEIGHT))[
-            group
-        ]
+        squares = np.bincount(group, errors**2)
+        variance = ((squares + _FIRST_GUESS_WEIGHT) / (well_determined + _FIRST_GUESS_WEIGHT))[group]
     return errors, covariance
 
 
@@ -160,10 +159,8 @@ def _nuisance_basis(scene: MagneticScene, track: DipoleTrack, lumpiness: float) 
     epoch, channel = np.nonzero((predict(scene, [track]).magnitude > _MIN_SNR * scene.floor) & network.sensing)
     moved, sensor = track.at(scene.times[epoch, channel], network), network.sensor_of[channel]
     axes = body_axes(network.ground, moved.heading[:, 0])
-    arm, moment, direction = (
-        unrotate(axes, vector)[:, None]
-        for vector in (network.position[sensor] - moved.position, moved.moment, network.sensitivity[channel])
-    )
+    in_world = network.position[sensor] - moved.position, moved.moment, network.sensitivity[channel]
+    arm, moment, direction = (unrotate(axes, vector)[:, None] for vector in in_world)  # each (readings, 1, 3)
     places, departures = track.dipoles()
     arms, moments = arm - places, moment / len(places) + track.size * departures
 

@@ -1,6 +1,6 @@
 """Model selection: fits targets as free points, then as the most constrained kind that the readings allow.
 
-Each choice is a likelihood-ratio test. The constrained model wins unless its misfit is worse by more than a threshold.
+Each choice is a likelihood-ratio test. The constrained one wins unless its misfit is worse by more than a threshold.
 """
 
 from collections.abc import Mapping
@@ -13,9 +13,8 @@ from estimation.dipole.records import SensorNetwork
 from estimation.dipole.stages import model_error
 from estimation.dipole.stages.front_end import series
 from estimation.dipole.stages.front_end.preprocessing import MagneticScene
-from estimation.dipole.stages.graph import target_graph
 from estimation.dipole.stages.graph.fit import DipoleFit
-from estimation.dipole.stages.graph.track import DipoleTrack, as_vehicle, extrapolate, usual_reach, with_usual_scales
+from estimation.dipole.stages.graph.track import DipoleTrack, as_vehicle, extrapolate, usual_reach
 from factors.dipole.magnetisation import dipole_extent
 from factors.dipole.target_motion import dipole_magnet
 
@@ -25,7 +24,7 @@ _MAX_FIXED_MOMENT_COST, _MAX_BODY_FIXED_SHARE = 8.0, 0.1  # nats that a world-fi
 _CLEAR_EXTENT_GAIN = 60.0  # nats: an extended vehicle that gains so much needs no second comparison
 _MAX_ROUNDS, _MIN_ROUND_GAIN = 3, 5.0  # the latter in nats
 _MAX_LINEAR_SHIFT = 0.05  # length scales by which the model error may move a track
-_HILLY_GRADE, _MAX_VEHICLE_GRADE = 0.1, 0.15
+_HILLY_GRADE, _MAX_VEHICLE_GRADE = 0.1, 0.15  # the slope's sigma off level ground; a ground vehicle's mean slope
 _MAX_MAGNET_SPREAD = 0.03  # of the moment's magnitude
 _CORE_INSET, _GROWTH, _MIN_CORE = 3, 5, 8  # keyframes
 _GROWTH_STAGES = 3  # before all the rest is added at once
@@ -95,7 +94,8 @@ def _tighten_motion_priors(fit: DipoleFit, recipe: DipoleRecipe) -> DipoleFit:
     """Tighten them for as long as the misfit rises by no more than the noise that they let the tracks fit."""
     for _ in range(_TIGHTENINGS):
         tighter = fit.reweight().map_tracks(lambda track: replace(track, motion_scale=track.motion_scale / 3))
-        trial = tighter.update_mode_priors(recipe).optimise(recipe)
+        tighter = tighter.update_mode_priors(recipe)
+        trial = tighter.optimise(recipe)
         if trial.misfit > fit.misfit + _MAX_TIGHTENING_COST * fit.keyframes:
             break
         fit = trial
@@ -112,7 +112,7 @@ def with_sigmas_scaled(recipe: DipoleRecipe, ratios: Mapping[str, float]) -> Dip
 
 
 def allows_vehicles(recipe: DipoleRecipe) -> bool:
-    return all(family.name in recipe.terms for family in target_graph.VEHICLE_FAMILIES)
+    return {"dipole_motion", "dipole_body", "dipole_wheels", "dipole_heading"} <= recipe.terms.keys()
 
 
 def _climbs(track: DipoleTrack, network: SensorNetwork) -> bool:
@@ -146,10 +146,9 @@ def _choose_extent(start: DipoleFit, recipe: DipoleRecipe) -> DipoleFit:
         point = _iterate_irls(point, recipe)
     if dipole_extent.name not in recipe.terms:
         return point
-    extended = point.reweight().map_tracks(
-        lambda track: replace(track, reach=usual_reach(track.size, point.scene.network))
-    )
-    extended = extended.optimise(recipe)
+    network = point.scene.network
+    grown = point.reweight().map_tracks(lambda track: replace(track, reach=usual_reach(track.size, network)))
+    extended = grown.optimise(recipe)
     cost = recipe.options.extent_cost * len(point.tracks)
     gain = point.misfit - extended.misfit
     if gain > cost and (gain < _CLEAR_EXTENT_GAIN or len(point.tracks) > 1):
@@ -210,3 +209,12 @@ def _core(fit: DipoleFit) -> tuple[int, int]:
     third_snr = np.interp(track.t, scene.t, np.sort(scene.network.magnitude(snr), axis=1)[:, -3])
     seen = np.flatnonzero(third_snr >= min(max(0.7 * np.median(third_snr), _MIN_CORE_SNR), third_snr.max()))
     return int(seen[0]) + _CORE_INSET, int(seen[-1]) + 1 - _CORE_INSET
+
+
+def with_usual_scales(track: DipoleTrack, network: SensorNetwork) -> DipoleTrack:
+    """With the usual speed and size taken from where it is nearest to the sensors."""
+    weight = network.proximity(track.position)
+    speeds, sizes = np.linalg.norm([track.velocity, track.moment], axis=2)
+    speed = np.quantile(speeds, 0.5, weights=weight * speeds + 1e-30, method="inverted_cdf")
+    size = np.quantile(sizes, 0.5, weights=weight, method="inverted_cdf")
+    return replace(track, speed=max(float(speed), 0.3 * track.speed), size=float(size))

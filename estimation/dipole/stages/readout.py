@@ -1,14 +1,13 @@
 """Reads the targets' states and marginal covariances off a solved graph, at the readings' times."""
 
-from collections.abc import Mapping
-
 import numpy as np
 
-from estimation.dipole.records import SensorNetwork, TargetStates
+from estimation.dipole.options import DipoleRecipe
+from estimation.dipole.records import SensorNetwork, TargetFigures, TargetStates
 from estimation.dipole.stages.front_end.preprocessing import MagneticScene
 from estimation.dipole.stages.graph import motion_modes
 from estimation.dipole.stages.graph.track import DipoleTrack
-from estimation.graph import Solution, Term
+from estimation.graph import Solution
 from estimation.trajectory import interval_of
 from factors.core.geometry import Array, Mask
 from factors.dipole.magnetisation import LEVER, dipole_magnetisation
@@ -21,17 +20,17 @@ class TrackInterpolator:
     """One track, whose keyframes are some `rows` of the solution's."""
 
     def __init__(
-        self, solution: Solution, rows: slice, track: DipoleTrack, scene: MagneticScene, terms: Mapping[str, Term]
+        self, solution: Solution, rows: slice, track: DipoleTrack, scene: MagneticScene, recipe: DipoleRecipe
     ) -> None:
         self._track, self._scene, network = track, scene, scene.network
         names = ["position", "velocity", "acceleration"]
-        names += ["moment"] if track.kind != "vehicle" or dipole_magnetisation.name in terms else []
+        names += ["moment"] if track.kind != "vehicle" or dipole_magnetisation.name in recipe.terms else []
         self._covariances = np.full((len(track.t), 4, 3, 3), np.nan)
         for place, name in enumerate(names):
             marginal = solution.covariance(solution.problem[name][rows])
             self._covariances[:, place] = marginal + (track.added_covariance or {}).get(name, 0.0)
         self._covariances[:, 0] += scene.options.datum**2 * np.eye(3)
-        shares = motion_modes.probabilities(track, network, terms)
+        shares = motion_modes.probabilities(track, network, recipe.terms)
         self._modes = np.full((len(track.t), len(MODES)), np.nan) if shares is None else shares
 
     def at(self, t: Array) -> TargetStates:
@@ -57,11 +56,11 @@ def located(found: TargetStates, scene: MagneticScene) -> Mask:
     return _sigmas(found.covariance).max(axis=1) < scene.options.vaguest * scene.network.length
 
 
-def describe(solution: Solution, number: int, track: DipoleTrack, network: SensorNetwork) -> dict[str, float | str]:
+def describe(solution: Solution, number: int, track: DipoleTrack, network: SensorNetwork) -> TargetFigures:
     """The kind of target; and for a vehicle its magnetisation in A·m², its lever and its extent."""
     if track.kind != "vehicle":
         return {"kind": track.kind}
-    figures: dict[str, float | str] = {"kind": "extended vehicle" if track.reach else "vehicle"}
+    figures: TargetFigures = {"kind": "extended vehicle" if track.reach else "vehicle"}
     marginal = solution.covariance(solution.problem["body"][number])
     sigmas = _sigmas(marginal + (track.added_covariance or {}).get("body", 0.0))[0]
     for name, value, sigma in zip(_BODY, track.size * track.body, track.size * sigmas, strict=False):

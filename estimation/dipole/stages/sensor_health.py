@@ -6,9 +6,9 @@ import numpy as np
 
 from estimation.dipole.options import DipoleRecipe
 from estimation.dipole.records import DipoleRecording
-from estimation.dipole.stages.association.target_count import fit_single_targets, is_settled
+from estimation.dipole.stages.association.target_count import PassFits, fit_single_targets, is_settled
 from estimation.dipole.stages.front_end import series
-from estimation.dipole.stages.front_end.detection import TargetPass, detect
+from estimation.dipole.stages.front_end.detection import detect
 from estimation.dipole.stages.front_end.grid_search import GridSearch
 from estimation.dipole.stages.front_end.preprocessing import MagneticScene
 from estimation.dipole.stages.graph.fit import HOPELESS_SIGMAS, DipoleFit
@@ -22,12 +22,13 @@ _MIN_DEAF_GAIN = 15.0  # nats that the other sensors' fit must gain without the 
 
 
 def find_deaf(
-    fit: DipoleFit, scene: MagneticScene, search: GridSearch, recipe: DipoleRecipe
-) -> tuple[Mask, list[tuple[TargetPass, DipoleFit]] | None]:
+    scene: MagneticScene, passes: PassFits, search: GridSearch, recipe: DipoleRecipe
+) -> tuple[Mask, PassFits | None]:
     """The deaf sensors; and the passes fitted without them, if the test has made those fits already.
 
     A deaf sensor pushes tracks away. It shows when the others alone put a target next to it.
     """
+    fit = DipoleFit.merge(scene, [one for _, one in passes])
     suspects = _suspects(fit)
     none, channels = (np.zeros_like(suspects), None), suspects[scene.network.sensor_of]
     if not suspects.any() or not len(detect(scene)):
@@ -54,11 +55,8 @@ def _suspects(fit: DipoleFit) -> Mask:
     medians = np.abs([series.running_median(signal, 9)[0] for signal in signals])
     peak_snr = np.quantile(np.nan_to_num(medians) / scene.floor, 0.995, axis=1).min(axis=0)
     has_readings = network.by_sensor(np.isfinite(scene.reading).any(axis=0)).any(axis=1)
-    near = (
-        network.by_sensor(fit.predicted.magnitude.max(axis=0) / scene.floor).max(axis=1) > _MIN_EXPECTED_SNR
-        if fit.tracks
-        else True
-    )
+    expected_snr = network.by_sensor(fit.predicted.magnitude.max(axis=0) / scene.floor).max(axis=1)
+    near = expected_snr > _MIN_EXPECTED_SNR if fit.tracks else True
     return (network.by_sensor(peak_snr).max(axis=1) < _MAX_DEAF_SNR) & has_readings & near & ~network.reference
 
 

@@ -117,11 +117,8 @@ def read_recording(inputs: DipoleInputs) -> DipoleRecording:
 def too_weak(values: Array, network: SensorNetwork) -> str | None:
     """Why rows of readings cannot be nT with the background, if so."""
     usual, earth = np.median(np.linalg.norm(values, axis=1)), np.linalg.norm(network.earth)
-    return (
-        f"the readings are about {usual:.4g} nT in a field of {earth:.0f} nT"
-        if usual < _MIN_FIELD_SHARE * earth
-        else None
-    )
+    fault = f"the readings are about {usual:.4g} nT in a field of {earth:.0f} nT"
+    return fault if usual < _MIN_FIELD_SHARE * earth else None
 
 
 def _sensor_names(table: Table) -> pd.Series:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from estimation.dipole.online.tracker import CROWDED, OnlineDipoleTracker, require_model
+from estimation.dipole.online.tracker import CROWDED, OnlineDipoleTracker, require_online_recipe
 from estimation.dipole.options import DipoleRecipe
 from estimation.dipole.records import TargetStates
 from factors.core.geometry import Array
@@ -21,7 +21,7 @@ from scenarios.tasks.dipole.inputs import DipoleSite, read_network, too_weak
 
 class DipoleTracker(LiveTracker):
     def __init__(self, recipe: DipoleRecipe, site: DipoleSite) -> None:
-        require_model(recipe)
+        require_online_recipe(recipe)
         network = read_network(site, 1)
         self._recipe, self._networks = recipe, {1: network, 3: replace(network, axes=3)}
         self._numbers = {name: number for number, name in enumerate(self._networks[1].names)}

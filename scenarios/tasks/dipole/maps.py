@@ -20,6 +20,7 @@ _AXES = ("east", "north", "up")
 _PIXELS, _MAX_LABELS = 90, 50
 _USUAL_MOMENT = 400.0  # A·m²: a pickup truck
 _FAILED = ("silent", "stuck", "deaf")
+Estimates = Mapping[str, DipoleEstimate]  # by method
 
 
 def by_track(states: TargetStates, values: Array) -> Array:
@@ -33,12 +34,7 @@ def by_vehicle(states: TargetStates, values: Array) -> Array:
     return np.concatenate(parts)
 
 
-def tracks(
-    network: SensorNetwork,
-    estimates: Mapping[str, DipoleEstimate],
-    truth: DipoleTruth | None,
-    colours: Mapping[str, str],
-) -> Plot:
+def tracks(network: SensorNetwork, estimates: Estimates, truth: DipoleTruth | None, colours: Mapping[str, str]) -> Plot:
     figure, (axes,) = style.figure(6.5)
     view, first = _view_axes(network), next(iter(estimates.values()))
     for order, (name, found) in enumerate(estimates.items()):

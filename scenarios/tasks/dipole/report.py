@@ -12,15 +12,14 @@ from scenarios.report import style
 from scenarios.report.parts import Listing, Plot, Section
 from scenarios.report.trajectories import error_over_time
 from scenarios.tasks.dipole import maps, scoring, tables
+from scenarios.tasks.dipole.maps import Estimates
 from scenarios.tasks.dipole.scoring import DipoleTruth
 
 _MAX_SIGNALS, _MAX_POINTS, _MAX_TRACKS = 12, 4000, 4
 _SUMMARY = ("track", "kind", "start", "end", "distance", "moment", "length", "lever")
 
 
-def sections(
-    recording: DipoleRecording, estimates: Mapping[str, DipoleEstimate], truth: DipoleTruth | None
-) -> Iterator[Section]:
+def sections(recording: DipoleRecording, estimates: Estimates, truth: DipoleTruth | None) -> Iterator[Section]:
     colours, network, (name, first) = style.colours(estimates), recording.network, next(iter(estimates.items()))
     parts: list[Plot | Listing | str] = [maps.tracks(network, estimates, truth, colours)]
     if len(first.states):
@@ -90,7 +89,7 @@ def _motion_plot(
 
 
 def _error_plots(
-    recording: DipoleRecording, estimates: Mapping[str, DipoleEstimate], truth: DipoleTruth, colours: Mapping[str, str]
+    recording: DipoleRecording, estimates: Estimates, truth: DipoleTruth, colours: Mapping[str, str]
 ) -> list[Plot | str]:
     spacing, start = recording.network.spacing, recording.t[0]
     pairs = {name: truth.paired(found.states, recording) for name, found in estimates.items()}

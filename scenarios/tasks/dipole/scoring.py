@@ -125,9 +125,8 @@ def read_truth(source: DipoleReference, recording: DipoleRecording) -> DipoleTru
     during = (t >= recording.t[0] - recording.period) & (t <= recording.t[-1] + recording.period)
     if not during.any():
         raise InputError(apart("the reference", t, "the readings", recording.t), table.path)
-    inside = during & (
-        table.array("inside") != 0 if table.has("inside") else recording.network.encloses(known["position"])
-    )
+    marked = table.array("inside") != 0 if table.has("inside") else recording.network.encloses(known["position"])
+    inside = during & marked
     # The tangent plane leaves level ground by micrometres from row to row.
     climbs = np.abs(np.diff(known["position"][:, 2])) > (1e-4 if recording.origin else 0)
     level = len(t) <= 1 or np.mean(climbs) < 0.5

@@ -12,9 +12,10 @@ from estimation.dipole import checks
 from estimation.dipole.methods import GRAPH, METHODS
 from estimation.dipole.options import DipoleRecipe
 from estimation.dipole.records import DipoleEstimate, DipoleRecording
+from scenarios.files.writers import write_csv
 from scenarios.metrics.metric import Metric
 from scenarios.report.parts import Section
-from scenarios.simulators.dipole import DipoleSimulation, write_passes
+from scenarios.simulators.dipole import DipoleSimulation, simulate_passes
 from scenarios.tasks.base import Output, Task
 from scenarios.tasks.dipole import scoring, tables
 from scenarios.tasks.dipole.inputs import DipoleInputs, DipoleSite, read_recording
@@ -70,7 +71,8 @@ class DipoleTask(Task):
         return report.sections(data, estimates, reference)
 
     def simulate(self, settings: DipoleSimulation, folder: Path, prefix: str) -> dict[str, Any]:
-        write_passes(settings, folder)
+        for name, table in simulate_passes(settings).items():
+            write_csv(table, folder / f"{name}.csv")
         files = {name: f"{prefix}{name}.csv" for name in ("sensors", "readings")}
         made: dict[str, Any] = {"inputs": files | {"field": settings.field.model_dump(mode="json", exclude_none=True)}}
         return made | ({"reference": f"{prefix}truth.csv"} if settings.passes else {})

@@ -81,6 +81,16 @@ class HypothesisBank(Columns):
         changed.state[:, slot], changed.covariance[:, own, own], changed.label[:, slot] = state, covariance, label
         return replace(changed, age=0 * self.age)
 
+    def with_free_slot(self) -> tuple["HypothesisBank", int]:
+        """With a slot that is empty in every hypothesis, and that slot."""
+        slot = int(np.argmin(np.append(self.present.any(axis=0), False)))
+        return self.with_slots(max(slot + 1, self.label.shape[1])), slot
+
+    def spawn(self, slot: int, label: int, births: tuple[Array, Array], cost: Array | float) -> "HypothesisBank":
+        """A child of the first hypothesis for each of the `births`' states and covariances."""
+        children = self[np.zeros(len(births[0]), dtype=np.intp)].with_target(slot, label, *births)
+        return replace(children, cost=children.cost + cost)
+
     def marginal(self, slot: int) -> Array:
         own = slice(slot * STATE, (slot + 1) * STATE)
         return self.covariance[:, own, own]

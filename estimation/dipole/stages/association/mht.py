@@ -101,7 +101,7 @@ class MultipleHypothesisTracker:
             beam = self._filter.predict(self._branch_modes(beam), frames.t[step] - frames.t[max(step - 1, 0)])
             for label, seed in seeds.items():
                 if seed.stop - 1 == step:
-                    beam, slot = _with_free_slot(beam)
+                    beam, slot = beam.with_free_slot()
                     seeded = beam.with_target(slot, label, seed.state[-1], 4 * seed.covariance[-1])
                     beam = HypothesisBank.joined([beam, replace(seeded, cost=seeded.cost + _BIRTH_COST)])
             with np.errstate(all="ignore"):  # a filter that diverges shows in its cost
@@ -114,9 +114,7 @@ class MultipleHypothesisTracker:
             row = beam.parent[row]
         return best[::-1]
 
-    def _update(
-        self, prior: HypothesisBank, frame: AnomalyFrames, channels: Indices, *, at_start: bool
-    ) -> HypothesisBank:
+    def _update(self, prior: HypothesisBank, frame: AnomalyFrames, channels: Indices, at_start: bool) -> HypothesisBank:
         """After one frame: these hypotheses, and the likeliest of them with a target more, less or found afresh."""
         reading = channels, frame.anomaly[0, channels], frame.weight[0, channels] ** -0.5
         posterior = self._filter.update(prior, *reading)
@@ -146,14 +144,14 @@ class MultipleHypothesisTracker:
         if births is None:
             return
         if parent.present.sum() < self._max_targets:
-            wider, slot = _with_free_slot(parent)
+            wider, slot = parent.with_free_slot()
             inside = self._network.encloses(self._filter.to_world(births[0][:, POSITION])) & (not at_start)
-            yield _spawn(wider, slot, next(self._labels), births, _BIRTH_COST + _INSIDE_COST * inside)
+            yield wider.spawn(slot, next(self._labels), births, _BIRTH_COST + _INSIDE_COST * inside)
         for slot in np.flatnonzero(parent.present[0]).tolist():
             fewer = parent.without(np.arange(parent.label.shape[1])[None] == slot)
             yield replace(fewer, cost=fewer.cost + _DEATH_COST)
             if (again := self._birth_candidates(fewer, frame, parent.state[0, slot, PLANE])) is not None:
-                yield _spawn(fewer, slot, parent.label[0, slot], again, _REBIRTH_COST)
+                yield fewer.spawn(slot, parent.label[0, slot], again, _REBIRTH_COST)
 
     def _birth_candidates(
         self, parent: HypothesisBank, frame: AnomalyFrames, near: Array | None = None
@@ -221,24 +219,8 @@ def _reverse_seed(one: MhtTracklet, frames: int) -> MhtTracklet:
 def _extend_seed(seed: MhtTracklet | None, later: MhtTracklet) -> MhtTracklet:
     if seed is None:
         return later
-    names = ("state", "covariance", "snr")
-    return MhtTracklet(
-        seed.first, *(np.concatenate([getattr(seed, name)[:-1], getattr(later, name)]) for name in names)
-    )
-
-
-def _with_free_slot(beam: HypothesisBank) -> tuple[HypothesisBank, int]:
-    """With a slot that is empty in every hypothesis, and that slot."""
-    slot = int(np.argmin(np.append(beam.present.any(axis=0), False)))
-    return beam.with_slots(max(slot + 1, beam.label.shape[1])), slot
-
-
-def _spawn(
-    parent: HypothesisBank, slot: int, label: int, births: tuple[Array, Array], cost: Array | float
-) -> HypothesisBank:
-    """A child for each of the `births`' states and covariances."""
-    children = parent[np.zeros(len(births[0]), dtype=np.intp)].with_target(slot, label, *births)
-    return replace(children, cost=children.cost + cost)
+    rows = (np.concatenate([getattr(seed, name)[:-1], getattr(later, name)]) for name in ("state", "covariance", "snr"))
+    return MhtTracklet(seed.first, *rows)
 
 
 def _parents(beam: HypothesisBank) -> list[int]:

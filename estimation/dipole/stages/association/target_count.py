@@ -30,11 +30,10 @@ _FOOTPRINT = np.array([1.5, 0.45])  # half the length and the width of the road 
 _MIN_MIDDLE_SHARE = 0.15  # of a vehicle's moment, in its middle third
 _MIN_SIGNAL_SHARE = 0.15  # of the strongest target's signal: a weaker one must show that it is needed
 _MAX_DUPLICATE_DISTANCE = 0.08  # length scales between two hypotheses that are the same
+PassFits = list[tuple[TargetPass, DipoleFit]]
 
 
-def fit_single_targets(
-    scene: MagneticScene, search: GridSearch, recipe: DipoleRecipe
-) -> list[tuple[TargetPass, DipoleFit]]:
+def fit_single_targets(scene: MagneticScene, search: GridSearch, recipe: DipoleRecipe) -> PassFits:
     """Each pass, and its fit with one target at a time. Passes are fitted apart, so the time taken grows linearly."""
     passes, fitted = find_passes(scene, search), []
     spans = [scene.between(one.start, one.stop) for one in passes]
@@ -80,11 +79,8 @@ def count_targets(
 
 
 def _better(incumbent: DipoleFit, rival: DipoleFit) -> DipoleFit:
-    return (
-        rival
-        if rival.explains_anomaly and not _collide(rival) and _penalised_misfit(rival) < _penalised_misfit(incumbent)
-        else incumbent
-    )
+    plausible = rival.explains_anomaly and not _collide(rival)
+    return rival if plausible and _penalised_misfit(rival) < _penalised_misfit(incumbent) else incumbent
 
 
 def _try_splitting(fit: DipoleFit, recipe: DipoleRecipe) -> DipoleFit:
@@ -200,6 +196,5 @@ def _are_duplicates(guesses: list[DipoleTrack], others: list[DipoleTrack], netwo
         distance = np.linalg.norm(other.at(one.t, network).position - one.position, axis=1)
         return float(np.average(distance, weights=network.proximity(one.position)))
 
-    return len(guesses) == len(others) and all(
-        min(apart(one, other) for other in others) < _MAX_DUPLICATE_DISTANCE * network.length for one in guesses
-    )
+    nearest = (min(apart(one, other) for other in others) for one in guesses)
+    return len(guesses) == len(others) and all(one < _MAX_DUPLICATE_DISTANCE * network.length for one in nearest)

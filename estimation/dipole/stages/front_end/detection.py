@@ -61,10 +61,8 @@ def choose_background(scene: MagneticScene, search: GridSearch, *, offsets: bool
     spans = detect(candidates[0])
     if len(candidates) == 1 or len(spans) == 0:
         return candidates[0]
-    if (
-        np.median(np.abs(candidates[0].offset)) > _MAX_PLAUSIBLE_OFFSET
-        and scene.network.sensing.sum() >= _MIN_REDUNDANT_CHANNELS
-    ):
+    implausible = np.median(np.abs(candidates[0].offset)) > _MAX_PLAUSIBLE_OFFSET
+    if implausible and scene.network.sensing.sum() >= _MIN_REDUNDANT_CHANNELS:
         candidates = [candidates[-1], *candidates[:-1]]
     rows = slice(*max(spans, key=np.ptp))
     chi2 = np.array([search.best_misfit(AnomalyFrames.of(one[rows]).probes()) for one in candidates])
@@ -102,6 +100,5 @@ def _split_at_jumps(whole: TargetPass, scene: MagneticScene, search: GridSearch)
         return [whole]
     rows = scene.between(whole.start, whole.stop)
     spans = [(a, b) for a, b in pairwise([rows.start, *cuts.tolist(), rows.stop]) if b - a >= _MIN_PASS_EPOCHS]
-    return [
-        TargetPass(scene.t[a], scene.t[b - 1], search.find(scene[a:b])) for a, b in spans if len(detect(scene[a:b]))
-    ]
+    parts = [scene[a:b] for a, b in spans]
+    return [TargetPass(part.t[0], part.t[-1], search.find(part)) for part in parts if len(detect(part))]

@@ -1,4 +1,4 @@
-"""The targets' part of the graph. All tracks share each block of variables, one after another."""
+"""The targets' part of the graph. All tracks share each block of variables; `own` is one track's part of each."""
 
 from dataclasses import replace
 
@@ -10,12 +10,6 @@ from estimation.graph import Problem, Solution, Variables
 from factors.core.manifolds import SCALAR, VECTOR3
 from factors.dipole import magnetisation, target_motion, vehicle_motion
 
-VEHICLE_FAMILIES = (
-    target_motion.dipole_motion,
-    magnetisation.dipole_body,
-    vehicle_motion.dipole_wheels,
-    vehicle_motion.dipole_heading,
-)
 _STATES = PER_KEYFRAME[1:]
 _MOTION = ("position", "velocity", "acceleration")
 _VAGUE_SIGMA, _HEIGHT_SIGMA = 10.0, 0.05  # length scales, of the prior on a position
@@ -30,13 +24,17 @@ def add_targets(problem: Problem, network: SensorNetwork, tracks: list[DipoleTra
     problem.variables("extent", magnetisation.EXTENT, [track.extent for track in tracks])
     problem.variables("strength", SCALAR, [np.median(np.linalg.norm(track.moment, axis=1)) for track in tracks])
     for number, (track, rows) in enumerate(zip(tracks, rows_of(tracks), strict=True)):
-        variables = {name: problem[name][rows] for name in _STATES}
-        variables |= {name: problem[name][number] for name in ("body", "extent", "strength")}
-        _add_motion(problem, network, track, variables)
+        own = {name: problem[name][rows] for name in _STATES}
+        own |= {name: problem[name][number] for name in ("body", "extent", "strength")}
+        _add_motion(problem, network, track, own)
         if track.kind == "vehicle":
-            _add_vehicle(problem, network, track, variables, moments)
+            _add_vehicle(problem, network, track, own)
+            if moments:
+                tied = {name: own[name] for name in ("moment", "heading", "body")}
+                linearised_at = {"angle": track.heading[:, 0], "usual": track.body, "size": track.size}
+                problem.add(magnetisation.dipole_magnetisation, None, ground=network.ground, **tied, **linearised_at)
         else:
-            _add_point(problem, network, track, variables)
+            _add_point(problem, network, track, own)
 
 
 def rows_of(tracks: list[DipoleTrack]) -> list[slice]:
@@ -55,62 +53,43 @@ def read_tracks(solution: Solution, network: SensorNetwork, tracks: list[DipoleT
     return found
 
 
-def _consecutive(variables: dict[str, Variables], *names: str) -> dict[str, Variables]:
-    return {name: variables[name][:-1] for name in names} | {f"next_{name}": variables[name][1:] for name in names}
+def _consecutive(own: dict[str, Variables], *names: str) -> dict[str, Variables]:
+    return {name: own[name][:-1] for name in names} | {f"next_{name}": own[name][1:] for name in names}
 
 
-def _add_motion(problem: Problem, network: SensorNetwork, track: DipoleTrack, variables: dict[str, Variables]) -> None:
+def _add_motion(problem: Problem, network: SensorNetwork, track: DipoleTrack, own: dict[str, Variables]) -> None:
     length, speed = network.length, track.speed
-    unit = (
-        speed**2
-        / length
-        * np.sqrt(speed / length)
-        * (track.roughness if track.kind == "vehicle" else track.motion_scale)
-    )
-    problem.add(target_motion.dipole_motion, None, dt=np.diff(track.t), unit=unit, **_consecutive(variables, *_MOTION))
+    scale = track.roughness if track.kind == "vehicle" else track.motion_scale
+    unit = speed**2 / length * np.sqrt(speed / length) * scale
+    problem.add(target_motion.dipole_motion, None, dt=np.diff(track.t), unit=unit, **_consecutive(own, *_MOTION))
     sigma = length * np.array([_VAGUE_SIGMA, _VAGUE_SIGMA, _HEIGHT_SIGMA if track.grounded else _VAGUE_SIGMA])
     up = network.ground[:, 2]
     guess = track.position - track.grounded * np.outer((track.position - network.centre) @ up, up)
     bounds = {"guess": guess, "root": (network.ground / sigma).T, "speed": speed, "length": length}
-    problem.add(target_motion.dipole_bounds, None, **{name: variables[name] for name in _MOTION}, **bounds)
+    problem.add(target_motion.dipole_bounds, None, **{name: own[name] for name in _MOTION}, **bounds)
     if track.mode_prior is not None:
-        problem.add(target_motion.dipole_manoeuvre, acceleration=variables["acceleration"], root=track.mode_prior)
+        problem.add(target_motion.dipole_manoeuvre, acceleration=own["acceleration"], root=track.mode_prior)
 
 
-def _add_point(problem: Problem, network: SensorNetwork, track: DipoleTrack, variables: dict[str, Variables]) -> None:
+def _add_point(problem: Problem, network: SensorNetwork, track: DipoleTrack, own: dict[str, Variables]) -> None:
     unit = track.size * np.sqrt(np.diff(track.t) * track.speed / network.length)
-    problem.add(target_motion.dipole_moment_walk, None, unit=unit, **_consecutive(variables, "moment"))
+    problem.add(target_motion.dipole_moment_walk, None, unit=unit, **_consecutive(own, "moment"))
     if track.kind == "magnet":
-        problem.add(
-            target_motion.dipole_magnet, moment=variables["moment"], strength=variables["strength"], size=track.size
-        )
+        problem.add(target_motion.dipole_magnet, moment=own["moment"], strength=own["strength"], size=track.size)
 
 
-def _add_vehicle(
-    problem: Problem, network: SensorNetwork, track: DipoleTrack, variables: dict[str, Variables], moments: bool
-) -> None:
+def _add_vehicle(problem: Problem, network: SensorNetwork, track: DipoleTrack, own: dict[str, Variables]) -> None:
     length, speed, ground, dt = network.length, track.speed, network.ground, np.diff(track.t)
-    step_scale, heading_steps = track.motion_scale * np.sqrt(dt * speed / length), _consecutive(variables, "heading")
-    attitude = {"heading": variables["heading"], "body": variables["body"], "ground": ground}
-    problem.add(magnetisation.dipole_body, body=variables["body"], turning=track.turning)
-    problem.add(magnetisation.dipole_extent, extent=variables["extent"])
+    step_scale, heading_steps = track.motion_scale * np.sqrt(dt * speed / length), _consecutive(own, "heading")
+    problem.add(magnetisation.dipole_body, body=own["body"], turning=track.turning)
+    problem.add(magnetisation.dipole_extent, extent=own["extent"])
     if not problem.uses(magnetisation.dipole_extent):
-        problem.hold(variables["extent"])
+        problem.hold(own["extent"])
     if track.reach:
-        problem.add(magnetisation.dipole_axle, body=variables["body"], reach=track.reach / length)
-    rolling = {
-        "velocity": variables["velocity"],
-        "speed": speed,
-        "length": length,
-        "grade": track.grade * track.motion_scale,
-    }
-    problem.add(vehicle_motion.dipole_wheels, None, **attitude, **rolling)
+        problem.add(magnetisation.dipole_axle, body=own["body"], reach=track.reach / length)
+    rolling = {"velocity": own["velocity"], "speed": speed, "length": length, "grade": track.grade * track.motion_scale}
+    problem.add(vehicle_motion.dipole_wheels, None, heading=own["heading"], body=own["body"], ground=ground, **rolling)
     problem.add(vehicle_motion.dipole_heading, None, dt=dt, length=length, **heading_steps)
     problem.add(vehicle_motion.dipole_steering, None, unit=step_scale / length, **heading_steps)
-    throttle_steps = _consecutive(variables, "acceleration", "heading")
-    problem.add(
-        vehicle_motion.dipole_throttle, None, ground=ground, unit=step_scale * speed**2 / length, **throttle_steps
-    )
-    if moments:
-        linearised_at = {"angle": track.heading[:, 0], "usual": track.body, "size": track.size}
-        problem.add(magnetisation.dipole_magnetisation, None, moment=variables["moment"], **linearised_at, **attitude)
+    steps = _consecutive(own, "acceleration", "heading")
+    problem.add(vehicle_motion.dipole_throttle, None, ground=ground, unit=step_scale * speed**2 / length, **steps)

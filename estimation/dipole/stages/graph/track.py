@@ -31,8 +31,8 @@ class DipoleTrack:
 
     start: float
     stop: float
-    speed: float  # the usual speed V and
-    size: float  # the usual magnitude of the moment, which are the units of the priors
+    speed: float  # the usual speed V, a unit of the priors
+    size: float  # the usual magnitude of the moment, likewise
     t: Array
     position: Array
     velocity: Array
@@ -66,9 +66,8 @@ class DipoleTrack:
         heading = self.heading[near] + lag * self.heading[near, 1:2] * [1, 0, 0]
         position = self.position[near] + lag * (velocity + 0.5 * lag * acceleration)
         moved = replace(self, t=t, position=position, velocity=velocity + lag * acceleration, mode_prior=None)
-        return replace(moved, acceleration=acceleration, heading=heading, moment=self.moment[near]).with_body_moments(
-            network
-        )
+        moved = replace(moved, acceleration=acceleration, heading=heading, moment=self.moment[near])
+        return moved.with_body_moments(network)
 
     def with_body_moments(self, network: SensorNetwork) -> "DipoleTrack":
         """With the moments that a vehicle's body gives it."""
@@ -203,12 +202,3 @@ def extrapolate(track: DipoleTrack, whole: DipoleTrack, first: int, last: int) -
     states["heading"][:, 1:] *= lag == 0
     start, stop = whole.start if first <= 0 else t[0], whole.stop if last >= len(whole.t) else t[-1]
     return replace(track, start=start, stop=stop, **states)
-
-
-def with_usual_scales(track: DipoleTrack, network: SensorNetwork) -> DipoleTrack:
-    """With the usual speed and size taken from where it is nearest to the sensors."""
-    weight = network.proximity(track.position)
-    speeds, sizes = np.linalg.norm([track.velocity, track.moment], axis=2)
-    speed = np.quantile(speeds, 0.5, weights=weight * speeds + 1e-30, method="inverted_cdf")
-    size = np.quantile(sizes, 0.5, weights=weight, method="inverted_cdf")
-    return replace(track, speed=max(float(speed), 0.3 * track.speed), size=float(size))
