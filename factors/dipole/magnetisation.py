@@ -26,7 +26,7 @@ EXTENT = Manifold(2 + PARTS.size)
 """The logarithms of half-length and half-width over their usual values, then each part's own permanent moment."""
 LEVER = 6
 _TIE_SIGMA = 1e-3  # of `dipole_magnetisation`, which is a definition
-_ASPECT = np.array([1.0, 0.35])  # the usual half-length and half-width, in the former
+_ASPECT = np.array([1.0, 0.35])  # the usual half-length and half-width, over `reach`
 
 Body = Annotated[Array, BODY]
 Extent = Annotated[Array, EXTENT]

@@ -10,9 +10,9 @@ import numpy as np
 from factors.core.geometry import Array
 
 OBSERVATION = np.eye(6)[[0, 2]]
-SWITCHING = 0.025 + 0.925 * np.eye(3)
+SWITCHING = 0.025 + 0.925 * np.eye(3)  # equation 19
 INITIAL_MODES = np.array([0.7, 0.15, 0.15])
-_FORGETTING, _WEAKENING = 0.95, 0.3
+_FORGETTING, _WEAKENING = 0.95, 0.3  # r and b of equations 34 and 33
 _AXES = ([0, 1, 4], [2, 3, 5])
 
 

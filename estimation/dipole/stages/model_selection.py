@@ -28,7 +28,7 @@ _HILLY_GRADE, _MAX_VEHICLE_GRADE = 0.1, 0.15  # the slope's sigma off level grou
 _MAX_MAGNET_SPREAD = 0.03  # of the moment's magnitude
 _CORE_INSET, _GROWTH, _MIN_CORE = 3, 5, 8  # keyframes
 _GROWTH_STAGES = 3  # before all the rest is added at once
-_MIN_CORE_SNR = 3.0
+_MIN_CORE_SNR = 3.0  # at the third strongest sensor
 _MAX_STRAIGHT_DEVIATION = 0.3  # length scales
 
 

@@ -25,13 +25,13 @@ class TrackInterpolator:
         self._track, self._scene, network = track, scene, scene.network
         names = ["position", "velocity", "acceleration"]
         names += ["moment"] if track.kind != "vehicle" or dipole_magnetisation.name in recipe.terms else []
-        self._covariances = np.full((len(track.t), 4, 3, 3), np.nan)
+        self._covariances = np.full((len(track.t), 4, 3, 3), np.nan)  # (keyframes, names, 3, 3)
         for place, name in enumerate(names):
             marginal = solution.covariance(solution.problem[name][rows])
             self._covariances[:, place] = marginal + (track.added_covariance or {}).get(name, 0.0)
         self._covariances[:, 0] += scene.options.datum**2 * np.eye(3)
-        shares = motion_modes.probabilities(track, network, recipe.terms)
-        self._modes = np.full((len(track.t), len(MODES)), np.nan) if shares is None else shares
+        modes = motion_modes.probabilities(track, network, recipe.terms)
+        self._modes = np.full((len(track.t), len(MODES)), np.nan) if modes is None else modes
 
     def at(self, t: Array) -> TargetStates:
         track = self._track

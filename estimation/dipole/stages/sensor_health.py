@@ -17,7 +17,7 @@ from factors.core.geometry import Array, Mask
 _MAX_NOISE_RATIO = 5.0  # over the median sensor's noise
 _MAX_DEAF_SNR, _MIN_EXPECTED_SNR = 3.0, 8.0  # of all that a suspect read; of the predicted field at it
 _MAX_EXTRA_LOSS = 0.5  # the share of the median sensor's readings that another may lack
-_UNMISSABLE_SNR = 10.0
+_UNMISSABLE_SNR = 10.0  # a working sensor would have shown such a signal
 _MIN_DEAF_GAIN = 15.0  # nats that the other sensors' fit must gain without the suspects
 
 

@@ -123,7 +123,7 @@ def is_settled(fit: DipoleFit) -> bool:
 
 
 def _could_be_traffic(fit: DipoleFit, whole: TargetPass) -> bool:
-    """Several targets are looked for on the ground only, which a magnet that flies has left."""
+    """Several targets are looked for on the ground only, so not if one airborne target explains the pass."""
     return whole.path.grounded or not fit.tracks or fit.persistent_residual.max() >= DOUBTFUL_SIGMAS
 
 

@@ -35,12 +35,12 @@ def candidates(scene: MagneticScene, *, offsets: bool, drift: bool) -> list[Magn
     levels = [np.zeros_like(means)]
     if offsets:
         common = series.median(scene.network.by_sensor(means - series.median(means)), axis=1)
-        own = means - np.tile(common, len(scene.network.names))
-        steady = _steady_blocks(own, scene.floor / np.sqrt(np.maximum(counts, 1)), scene.floor)
-        usual = np.nan_to_num(series.median(own if steady.all() else own[~steady]))
+        local = means - np.tile(common, len(scene.network.names))  # (blocks, channels): without the common drift
+        steady = _steady_blocks(local, scene.floor / np.sqrt(np.maximum(counts, 1)), scene.floor)
+        usual = np.nan_to_num(series.median(local if steady.all() else local[~steady]))
         levels = [usual + levels[0], *levels]
         if steady.any():
-            levels.insert(0, _offset_levels(own, _quiet_blocks(t, own, steady, usual, scene.floor), usual))
+            levels.insert(0, _offset_levels(local, _quiet_blocks(t, local, steady, usual, scene.floor), usual))
     scenes = [replace(scene, offset=interpolate(scene.t, t, level)) for level in levels]
     return [replace(one, drift=estimate_drift(one)) for one in scenes] if drift else scenes
 
@@ -50,21 +50,21 @@ def _block_means(scene: MagneticScene) -> tuple[Array, Array, Array]:
     return series.block_means(scene.t, starts)[0], *series.block_means(scene.clean, starts)
 
 
-def _steady_blocks(own: Array, sigma: Array, floor: Array) -> Mask:
-    if len(own) <= _MIN_STEADY_BLOCKS:
-        return np.zeros(len(own), dtype=bool)
+def _steady_blocks(local: Array, sigma: Array, floor: Array) -> Mask:
+    if len(local) <= _MIN_STEADY_BLOCKS:
+        return np.zeros(len(local), dtype=bool)
     # Noise that is not white averages out more slowly.
-    sigma = np.fmax(sigma, np.minimum(series.median(np.abs(np.diff(own, axis=0))), floor))
-    rows = np.arange(len(own))
-    before, after = np.maximum(rows - 2, 0), np.minimum(rows + 2, len(own) - 1)
-    change = np.abs(own[after] - own[before]) / np.hypot(sigma[after], sigma[before])
+    sigma = np.fmax(sigma, np.minimum(series.median(np.abs(np.diff(local, axis=0))), floor))
+    rows = np.arange(len(local))
+    before, after = np.maximum(rows - 2, 0), np.minimum(rows + 2, len(local) - 1)
+    change = np.abs(local[after] - local[before]) / np.hypot(sigma[after], sigma[before])
     return binary_opening(np.nan_to_num(change).max(axis=1) < _MAX_STEADY_SIGMAS, np.ones(_MIN_STEADY_BLOCKS))
 
 
-def _quiet_blocks(t: Array, own: Array, steady: Mask, usual: Array, floor: Array) -> Mask:
+def _quiet_blocks(t: Array, local: Array, steady: Mask, usual: Array, floor: Array) -> Mask:
     """The steady stretches at the level of the emptiest one. The level is carried outwards, as offsets wander."""
     spans = runs(steady)
-    stretches = [own[start:stop] for start, stop in spans]
+    stretches = [local[start:stop] for start, stop in spans]
     ends = np.array([[series.median(one[:_LEVEL_BLOCKS]), series.median(one[-_LEVEL_BLOCKS:])] for one in stretches])
     anchor = int(np.argmin(np.nanmean(np.abs(ends[:, 0] - usual) / floor, axis=1)))
     quiet = np.zeros(len(t), dtype=bool)
@@ -79,9 +79,9 @@ def _quiet_blocks(t: Array, own: Array, steady: Mask, usual: Array, floor: Array
     return quiet
 
 
-def _offset_levels(own: Array, quiet: Mask, usual: Array) -> Array:
-    levels, has_readings = np.full_like(own, np.nan), np.isfinite(own[quiet]).any(axis=0)
-    levels[quiet] = np.where(has_readings, series.running_median(own[quiet], _LEVEL_BLOCKS)[0], usual)
+def _offset_levels(local: Array, quiet: Mask, usual: Array) -> Array:
+    levels, has_readings = np.full_like(local, np.nan), np.isfinite(local[quiet]).any(axis=0)
+    levels[quiet] = np.where(has_readings, series.running_median(local[quiet], _LEVEL_BLOCKS)[0], usual)
     return series.fill_gaps(levels)
 
 

@@ -96,7 +96,7 @@ class DipoleGrid:
         return cells, cost, moment
 
     def misfit(self, frames: AnomalyFrames) -> float:
-        """The usual χ² of the best cell."""
+        """The median χ² of the best cell."""
         return float(np.median(self.best(frames, 1)[1]))
 
     def _fit(self, frames: AnomalyFrames, expected: Array | None, size: float) -> tuple[Array, Array]:
@@ -127,7 +127,7 @@ class GridSearch:
         self.ground, self._space = DipoleGrid(network, grounded=True), DipoleGrid(network, grounded=False)
 
     def best_misfit(self, frames: AnomalyFrames) -> float:
-        """The usual χ² that one dipole leaves, with a handicap for leaving the ground."""
+        """The median χ² that one dipole leaves, with a penalty for leaving the ground."""
         return min(self.ground.misfit(frames), self._space.misfit(frames) + CHI2_MARGIN)
 
     def find(self, scene: MagneticScene, *, grounded: bool = False) -> CoarsePath:
