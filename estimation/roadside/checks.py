@@ -3,10 +3,10 @@
 import numpy as np
 
 from estimation.roadside.determinacy import prior_share
-from estimation.roadside.model import parameter, variance
-from estimation.roadside.passages import passages
 from estimation.roadside.records import Reports, Tracks
-from estimation.roadside.studs import Studs
+from estimation.roadside.stages.passages import passages
+from estimation.roadside.stages.search.model import parameter, variance
+from estimation.roadside.stages.search.studs import Studs
 from estimation.self_check import OTHER_FAMILIES, Check, Span, Tolerance, Tolerances, spans_of
 from factors.core.geometry import Array, Mask
 from factors.roadside import clutter, road_motion, stud

@@ -3,9 +3,9 @@
 import numpy as np
 
 from estimation import progress
-from estimation.roadside.model import variance, with_stand_ins
 from estimation.roadside.records import Tracks
-from estimation.roadside.studs import Studs
+from estimation.roadside.stages.search.model import variance, with_stand_ins
+from estimation.roadside.stages.search.studs import Studs
 from factors.roadside import road_motion, stud
 
 _UNCERTAIN_SPEEDS = 0.03  # sigma, as a share of the speed

@@ -2,11 +2,11 @@
 
 from estimation.graph import SolverSettings, Term
 from estimation.method import Method
-from estimation.roadside.clustering import ClusteringOptions, DbscanOptions, cluster, dbscan
-from estimation.roadside.kalman import KalmanOptions, kalman
-from estimation.roadside.offline import track
+from estimation.roadside.baselines.clustering import ClusteringOptions, DbscanOptions, cluster, dbscan
+from estimation.roadside.baselines.kalman import KalmanOptions, kalman
 from estimation.roadside.online import replay
 from estimation.roadside.options import TrackerOptions
+from estimation.roadside.pipeline import track
 from factors.roadside import clutter, road_motion, stud
 
 _FAMILIES = (

@@ -14,18 +14,19 @@ from numpy.typing import NDArray
 
 from estimation.graph import Solution
 from estimation.method import Recipe
-from estimation.roadside import calibration, decision, directions, points, track_graph
 from estimation.roadside.checks import check_tracks
 from estimation.roadside.determinacy import speed_sigma
-from estimation.roadside.lags import Lags
-from estimation.roadside.model import build_model, describe_clock, describe_peaks, idle_choices
-from estimation.roadside.motion_filter import CRAWL
 from estimation.roadside.options import TrackerOptions
 from estimation.roadside.records import Flows, Layout, Reports, Road, RoadsideEstimate, Tracks, resolution_of
-from estimation.roadside.search import Links, Search
-from estimation.roadside.smoothing import Smoother
-from estimation.roadside.strays import Strays, explain, reprice
-from estimation.roadside.studs import Studs
+from estimation.roadside.stages import calibration, directions
+from estimation.roadside.stages.clutter_model import Strays, explain, reprice
+from estimation.roadside.stages.correlation import Lags
+from estimation.roadside.stages.graph import rescoring, track_graph, track_points
+from estimation.roadside.stages.graph.smoothing import Smoother
+from estimation.roadside.stages.search.local_search import Links, Search
+from estimation.roadside.stages.search.model import build_model, describe_clock, describe_peaks, idle_choices
+from estimation.roadside.stages.search.motion_filter import CRAWL
+from estimation.roadside.stages.search.studs import Studs
 from factors.core.geometry import Indices, Mask
 
 Report = tuple[float, int, int, float]  # as in `Reports`
@@ -137,7 +138,7 @@ class Tracker:
         self._fade(now)
         search, arrivals = self._associate(window), window["row"]
         smoother = Smoother.of(search, self.recipe, arrivals, window=True) if search.tracked.any() else None
-        if smoother and decision.is_contested(search, smoother.own):
+        if smoother and rescoring.is_contested(search, smoother.own):
             self.overruled += smoother.decide(_DECISIONS)
         window, strays, principal = window[search.source], explain(search), search.principal
 
@@ -237,7 +238,7 @@ class Tracker:
         rows, studs = strays.points[ended[strays.points]], self.studs
         if len(rows) == 0:
             return
-        tracks, self.solution = smoother.smooth(points.found(smoother.search, rows, numbers[rows]))
+        tracks, self.solution = smoother.smooth(track_points.found(smoother.search, rows, numbers[rows]))
         update.tracks.append(tracks)
         calibration.count_passages(studs, strays, ended[strays.points])
         studs.evidence = np.minimum(studs.reported, _MOST_EVIDENCE)

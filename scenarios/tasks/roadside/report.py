@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from matplotlib.collections import LineCollection
 
-from estimation.roadside.passages import passages
 from estimation.roadside.records import RoadsideEstimate, Tracks
+from estimation.roadside.stages.passages import passages
 from factors.core.geometry import Indices
 from scenarios.report import style
 from scenarios.report.parts import Listing, Plot, Section

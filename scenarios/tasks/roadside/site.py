@@ -8,11 +8,11 @@ import pandas as pd
 from estimation import progress
 from estimation.geodesy import Origin
 from estimation.numerics.columns import groups
-from estimation.roadside import chainage
 from factors.core.geometry import Array, Indices
 from scenarios.errors import InputError
 from scenarios.readers.positions import POSITION_COLUMNS, require_degrees
 from scenarios.readers.table import Column, Table
+from scenarios.tasks.roadside import chainage
 from scenarios.tasks.roadside.names import are_numbers, identifiers, in_natural_order, places_among
 
 MOST_SENSORS = 10_000

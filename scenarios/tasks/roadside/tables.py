@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from estimation.roadside.passages import passages
 from estimation.roadside.records import DIRECTIONS, Layout, RoadsideEstimate, Tracks
+from estimation.roadside.stages.passages import passages
 from scenarios.tasks.roadside.inputs import RoadLog
 
 _FEWEST_PASSAGES = 10  # to call a stud dead or weak

@@ -2,7 +2,7 @@ import numpy as np
 from filterpy.common import Q_continuous_white_noise
 from filterpy.kalman import KalmanFilter
 
-from estimation.roadside import kalman
+from estimation.roadside.baselines import kalman
 from estimation.roadside.methods import CLUSTERING, DBSCAN, KALMAN
 
 

@@ -6,14 +6,15 @@ import numpy as np
 import pytest
 
 from estimation.graph import SolverSettings, solve
-from estimation.roadside import chains, points, track_graph
-from estimation.roadside.declared_cost import declared_cost, swaps_cost
-from estimation.roadside.evidence import TrackFit
 from estimation.roadside.methods import GRAPH
-from estimation.roadside.offline import associate
-from estimation.roadside.own_families import OwnFamilies
-from estimation.roadside.proposals import propose
-from estimation.roadside.state import STOPPED
+from estimation.roadside.pipeline import associate
+from estimation.roadside.stages.graph import track_graph, track_points
+from estimation.roadside.stages.graph.declared_cost import declared_cost, swaps_cost
+from estimation.roadside.stages.graph.laplace import TrackFit
+from estimation.roadside.stages.graph.proposals import propose
+from estimation.roadside.stages.graph.user_families import OwnFamilies
+from estimation.roadside.stages.search import splicing
+from estimation.roadside.stages.search.state import STOPPED
 from factors.core.losses import Loss
 
 CHANGED = {
@@ -48,7 +49,7 @@ def searched(road, changes=None, off=()):
     terms = {term.name: term.changed(**(changes or {}).get(term.name, {})) for term in GRAPH.terms}
     terms = {name: term for name, term in terms.items() if name not in off}
     search = associate(road, replace(GRAPH.recipe(rounds=1), terms=terms))
-    found = points.found(search, search.along_tracks())
+    found = track_points.found(search, search.along_tracks())
     return search, found, OwnFamilies((), search, found, np.arange(len(road.reports)), 1.0)
 
 
@@ -83,7 +84,7 @@ def test_the_search_prices_each_track_as_the_declared_families_and_gtsam_do(simu
     assert (np.diff(rows["stage"])[end - 1] > 6).any() and found.swerved.any()
     if changes:
         room = 1.5 + np.diff(rows["place"])[end - 1] / changes["lane_order"]["spacing"]
-        assert (chains.count_overtakers(search.rows, found.row[end - 1], found.row[end]) > room).any()
+        assert (splicing.count_overtakers(search.rows, found.row[end - 1], found.row[end]) > room).any()
         assert (found.doubt > 1).any()
     np.testing.assert_allclose(per_track(search, found, own), -search.gains(found.row[found.first]), atol=1e-3)
 
@@ -110,8 +111,8 @@ def test_the_search_prices_its_proposals_nearly_as_the_declared_families_do(simu
     search, _, own = searched(simulated(**QUEUE)[0])
     proposals = propose(search, np.zeros(len(search.rows)), 8.0)
     proposals = proposals[np.random.default_rng(0).permutation(len(proposals))[:150]]
-    rows, counts = chains.spelled_out(search.rows, np.concatenate([proposals.old, proposals.new], 1).reshape(-1, 4))
-    found, costs = points.proposed(search, rows, np.repeat(np.arange(len(counts)), counts)), np.zeros(len(counts))
+    rows, counts = splicing.spelled_out(search.rows, np.concatenate([proposals.old, proposals.new], 1).reshape(-1, 4))
+    found, costs = track_points.proposed(search, rows, np.repeat(np.arange(len(counts)), counts)), np.zeros(len(counts))
     costs[found.track[found.first]] = np.minimum(per_track(search, found, own), 0)
     declared = costs.reshape(-1, 5) @ [-1, -1, 1, 1, 1] + swaps_cost(search, proposals.swaps)
     assert np.count_nonzero(proposals.swaps) > 10
@@ -124,11 +125,11 @@ def test_swaps_and_overtakers_are_counted_as_lane_order_says(road_of):
     search, *_ = searched(road_of(three))
     first, second, third = search.along_tracks().reshape(3, 30)
     room = np.empty((48, 4), np.int64)
-    assert chains.order_swaps(search.rows, room, first[9], first[10], first[-1], -1) == 0
-    assert chains.order_swaps(search.rows, room, first[9], second[10], second[-1], -1) == 1
-    assert chains.order_swaps(search.rows, room, first[9], third[10], third[-1], -1) == 2
+    assert splicing.order_swaps(search.rows, room, first[9], first[10], first[-1], -1) == 0
+    assert splicing.order_swaps(search.rows, room, first[9], second[10], second[-1], -1) == 1
+    assert splicing.order_swaps(search.rows, room, first[9], third[10], third[-1], -1) == 2
     starts, ends = first[[9, 9, 9]], np.array([first[10], second[10], third[10]])
-    assert chains.count_overtakers(search.rows, starts, ends).tolist() == [0, 1, 2]
+    assert splicing.count_overtakers(search.rows, starts, ends).tolist() == [0, 1, 2]
     assert swaps_cost(search, np.array([2])) == pytest.approx(-2 * np.log(0.05))
 
 

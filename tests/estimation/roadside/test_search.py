@@ -1,7 +1,7 @@
 import numpy as np
 
 from estimation.roadside.methods import GRAPH
-from estimation.roadside.offline import associate
+from estimation.roadside.pipeline import associate
 
 
 def test_a_focused_exchange_mends_only_what_is_near_a_change(road_of):

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from estimation.roadside.motion_filter import CRAWL
-from estimation.roadside.passages import Passages, passages
 from estimation.roadside.records import Tracks
-from estimation.roadside.search import Search
+from estimation.roadside.stages.passages import Passages, passages
+from estimation.roadside.stages.search.local_search import Search
+from estimation.roadside.stages.search.motion_filter import CRAWL
 from factors.core.geometry import Array, Indices, Mask
 from factors.roadside import clutter
 

@@ -8,11 +8,11 @@ import numpy as np
 from estimation import progress
 from estimation.graph import Problem, Solution
 from estimation.graph.variables import Block
-from estimation.roadside.anchors import Anchors, anchors_of, names_a_track
-from estimation.roadside.points import Points
-from estimation.roadside.search import Search
-from estimation.roadside.state import NEVER, STOPPED
-from estimation.roadside.track_graph import TRACK_VARIABLES
+from estimation.roadside.stages.graph.anchors import Anchors, anchors_of, names_a_track
+from estimation.roadside.stages.graph.track_graph import TRACK_VARIABLES
+from estimation.roadside.stages.graph.track_points import Points
+from estimation.roadside.stages.search.local_search import Search
+from estimation.roadside.stages.search.state import NEVER, STOPPED
 from estimation.user_graph import Attachment, attach
 from estimation.user_graph.attaching import add_family
 from estimation.user_graph.binding import SHIFTS

@@ -18,9 +18,9 @@ from estimation.graph.normal_equations import factorise
 from estimation.graph.point import LinearisationPoint
 from estimation.graph.sparse_jacobian import sparse_jacobians
 from estimation.graph.variables import State
-from estimation.roadside.points import Points
-from estimation.roadside.state import NEVER
-from estimation.roadside.track_graph import TRACK_VARIABLES
+from estimation.roadside.stages.graph.track_graph import TRACK_VARIABLES
+from estimation.roadside.stages.graph.track_points import Points
+from estimation.roadside.stages.search.state import NEVER
 from factors.core.geometry import Array, Indices
 from factors.roadside import road_motion, stud
 

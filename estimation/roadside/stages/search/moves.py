@@ -6,10 +6,10 @@ A host is a row pair (head, tail): a track without its rows at some sensors. A p
 
 import numpy as np
 
-from estimation.roadside.chains import order_swaps, refilter, spliced_cost
-from estimation.roadside.likelihood import advance, gap_cost, is_jammed
-from estimation.roadside.motion_filter import CRAWL
-from estimation.roadside.state import NEVER, Beliefs, Model, Rows, compiled, kernel
+from estimation.roadside.stages.search.motion_filter import CRAWL
+from estimation.roadside.stages.search.splicing import order_swaps, refilter, spliced_cost
+from estimation.roadside.stages.search.state import NEVER, Beliefs, Model, Rows, compiled, kernel
+from estimation.roadside.stages.search.track_score import advance, gap_cost, is_jammed
 from factors.core.geometry import Array, Indices, Mask
 
 _LOYALTY = 0.01  # what a change must gain

@@ -5,13 +5,13 @@ from numpy.polynomial import Polynomial
 
 from estimation.graph import Solution
 from estimation.numerics.columns import groups
-from estimation.roadside.model import variance
-from estimation.roadside.motion_filter import CRAWL
-from estimation.roadside.points import Points
 from estimation.roadside.records import DIRECTIONS
-from estimation.roadside.search import Search
-from estimation.roadside.strays import Strays, nearby
-from estimation.roadside.studs import Studs
+from estimation.roadside.stages.clutter_model import Strays, nearby
+from estimation.roadside.stages.graph.track_points import Points
+from estimation.roadside.stages.search.local_search import Search
+from estimation.roadside.stages.search.model import variance
+from estimation.roadside.stages.search.motion_filter import CRAWL
+from estimation.roadside.stages.search.studs import Studs
 from factors.core.geometry import Array, Indices, Mask
 from factors.roadside import stud
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from estimation.method import Recipe
-from estimation.roadside.groups import by_direction
+from estimation.roadside.baselines.grouping import by_direction
 from estimation.roadside.records import Road, RoadsideEstimate
 from factors.core.geometry import Array, Indices
 from factors.core.settings import Settings

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from estimation.numerics.columns import Columns
-from estimation.roadside import chains
-from estimation.roadside.search import Search
-from estimation.roadside.state import BELIEF, CAME_FROM, DOUBT, NEVER, A, Beliefs, X
+from estimation.roadside.stages.search import splicing
+from estimation.roadside.stages.search.local_search import Search
+from estimation.roadside.stages.search.state import BELIEF, CAME_FROM, DOUBT, NEVER, A, Beliefs, X
 from factors.core.geometry import Array, Indices, Mask
 
 
@@ -56,7 +56,7 @@ def found(search: Search, rows: Indices, track: Indices | None = None) -> Points
 def proposed(search: Search, rows: Indices, track: Indices) -> Points:
     """Of the tracks that these rows would make. Those that cannot be are left out."""
     beliefs = np.zeros(len(rows), BELIEF)
-    chains.filter_along(search.rows, search.missed, search.model, rows, track, beliefs)
+    splicing.filter_along(search.rows, search.missed, search.model, rows, track, beliefs)
     possible = ~np.isin(track, track[beliefs["paid"] >= NEVER])
     return _points(search, rows[possible], track[possible], beliefs[possible])
 

@@ -5,13 +5,14 @@ With no loss and no family of the user's, this is the cost that the compiled sea
 
 import numpy as np
 
-from estimation.roadside import chains, track_graph
-from estimation.roadside.evidence import TrackFit
-from estimation.roadside.model import cost_of
-from estimation.roadside.own_families import OwnFamilies
-from estimation.roadside.points import Points
-from estimation.roadside.search import Search
-from estimation.roadside.state import STOPPED
+from estimation.roadside.stages.graph import track_graph
+from estimation.roadside.stages.graph.laplace import TrackFit
+from estimation.roadside.stages.graph.track_points import Points
+from estimation.roadside.stages.graph.user_families import OwnFamilies
+from estimation.roadside.stages.search import splicing
+from estimation.roadside.stages.search.local_search import Search
+from estimation.roadside.stages.search.model import cost_of
+from estimation.roadside.stages.search.state import STOPPED
 from factors.core.geometry import Array, Indices
 from factors.roadside import road_motion, stud
 
@@ -47,7 +48,7 @@ def _link_costs(search: Search, points: Points) -> Array:
     lane, next_lane = search.rows["lane"][before.row], search.rows["lane"][after.row]
     dt, distance = after.t - before.t, search.rows["place"][after.row] - search.rows["place"][before.row]
     stopped, level = after.way == STOPPED, np.where(points.way == STOPPED, 1, points.way)
-    overtakers = chains.count_overtakers(search.rows, before.row, after.row)
+    overtakers = splicing.count_overtakers(search.rows, before.row, after.row)
     at_edge = before.wander < -search.model["swerve"]
     costs = (
         ~stopped * cost_of(terms, road_motion.manoeuvre, level=level[end - 1], next_level=level[end])

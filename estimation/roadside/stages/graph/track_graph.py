@@ -6,12 +6,12 @@ from typing import Literal
 import numpy as np
 
 from estimation.graph import Problem, Solution
-from estimation.roadside.model import weight, with_stand_ins
-from estimation.roadside.motion_filter import CRAWL
-from estimation.roadside.points import Points
 from estimation.roadside.records import Tracks
-from estimation.roadside.search import Search
-from estimation.roadside.state import SHORTEST_LINK, STOPPED
+from estimation.roadside.stages.graph.track_points import Points
+from estimation.roadside.stages.search.local_search import Search
+from estimation.roadside.stages.search.model import weight, with_stand_ins
+from estimation.roadside.stages.search.motion_filter import CRAWL
+from estimation.roadside.stages.search.state import SHORTEST_LINK, STOPPED
 from factors.core.geometry import Array, Indices
 from factors.core.manifolds import SCALAR, VECTOR3
 from factors.roadside import road_motion, stud

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from estimation.errors import UnusableDataError
 from estimation.graph import Term
 from estimation.roadside.records import Layout
-from estimation.roadside.state import NEVER, SHORTEST_LINK, WAYS, Model, record
+from estimation.roadside.stages.search.state import NEVER, SHORTEST_LINK, WAYS, Model, record
 from factors.core.declaration import Family
 from factors.core.geometry import Array
 from factors.roadside import clutter, road_motion, stud

@@ -7,8 +7,8 @@ times. The choices are recorded, so that `declared_cost` can price the same trac
 
 from math import exp, log, log1p, pi
 
-from estimation.roadside.motion_filter import move, start_motion
-from estimation.roadside.state import NEVER, SHORTEST_LINK, Belief, Model, Row, Rows, kernel
+from estimation.roadside.stages.search.motion_filter import move, start_motion
+from estimation.roadside.stages.search.state import NEVER, SHORTEST_LINK, Belief, Model, Row, Rows, kernel
 from factors.core.geometry import Array
 from factors.roadside.road_motion import LANE_CHANGE, QUEUE_SLACK
 

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from estimation.numerics.columns import Columns
-from estimation.roadside import moves
-from estimation.roadside.declared_cost import has_losses
-from estimation.roadside.model import lenient
-from estimation.roadside.search import Search
+from estimation.roadside.stages.graph.declared_cost import has_losses
+from estimation.roadside.stages.search import moves
+from estimation.roadside.stages.search.local_search import Search
+from estimation.roadside.stages.search.model import lenient
 from factors.core.geometry import Array, Indices
 
 _STRAINED = 2.0  # nats that a point may cost beyond the search's price, before it is proposed to cut it out

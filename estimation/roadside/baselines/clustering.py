@@ -10,7 +10,7 @@ import numpy as np
 from pydantic import Field
 
 from estimation.method import Recipe
-from estimation.roadside.groups import by_direction
+from estimation.roadside.baselines.grouping import by_direction
 from estimation.roadside.records import FEWEST_REPORTS, Road, RoadsideEstimate
 from factors.core.geometry import Array, Indices
 from factors.core.settings import Settings

@@ -5,18 +5,19 @@ import numpy as np
 from estimation import progress
 from estimation.graph import SolverSettings, solve
 from estimation.method import Recipe
-from estimation.roadside import calibration, directions, points
 from estimation.roadside.checks import check_tracks
 from estimation.roadside.determinacy import speed_sigma
-from estimation.roadside.lags import Lags
-from estimation.roadside.model import build_model, describe_peaks, idle_choices
 from estimation.roadside.options import TrackerOptions
 from estimation.roadside.records import Flows, Road, RoadsideEstimate, Tracks
-from estimation.roadside.search import Search
-from estimation.roadside.smoothing import Smoother, started
-from estimation.roadside.state import Model
-from estimation.roadside.strays import explain, reprice
-from estimation.roadside.studs import Studs
+from estimation.roadside.stages import calibration, directions
+from estimation.roadside.stages.clutter_model import explain, reprice
+from estimation.roadside.stages.correlation import Lags
+from estimation.roadside.stages.graph import track_points
+from estimation.roadside.stages.graph.smoothing import Smoother, started
+from estimation.roadside.stages.search.local_search import Search
+from estimation.roadside.stages.search.model import build_model, describe_peaks, idle_choices
+from estimation.roadside.stages.search.state import Model
+from estimation.roadside.stages.search.studs import Studs
 from factors.core.geometry import Indices
 
 _QUICK, _THOROUGH = (None, 1), (None, 1, 2, 3, 5, 8, None, 1)  # the stretches that are exchanged, in sensors
@@ -48,7 +49,7 @@ def track(road: Road, recipe: Recipe[TrackerOptions]) -> RoadsideEstimate:
         labels, unexplained = strays.label(numbers)[row], (strays.alarm & ~search.tracked)[row]
         tracks, solution = Tracks.none(), None
         if len(strays.points):
-            found = points.found(search, strays.points, numbers[strays.points])
+            found = track_points.found(search, strays.points, numbers[strays.points])
             smoother.own.warn_of_idle_rows(found)
             tracks, solution = smoother.smooth(found)
     studs = search.studs
@@ -125,7 +126,7 @@ def _calibrate(search: Search) -> None:
         calibration.recount(search, strays)
         every = 1 + len(strays.points) // (_ENOUGH_REPORTS * np.count_nonzero(search.studs.evidence))
         sample = strays.points[np.cumsum(search.rows["before"][strays.points] < 0) % every == 0]
-        found = points.found(search, sample)
+        found = track_points.found(search, sample)
         calibration.adopt(search.studs, solution := solve(started(search, found, "free"), _TWO_STEPS))
         if search.studs.layout.mixed:
             calibration.learn_spreads(search, found, solution)

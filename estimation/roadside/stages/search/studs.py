@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from estimation.roadside.model import Terms, applicable, parameter, variance
 from estimation.roadside.records import DIRECTIONS, Layout, Reports
+from estimation.roadside.stages.search.model import Terms, applicable, parameter, variance
 from factors.core.geometry import Array, Indices, Mask
 from factors.roadside import clutter, road_motion, stud
 

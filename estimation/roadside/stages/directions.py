@@ -7,7 +7,7 @@ import numpy as np
 from estimation import progress
 from estimation.numerics.columns import Columns, groups
 from estimation.roadside.records import DIRECTIONS, Flows, Layout
-from estimation.roadside.search import Search
+from estimation.roadside.stages.search.local_search import Search
 from factors.core.geometry import Array, Indices
 
 _SHORT_ROAD = 3  # sensors

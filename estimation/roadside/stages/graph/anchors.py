@@ -11,8 +11,8 @@ import numpy as np
 
 from estimation.graph.lookup import index_of
 from estimation.numerics.columns import groups
-from estimation.roadside.points import Points
-from estimation.roadside.search import Search
+from estimation.roadside.stages.graph.track_points import Points
+from estimation.roadside.stages.search.local_search import Search
 from estimation.user_graph.records import Attachment, DataTable, as_labels
 from factors.core.geometry import Array, Indices
 

@@ -6,7 +6,7 @@ algorithm. Following `CAME_FROM` back gives one Gaussian chain, whose marginal l
 
 from math import exp, log, pi, sqrt
 
-from estimation.roadside.state import (
+from estimation.roadside.stages.search.state import (
     AA,
     CAME_FROM,
     DOUBT,

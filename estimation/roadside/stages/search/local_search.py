@@ -9,12 +9,12 @@ from scipy.ndimage import maximum_filter
 from scipy.optimize import linear_sum_assignment
 
 from estimation.graph.association import Association
-from estimation.roadside import chains, moves
-from estimation.roadside.likelihood import BLOCKED, SHORT_LINK, queue_room
-from estimation.roadside.model import variance, weight
 from estimation.roadside.records import DIRECTIONS, Flows, Reports
-from estimation.roadside.state import BELIEF, ROW, STOPPED, Beliefs, Model, Rows
-from estimation.roadside.studs import Studs
+from estimation.roadside.stages.search import moves, splicing
+from estimation.roadside.stages.search.model import variance, weight
+from estimation.roadside.stages.search.state import BELIEF, ROW, STOPPED, Beliefs, Model, Rows
+from estimation.roadside.stages.search.studs import Studs
+from estimation.roadside.stages.search.track_score import BLOCKED, SHORT_LINK, queue_room
 from factors.core.geometry import Array, Indices, Mask
 from factors.roadside import stud
 
@@ -140,7 +140,7 @@ class Search:
         rows, bids = self.rows, np.zeros(len(self.rows))
         if len(bidders := np.flatnonzero(self.tracked & (self.twin >= 0))) == 0:
             return
-        bids[bidders] = chains.worth(*self.state, bidders)
+        bids[bidders] = splicing.worth(*self.state, bidders)
         contested = np.flatnonzero(self.tracked & self.taken & (self.falling == 0))
         rivals = self.twin[contested]
         for row in np.where(bids[contested] < bids[rivals], contested, rivals).tolist():
@@ -166,7 +166,7 @@ class Search:
 
     def refilter(self, *, prune: bool = False) -> None:
         """Filter all tracks afresh. With `prune`, dissolve those whose rows are likelier to be strays."""
-        chains.refilter_all(*self.state, prune)
+        splicing.refilter_all(*self.state, prune)
 
     def forget(self) -> None:
         """Dissolve all tracks."""
@@ -183,7 +183,7 @@ class Search:
 
     def gains(self, first: Indices) -> Array:
         """Of the tracks that start at these rows: their log likelihood over that of their reports being strays."""
-        return -np.array([chains.track_cost(self.rows, self.beliefs, self.model, row) for row in first.tolist()])
+        return -np.array([splicing.track_cost(self.rows, self.beliefs, self.model, row) for row in first.tolist()])
 
     def sweep(self, doubt: float = 2.0) -> None:
         """Sensor by sensor, extend tracks with rows that have none, and start new ones. Keep those that pay.

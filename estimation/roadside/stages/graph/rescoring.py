@@ -5,12 +5,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from estimation import progress
-from estimation.roadside import chains, points
-from estimation.roadside.declared_cost import declared_cost, has_losses, swaps_cost
-from estimation.roadside.own_families import OwnFamilies
-from estimation.roadside.proposals import Proposals, propose
-from estimation.roadside.search import Search
-from estimation.roadside.state import NEVER
+from estimation.roadside.stages.graph import track_points
+from estimation.roadside.stages.graph.declared_cost import declared_cost, has_losses, swaps_cost
+from estimation.roadside.stages.graph.proposals import Proposals, propose
+from estimation.roadside.stages.graph.user_families import OwnFamilies
+from estimation.roadside.stages.search import splicing
+from estimation.roadside.stages.search.local_search import Search
+from estimation.roadside.stages.search.state import NEVER
 from factors.core.geometry import Array, Indices
 
 _CLOSE_CALL = 1.0  # nats: the margin where the search sees all families, and errs only by its shortcuts
@@ -62,7 +63,7 @@ class _Costs:
     def _price(self, tracks: Sequence[Indices]) -> None:
         self._known |= {track.tobytes(): (NEVER, np.zeros(len(track))) for track in tracks}
         numbers = np.repeat(np.arange(len(tracks)), [len(track) for track in tracks])
-        if len(possible := points.proposed(self._search, np.concatenate(tracks), numbers)):
+        if len(possible := track_points.proposed(self._search, np.concatenate(tracks), numbers)):
             costs, strains = declared_cost(self._search, possible, self._own)
             totals, parts = np.bincount(possible.chain, costs), np.split(strains, np.flatnonzero(possible.first)[1:])
             for number, total, strain in zip(possible.track[possible.first], totals, parts, strict=True):
@@ -84,7 +85,7 @@ def _affordable(
     while len(tracks) < len(proposals) and budget > 0:
         some = proposals[len(tracks) : len(tracks) + _PROPOSALS_AT_ONCE]
         splices = np.concatenate([some.old, some.new], axis=1)
-        rows, counts = chains.spelled_out(search.rows, np.ascontiguousarray(splices.reshape(-1, 4), np.int64))
+        rows, counts = splicing.spelled_out(search.rows, np.ascontiguousarray(splices.reshape(-1, 4), np.int64))
         flat, each = np.split(rows, counts.cumsum()[:-1]), splices.shape[1]
         budget -= sum({track.tobytes(): len(track) for track in flat if track not in costs}.values())
         tracks += [flat[start : start + each] for start in range(0, len(flat), each)]

@@ -5,8 +5,8 @@ Rows are sorted by stage and time. `beliefs` has one record per row, and two spa
 
 import numpy as np
 
-from estimation.roadside.likelihood import advance, begin, ends_cost, overtakers, strength_correction
-from estimation.roadside.state import NEVER, SHORTEST_LINK, Belief, Beliefs, Model, Rows, compiled, kernel
+from estimation.roadside.stages.search.state import NEVER, SHORTEST_LINK, Belief, Beliefs, Model, Rows, compiled, kernel
+from estimation.roadside.stages.search.track_score import advance, begin, ends_cost, overtakers, strength_correction
 from factors.core.geometry import Array, Indices
 
 _SETTLED = 5  # rows after a joint from which only the strength remembers it

@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from estimation import progress
-from estimation.roadside.lags import Lags
 from estimation.roadside.records import DIRECTIONS, FEWEST_REPORTS, Road, RoadsideEstimate, Tracks
+from estimation.roadside.stages.correlation import Lags
 from factors.core.geometry import Indices
 
 _SPAN = 2  # points on either side over which a speed is taken
