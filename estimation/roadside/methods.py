@@ -3,7 +3,7 @@
 from estimation.graph import SolverSettings, Term
 from estimation.method import Method
 from estimation.roadside.baselines.clustering import ClusteringOptions, DbscanOptions, cluster, dbscan
-from estimation.roadside.baselines.kalman import KalmanOptions, kalman
+from estimation.roadside.baselines.kalman import GnnOptions, kalman
 from estimation.roadside.online import replay
 from estimation.roadside.options import TrackerOptions
 from estimation.roadside.pipeline import track
@@ -51,9 +51,7 @@ CLUSTERING = Method(
     online=cluster,
 )
 
-KALMAN = Method(
-    "kalman", "Constant-velocity Kalman filters with Hungarian assignment.", kalman, options=KalmanOptions()
-)
+KALMAN = Method("kalman", "Constant-velocity Kalman filters with Hungarian assignment.", kalman, options=GnnOptions())
 
 DBSCAN = Method("dbscan", "DBSCAN on time, sensor, peak and lane.", dbscan, options=DbscanOptions())
 

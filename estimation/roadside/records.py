@@ -19,12 +19,12 @@ Flows: TypeAlias = Mask
 """Per lane line and for each of `DIRECTIONS`, whether traffic goes that way."""
 
 _RESOLUTIONS = (60.0, 30.0, 10.0, 5.0, 2.0, 1.0, 0.5, 0.25, 0.2, 0.125, 0.1, 0.05)  # s
-_OFF_GRID = 0.002  # s: stamps that went through a spreadsheet's days, or are rounded to milliseconds
+_GRID_TOLERANCE = 0.002  # s: stamps that went through a spreadsheet's days, or are rounded to milliseconds
 _FEWEST_STAMPS = 12
 
 
 @dataclass(frozen=True)
-class Layout:
+class StudLayout:
     """The sensors' numbers and positions, both rising, and the lane lines in their order across the road.
 
     A stud is one sensor on one line. Studs are numbered sensor by sensor. `line_names` and `names` are the user's,
@@ -79,7 +79,7 @@ class Layout:
 
 
 @dataclass(frozen=True)
-class Reports(Columns):
+class StudReports(Columns):
     """`t` is in seconds on the stud's clock. `sensor` and `lane` index the layout's numbers and lines.
 
     Where the studs give no peaks, all are one.
@@ -113,24 +113,24 @@ def resolution_of(t: Array) -> float:
     """The coarsest usual step that nearly all of these stamps are rounded to; zero if they are finer than all."""
     steps = np.diff(np.unique(t))
     for step in _RESOLUTIONS if len(steps) >= _FEWEST_STAMPS else ():
-        if np.mean(np.abs(steps - step * np.maximum(np.rint(steps / step), 1)) < _OFF_GRID) > 0.95:
+        if np.mean(np.abs(steps - step * np.maximum(np.rint(steps / step), 1)) < _GRID_TOLERANCE) > 0.95:
             return step
     return 0.0
 
 
 @dataclass(frozen=True)
-class Road:
+class RoadRecording:
     """A layout, and its reports in order of arrival."""
 
-    layout: Layout
-    reports: Reports
+    layout: StudLayout
+    reports: StudReports
 
 
 @dataclass(frozen=True)
-class Tracks(Columns):
+class RoadTracks(Columns):
     """Points of tracks, track by track and in their direction of travel.
 
-    `sensor` and `lane` are as in `Reports`, and `direction` is one of `DIRECTIONS`. `speed` counts in that direction.
+    `sensor` and `lane` are as in `StudReports`. `speed` counts in the `direction`, which is one of `DIRECTIONS`.
     """
 
     track: Indices
@@ -142,11 +142,11 @@ class Tracks(Columns):
     direction: Indices
 
     @classmethod
-    def none(cls) -> "Tracks":
+    def none(cls) -> "RoadTracks":
         none = np.empty(0, np.intp)
         return cls(none, none, none, np.empty(0), np.empty(0), np.empty(0), none)
 
-    def in_order(self) -> "Tracks":
+    def in_order(self) -> "RoadTracks":
         return self[np.lexsort((self.direction * self.sensor, self.track))]
 
 
@@ -159,7 +159,7 @@ class RoadsideEstimate:
     """
 
     labels: Indices
-    tracks: Tracks
+    tracks: RoadTracks
     clock_offset: Array | None = None
     gain: Array | None = None
     solution: Solution | None = None

@@ -16,7 +16,7 @@ from factors.core.units import Quantity
 LagSigma = Annotated[float, Quantity("s", "Noise of the lag between the two reports.")]
 
 
-def _normal(error: Array, sigma: Array | float) -> Array:
+def _gaussian_cost(error: Array, sigma: Array | float) -> Array:
     return np.nan_to_num(0.5 * (error / sigma) ** 2 + np.log(np.sqrt(2 * np.pi) * sigma))
 
 
@@ -52,8 +52,8 @@ def ghost(
 
     One vehicle's ghosts err alike and line up as well as a vehicle's own reports do; `odds` makes up for that.
     """
-    timing = _normal(lag, np.sqrt(lag_sigma**2 + lag_variance))
-    return false * (timing + _normal(relative_peak - np.log(ratio), spread) - np.log(rate * odds))
+    timing = _gaussian_cost(lag, np.sqrt(lag_sigma**2 + lag_variance))
+    return false * (timing + _gaussian_cost(relative_peak - np.log(ratio), spread) - np.log(rate * odds))
 
 
 @factor
@@ -68,8 +68,8 @@ def straddle(
     lag_sigma: LagSigma = 0.055,
 ) -> Array:
     """A vehicle that is changing lanes may fire the studs of both. Both reports get its label."""
-    timing = _normal(lag, np.sqrt(lag_sigma**2 + lag_variance))
-    return second * (timing + _normal(relative_peak - np.log(ratio), spread) - np.log(rate))
+    timing = _gaussian_cost(lag, np.sqrt(lag_sigma**2 + lag_variance))
+    return second * (timing + _gaussian_cost(relative_peak - np.log(ratio), spread) - np.log(rate))
 
 
 @factor
@@ -92,6 +92,6 @@ def trailer(
 ) -> Array:
     """A lorry may fire a stud again with its trailer. `strength` is the vehicle's, above the median log peak."""
     delay = length / speed
-    timing = _normal(lag - delay, np.sqrt(lag_sigma**2 + lag_variance + (length_spread * delay) ** 2))
+    timing = _gaussian_cost(lag - delay, np.sqrt(lag_sigma**2 + lag_variance + (length_spread * delay) ** 2))
     is_lorry = np.nan_to_num(expit((strength - lorry) / lorry_spread), nan=lorry_share) + 1e-9
-    return second * (timing + _normal(relative_peak - np.log(ratio), spread) - np.log(probability * is_lorry))
+    return second * (timing + _gaussian_cost(relative_peak - np.log(ratio), spread) - np.log(probability * is_lorry))

@@ -36,13 +36,15 @@ def track_motion(
 
     The roughness is chosen link by link; see `manoeuvre`.
     """
-    kept, zero, one = np.exp(-dt / memory), np.zeros_like(dt), np.ones_like(dt)
-    by_v = memory * (1 - kept)
-    by_x = memory * (dt - by_v)
-    walk, kick = noise * np.sqrt(dt), acceleration * np.sqrt(1 - kept**2)
-    sigmas = np.stack([walk / np.sqrt(12), walk, kick], axis=1) * np.sqrt(roughness)[:, None]
-    before = [[-direction / dt, -one / 2, zero], [zero, -one, zero], [zero, zero, -kept]]
-    after = [[direction / dt, -one / 2, by_v / 2 - by_x / dt], [zero, one, -by_v], [zero, zero, one]]
+    decay, zero, one = np.exp(-dt / memory), np.zeros_like(dt), np.ones_like(dt)
+    f_va = memory * (1 - decay)
+    f_xa = memory * (dt - f_va)
+    speed_sigma, acceleration_sigma = noise * np.sqrt(dt), acceleration * np.sqrt(1 - decay**2)
+    sigmas = (
+        np.stack([speed_sigma / np.sqrt(12), speed_sigma, acceleration_sigma], axis=1) * np.sqrt(roughness)[:, None]
+    )
+    before = [[-direction / dt, -one / 2, zero], [zero, -one, zero], [zero, zero, -decay]]
+    after = [[direction / dt, -one / 2, f_va / 2 - f_xa / dt], [zero, one, -f_va], [zero, zero, one]]
     first, second = (np.moveaxis(np.array(rows), 2, 0) / sigmas[:, :, None] for rows in (before, after))
     return (first @ motion[:, :, None] + second @ next_motion[:, :, None])[:, :, 0], [first, second]
 

@@ -34,11 +34,11 @@ def stud_passage(
     of v. `variance` is that of rounding to the clock's resolution, and of any clock error that is not solved for.
     `doubt` is above one for a `stamp_outlier`.
     """
-    gain = (1 / np.sqrt(doubt * (velocity**2 * (jitter**2 + variance) + sigma**2)))[:, None]
-    late = offset + drift * elapsed[:, None] - assumed[:, None]
-    by_position, by_offset = gain * direction[:, None], -gain * motion[:, 1:2]
-    residual = by_position * (motion[:, :1] - place[:, None]) + by_offset * late
-    by_motion = np.hstack([by_position, -gain * late, 0 * gain])
+    whitening = (1 / np.sqrt(doubt * (velocity**2 * (jitter**2 + variance) + sigma**2)))[:, None]
+    clock_error = offset + drift * elapsed[:, None] - assumed[:, None]
+    by_position, by_offset = whitening * direction[:, None], -whitening * motion[:, 1:2]
+    residual = by_position * (motion[:, :1] - place[:, None]) + by_offset * clock_error
+    by_motion = np.hstack([by_position, -whitening * clock_error, 0 * whitening])
     return residual, [by_motion[:, None], by_offset[:, None], (by_offset * elapsed[:, None])[:, None]]
 
 
@@ -68,9 +68,9 @@ def stud_clock(
     `known` and `certainty` carry what earlier solves have shown: at first 0 and 1. If the offsets turn out to
     spread more than σ, the certainty is lowered to match.
     """
-    gain = np.sqrt(certainty)[:, None] / sigma
-    residual = np.hstack([gain * (offset - known[:, None]), drift / drift_sigma])
-    return residual, [np.stack([gain, 0 * gain], axis=1), np.array([[0], [1 / drift_sigma]])]
+    whitening = np.sqrt(certainty)[:, None] / sigma
+    residual = np.hstack([whitening * (offset - known[:, None]), drift / drift_sigma])
+    return residual, [np.stack([whitening, 0 * whitening], axis=1), np.array([[0], [1 / drift_sigma]])]
 
 
 @factor
@@ -119,9 +119,9 @@ def vehicle_strength(
 
     r = [(strength − typical) / σ, wander / σ_wander]
     """
-    gain = 1 / wander_sigma[:, None]
-    residual = np.hstack([(strength - typical[:, None]) / sigma, gain * wander])
-    return residual, [np.array([[1 / sigma], [0]]), np.stack([0 * gain, gain], axis=1)]
+    whitening = 1 / wander_sigma[:, None]
+    residual = np.hstack([(strength - typical[:, None]) / sigma, whitening * wander])
+    return residual, [np.array([[1 / sigma], [0]]), np.stack([0 * whitening, whitening], axis=1)]
 
 
 @factor
@@ -139,9 +139,12 @@ def peak_wander(
 
     r = (w' − φ w + crossed · swerve) / √(σ² (1 − φ²) + swerved · swerve²),  φ = exp(−distance / length), 0 if crossed
     """
-    kept = (np.exp(-distance / length) * (1 - crossed))[:, None]
-    gain = 1 / np.sqrt(sigma**2 * (1 - kept**2) + swerved[:, None] * swerve**2)
-    return gain * (next_wander - kept * wander + swerve * crossed[:, None]), [(-gain * kept)[:, None], gain[:, None]]
+    decay = (np.exp(-distance / length) * (1 - crossed))[:, None]
+    whitening = 1 / np.sqrt(sigma**2 * (1 - decay**2) + swerved[:, None] * swerve**2)
+    return whitening * (next_wander - decay * wander + swerve * crossed[:, None]), [
+        (-whitening * decay)[:, None],
+        whitening[:, None],
+    ]
 
 
 @factor

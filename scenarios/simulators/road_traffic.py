@@ -1,15 +1,17 @@
-"""Vehicles that follow one another by the intelligent driver model, and change lanes where there is room."""
+"""Vehicles that follow one another by the intelligent driver model (IDM), and change lanes where there is room.
 
-from typing import Any
+acceleration = a [1 − (v / v_desired)⁴ − (s* / gap)²],      s* = s₀ + max(v T + v Δv / (2 √(a b)), 0)
+"""
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from factors.core.geometry import Array
 
 _STEP, _RUN_UP = 0.5, 200.0  # s; m of road before the first sensor and after the last
-_ACCELERATION, _BRAKING, _TIME_GAP, _STANDING_GAP = 1.2, 2.0, 1.2, 2.0
-_LANE_CHANGE, _WHIM, _IMPATIENCE = 4.0, 1 / 200, 1 / 15  # s; lane changes tried per second, free and held up
+_ACCELERATION, _BRAKING, _TIME_GAP, _STANDING_GAP = 1.2, 2.0, 1.2, 2.0  # a and b (m/s²), T (s) and s₀ (m)
+_LANE_CHANGE_TIME, _FREE_RATE, _HELD_UP_RATE = 4.0, 1 / 200, 1 / 15  # s, and attempts per second
 # Motorbikes, cars, vans and lorries: share, length (m), desired speed (m/s), median peak (counts).
 _CLASSES = np.array([[0.02, 2.2, 31, 200], [0.7, 4.5, 30, 450], [0.13, 6, 28, 600], [0.15, 14, 24, 1200]])
 _VEHICLE = np.dtype([(name, "f8") for name in ("number", "x", "v", "lane", "lateral", "length", "desired", "strength")])
@@ -34,7 +36,7 @@ def drive_past(
         _change_lanes(cars, lanes, rng)
         cars = cars[np.lexsort((cars["x"], cars["lane"]))]
         barrier = positions[-1] + 30 if 0 <= t - duration / 4 < blockage else None
-        speed = np.maximum(cars["v"] + _STEP * _accelerations(cars, barrier, rng), 0)
+        speed = np.maximum(cars["v"] + _STEP * _idm_accelerations(cars, barrier, rng), 0)
         x = cars["x"] + _STEP * (cars["v"] + speed) / 2
         first, last = np.searchsorted(positions, cars["x"]), np.searchsorted(positions, x)
         for more in range(np.max(last - first, initial=0)):
@@ -44,13 +46,14 @@ def drive_past(
             columns = one["number"], sensor, when, moved / _STEP, one["lateral"], one["length"], one["strength"]
             found.append(np.column_stack(columns))
         cars["x"], cars["v"] = x, speed
-        cars["lateral"] += np.clip(cars["lane"] - cars["lateral"], -_STEP / _LANE_CHANGE, _STEP / _LANE_CHANGE)
+        sideways = _STEP / _LANE_CHANGE_TIME
+        cars["lateral"] += np.clip(cars["lane"] - cars["lateral"], -sideways, sideways)
     names = ["vehicle", "sensor", "t", "speed", "lateral", "length", "strength"]
     table = pd.DataFrame(np.vstack(found), columns=names).astype({"vehicle": int, "sensor": int})
     return table[table["t"].between(0, duration)].reset_index(drop=True)
 
 
-def _enter(cars: Any, lane: int, number: int, rng: np.random.Generator) -> Any:
+def _enter(cars: NDArray[np.void], lane: int, number: int, rng: np.random.Generator) -> NDArray[np.void] | None:
     """A new vehicle, if the lane has room for it."""
     ahead = cars[(cars["lane"] == lane) & (cars["x"] < -_RUN_UP + 120)]
     last = ahead[ahead["x"].argmin()] if len(ahead) else None
@@ -62,7 +65,7 @@ def _enter(cars: Any, lane: int, number: int, rng: np.random.Generator) -> Any:
     return np.array((number, -_RUN_UP, speed, lane, lane, length, desired, strength), _VEHICLE)
 
 
-def _accelerations(cars: Any, barrier: float | None, rng: np.random.Generator) -> Array:
+def _idm_accelerations(cars: NDArray[np.void], barrier: float | None, rng: np.random.Generator) -> Array:
     """`cars` are sorted by lane and position."""
     leader, v = np.roll(cars, -1), cars["v"]
     follows = (leader["lane"] == cars["lane"]) & (leader["x"] > cars["x"])
@@ -75,8 +78,8 @@ def _accelerations(cars: Any, barrier: float | None, rng: np.random.Generator) -
     return np.maximum(ideal, -8) + rng.normal(0, 0.25, len(cars)) * (v > 1)
 
 
-def _change_lanes(cars: Any, lanes: int, rng: np.random.Generator) -> None:
-    urge = np.where(cars["v"] < 0.85 * cars["desired"], _IMPATIENCE, _WHIM)
+def _change_lanes(cars: NDArray[np.void], lanes: int, rng: np.random.Generator) -> None:
+    urge = np.where(cars["v"] < 0.85 * cars["desired"], _HELD_UP_RATE, _FREE_RATE)
     for index in np.flatnonzero((rng.random(len(cars)) < urge * _STEP) & (cars["lateral"] == cars["lane"])):
         car = cars[index]
         target = car["lane"] + rng.choice([-1, 1])

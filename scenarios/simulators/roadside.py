@@ -123,18 +123,18 @@ def _studs(settings: RoadSimulation, rng: np.random.Generator) -> pd.DataFrame:
 def _disturbances(passages: pd.DataFrame, settings: RoadSimulation, rng: np.random.Generator) -> pd.DataFrame:
     """What each passage does to the stud of every lane, and what trailers add."""
     wander = rng.normal(0, _WANDER, (settings.sensors, int(np.max(passages["vehicle"].to_numpy(), initial=0)) + 1))
-    kept = np.exp(-settings.spacing / _WANDER_LENGTH)
+    decay = np.exp(-settings.spacing / _WANDER_LENGTH)
     for sensor in range(1, settings.sensors):
-        wander[sensor] = kept * wander[sensor - 1] + np.sqrt(1 - kept**2) * wander[sensor]
+        wander[sensor] = decay * wander[sensor - 1] + np.sqrt(1 - decay**2) * wander[sensor]
     all_lanes = passages.merge(pd.DataFrame({"lane": range(settings.lanes)}), how="cross")
-    apart = (all_lanes["lateral"] - all_lanes["lane"]).abs()
-    level = wander[all_lanes["sensor"], all_lanes["vehicle"]] - _FALL_OFF * apart**0.7
+    lanes_apart = (all_lanes["lateral"] - all_lanes["lane"]).abs()
+    level = wander[all_lanes["sensor"], all_lanes["vehicle"]] - _FALL_OFF * lanes_apart**0.7
     found = all_lanes.assign(
         peak=all_lanes["strength"] * np.exp(level + rng.normal(0, _PEAK_NOISE, len(level))),
-        vehicle=all_lanes["vehicle"].where(apart < 0.8, -1),
-        cause=np.where(apart < 0.8, "vehicle", "ghost"),
+        vehicle=all_lanes["vehicle"].where(lanes_apart < 0.8, -1),
+        cause=np.where(lanes_apart < 0.8, "vehicle", "ghost"),
     )
-    twice = found[(apart < 0.5) & (found["length"] > 10) & (rng.random(len(found)) < _TRAILERS)]
+    twice = found[(lanes_apart < 0.5) & (found["length"] > 10) & (rng.random(len(found)) < _TRAILERS)]
     twice = twice.assign(t=twice["t"] + 10 / twice["speed"].clip(lower=1), peak=0.75 * twice["peak"], cause="trailer")
     return pd.concat([found, twice])[["t", "sensor", "lane", "peak", "vehicle", "cause"]]
 

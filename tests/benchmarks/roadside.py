@@ -10,7 +10,7 @@ from tempfile import TemporaryDirectory
 
 from estimation import progress
 from estimation.roadside.methods import GRAPH
-from estimation.roadside.records import Reports, Road
+from estimation.roadside.records import RoadRecording, StudReports
 from scenarios.runner import execution
 from tests.benchmarks.measure import cpu_seconds, in_fresh_process
 
@@ -19,7 +19,7 @@ SIMULATED = {"simulate": {"duration": 1500, "sensors": 72, "headway": 12, "block
 
 def timed(road, online):
     method = GRAPH.online if online else GRAPH.estimate
-    method(Road(road.layout, road.reports[:300]), GRAPH.recipe())  # loads the compiled code
+    method(RoadRecording(road.layout, road.reports[:300]), GRAPH.recipe())  # loads the compiled code
     return cpu_seconds(lambda: method(road, GRAPH.recipe()))
 
 
@@ -31,8 +31,8 @@ def main():
     copies = [replace(road.reports, t=road.reports.t + copy * (end - start)) for copy in range(1, 10)]
     for mode, target in (("offline", 50), ("online", 200)):
         short, long = (
-            in_fresh_process(timed, Road(road.layout, reports), mode == "online")
-            for reports in (road.reports, Reports.joined([road.reports, *copies]))
+            in_fresh_process(timed, RoadRecording(road.layout, reports), mode == "online")
+            for reports in (road.reports, StudReports.joined([road.reports, *copies]))
         )
         print(
             f"{mode}: {short['result']:.1f} s, {(end - start) / short['result']:.0f} x real time (target {target}), "

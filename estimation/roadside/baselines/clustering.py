@@ -1,7 +1,9 @@
-"""The paper's online clustering with direction and energy, and DBSCAN, which it compares with.
+"""The online clustering of Mao, Hou, Peng and Fu, and DBSCAN, which they compare it with.
 
-Both see a report as the paper's four features: time in milliseconds, sensor number, peak and lane line. Their
-defaults are tuned; see docs/roadside.md.
+Their paper is "Real-time Vehicle Trajectory Clustering Using Geomagnetic Sensor Measurements". A report joins the
+cluster of the best score α / (1 + distance) + β cos(angle to the cluster's direction), if that is above a threshold.
+Both methods see four features: time in milliseconds, sensor number, peak and lane line. Their defaults are tuned; see
+docs/roadside.md.
 """
 
 from typing import Annotated
@@ -11,7 +13,7 @@ from pydantic import Field
 
 from estimation.method import Recipe
 from estimation.roadside.baselines.grouping import by_direction
-from estimation.roadside.records import FEWEST_REPORTS, Road, RoadsideEstimate
+from estimation.roadside.records import FEWEST_REPORTS, RoadRecording, RoadsideEstimate
 from factors.core.geometry import Array, Indices
 from factors.core.settings import Settings
 from factors.core.units import Quantity
@@ -42,16 +44,16 @@ class DbscanOptions(Settings):
     lane_scale: Annotated[float, Quantity("s", "What one lane line counts as.", 0)] = 2.216
 
 
-def _features(road: Road) -> Array:
+def _features(road: RoadRecording) -> Array:
     reports, layout = road.reports, road.layout
     return np.column_stack([1000 * reports.t, layout.numbers[reports.sensor], reports.peak, layout.lines[reports.lane]])
 
 
-def cluster(road: Road, recipe: Recipe[ClusteringOptions]) -> RoadsideEstimate:
+def cluster(road: RoadRecording, recipe: Recipe[ClusteringOptions]) -> RoadsideEstimate:
     return by_direction(road, lambda one_way: _clusters(one_way, recipe.options), recipe.options.fewest)
 
 
-def _clusters(road: Road, options: ClusteringOptions) -> Indices:
+def _clusters(road: RoadRecording, options: ClusteringOptions) -> Indices:
     """Equations 2 to 11, in order of arrival. Features are scaled by the weights' roots, for the cosine too."""
     scale = np.sqrt([options.time_weight, options.sensor_weight, options.peak_weight, options.lane_weight])
     samples = _features(road) * scale
@@ -75,11 +77,11 @@ def _clusters(road: Road, options: ClusteringOptions) -> Indices:
     return groups
 
 
-def dbscan(road: Road, recipe: Recipe[DbscanOptions]) -> RoadsideEstimate:
+def dbscan(road: RoadRecording, recipe: Recipe[DbscanOptions]) -> RoadsideEstimate:
     return by_direction(road, lambda one_way: _dense_regions(one_way, recipe.options))
 
 
-def _dense_regions(road: Road, options: DbscanOptions) -> Indices:
+def _dense_regions(road: RoadRecording, options: DbscanOptions) -> Indices:
     from sklearn.cluster import DBSCAN  # slow to import
 
     samples = _features(road) * [1e-3, options.sensor_scale, options.peak_scale, options.lane_scale]

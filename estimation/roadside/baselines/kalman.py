@@ -1,13 +1,17 @@
-"""The usual tracker: a constant-velocity Kalman filter per vehicle, and Hungarian assignment frame by frame."""
+"""A global nearest neighbour (GNN) tracker: a constant-velocity Kalman filter per vehicle, and Hungarian assignment.
 
-from typing import Annotated, Any
+With the innovation ν and its variance S, a pair costs ν² / S + log(S / σ²) + lane and peak penalties, up to the gate.
+"""
+
+from typing import Annotated
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from estimation.method import Recipe
 from estimation.roadside.baselines.grouping import by_direction
-from estimation.roadside.records import Road, RoadsideEstimate
+from estimation.roadside.records import RoadRecording, RoadsideEstimate
+from estimation.roadside.stages.search.state import Records
 from factors.core.geometry import Array, Indices
 from factors.core.settings import Settings
 from factors.core.units import Quantity
@@ -16,7 +20,7 @@ _TRACK = np.dtype([(name, "f8") for name in ("t", "x", "v", "xx", "xv", "vv", "p
 _PEAK_MEMORY = 5  # reports
 
 
-class KalmanOptions(Settings):
+class GnnOptions(Settings):
     frame: Annotated[float, Quantity("s", "Reports within this time are assigned together.")] = 0.25
     noise: Annotated[float, Quantity("m/s/sqrt(s)", "Random walk of the speed.")] = 0.21021
     sigma: Annotated[float, Quantity("m", "Noise of a report's position.")] = 2.028
@@ -28,11 +32,11 @@ class KalmanOptions(Settings):
     patience: Annotated[float, Quantity("s", "A track ends after this long without a report.")] = 7.2382
 
 
-def kalman(road: Road, recipe: Recipe[KalmanOptions]) -> RoadsideEstimate:
+def kalman(road: RoadRecording, recipe: Recipe[GnnOptions]) -> RoadsideEstimate:
     return by_direction(road, lambda one_way: _tracks(one_way, recipe.options))
 
 
-def _tracks(road: Road, options: KalmanOptions) -> Indices:
+def _tracks(road: RoadRecording, options: GnnOptions) -> Indices:
     """Reports are sorted by time, so lateness does not hurt it, and a repeat takes its original's label."""
     reports, originals = road.reports, road.reports.originals()
     rows = np.flatnonzero(originals == np.arange(len(reports)))
@@ -44,10 +48,11 @@ def _tracks(road: Road, options: KalmanOptions) -> Indices:
     groups, active = np.arange(len(reports)), np.empty(0, dtype=np.intp)
     for frame in np.split(rows, np.flatnonzero(np.diff(reports.t[rows] // options.frame)) + 1):
         active = active[tracks["t"][active] > reports.t[frame[0]] - options.patience]
-        old, new = tracks[active][:, None], tracks[frame]
-        error, xx, _, _ = _predict(old, new, options)
-        spread = xx + options.sigma**2
-        cost = error**2 / spread + np.log(spread / options.sigma**2) + options.lane_cost * (old["lane"] != new["lane"])
+        old, new = tracks[active][:, None], tracks[frame]  # (tracks, 1) and (reports,)
+        innovation, xx, _, _ = _predict(old, new, options)
+        variance = xx + options.sigma**2
+        cost = innovation**2 / variance + np.log(variance / options.sigma**2)
+        cost += options.lane_cost * (old["lane"] != new["lane"])
         cost += options.peak_cost * (old["peak"] - new["peak"]) ** 2 - options.gate
         cost = np.where(new["place"] > old["place"], np.minimum(cost, 0), 0)
         track, report = linear_sum_assignment(cost)
@@ -58,7 +63,7 @@ def _tracks(road: Road, options: KalmanOptions) -> Indices:
     return groups[originals]
 
 
-def _predict(old: Any, new: Any, options: KalmanOptions) -> tuple[Array, Array, Array, Array]:
+def _predict(old: Records, new: Records, options: GnnOptions) -> tuple[Array, Array, Array, Array]:
     """The innovation, and the covariance of position and speed at the report's time."""
     dt = new["t"] - old["t"]
     walk, xv = options.noise**2 * dt, old["xv"] + dt * old["vv"]
@@ -66,11 +71,11 @@ def _predict(old: Any, new: Any, options: KalmanOptions) -> tuple[Array, Array, 
     return new["x"] - old["x"] - old["v"] * dt, xx, xv + walk * dt / 2, old["vv"] + walk
 
 
-def _update(old: Any, new: Any, options: KalmanOptions) -> Any:
-    error, xx, xv, vv = _predict(old, new, options)
-    by_x, by_v = xx / (xx + options.sigma**2), xv / (xx + options.sigma**2)
-    new["x"], new["v"] = new["x"] - (1 - by_x) * error, old["v"] + by_v * error
-    new["xx"], new["xv"], new["vv"] = (1 - by_x) * xx, (1 - by_x) * xv, vv - by_v * xv
+def _update(old: Records, new: Records, options: GnnOptions) -> Records:
+    innovation, xx, xv, vv = _predict(old, new, options)
+    k_x, k_v = xx / (xx + options.sigma**2), xv / (xx + options.sigma**2)
+    new["x"], new["v"] = new["x"] - (1 - k_x) * innovation, old["v"] + k_v * innovation
+    new["xx"], new["xv"], new["vv"] = (1 - k_x) * xx, (1 - k_x) * xv, vv - k_v * xv
     new["reports"] = np.minimum(old["reports"] + 1, _PEAK_MEMORY)
     new["peak"] = old["peak"] + (new["peak"] - old["peak"]) / new["reports"]
     return new

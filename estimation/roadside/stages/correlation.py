@@ -1,21 +1,24 @@
-"""Speeds and directions without tracking, from the cross-correlation of nearby sensors' reports."""
+"""Speeds and directions without tracking, from the cross-correlation of nearby sensors' reports.
+
+Pairs of reports are binned by distance / lag. A peak's height is (pairs − chance) / √(chance + 1) sigmas.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from estimation.numerics.columns import groups
-from estimation.roadside.records import DIRECTIONS, Flows, Road
+from estimation.roadside.records import DIRECTIONS, Flows, RoadRecording
 from factors.core.geometry import Array
 
 _SPEEDS = np.geomspace(1.5, 70.0, 45)  # m/s: the edges of the bins in which pairs of reports are counted
 _BINS = 3  # that are summed into a peak
 _FARTHEST_PAIR = 3  # sensors
-_SIGNIFICANT, _PRONOUNCED = 4.0, 2.5  # sigmas above chance; times chance, which vehicles in platoons do not reach
+_MIN_SIGMAS, _MIN_RATIO = 4.0, 2.5  # sigmas above chance; times chance, which vehicles in platoons do not reach
 
 
 @dataclass(frozen=True)
-class Lags:
+class CorrelationPeaks:
     """Per lane line and direction, the highest peak: its `speed`, its height in `sigmas`, and its `ratio` to chance."""
 
     speed: Array
@@ -23,15 +26,15 @@ class Lags:
     ratio: Array
 
     @classmethod
-    def of(cls, road: Road) -> "Lags":
-        pairs, poisson = (_summed(counts) for counts in _pairs(road))
+    def of(cls, road: RoadRecording) -> "CorrelationPeaks":
+        pairs, poisson = (_moving_sum(counts) for counts in _count_pairs(road))
         bunching = np.median(pairs / np.maximum(poisson, 1e-9), axis=(1, 2), keepdims=True)
         chance = poisson * np.maximum(bunching, 1)
         sigmas = (pairs - chance) / np.sqrt(chance + 1)
         peak = sigmas.argmax(axis=2, keepdims=True)
         speed = np.sqrt(_SPEEDS[:-_BINS] * _SPEEDS[_BINS:])[peak[..., 0]]
         speed[road.layout.spacing / speed < 2 * road.layout.resolution] = np.nan
-        return cls(speed, *(np.take_along_axis(x, peak, 2)[..., 0] for x in (sigmas, pairs / (chance + 1))))
+        return cls(speed, *(np.take_along_axis(values, peak, 2)[..., 0] for values in (sigmas, pairs / (chance + 1))))
 
     @property
     def main(self) -> Flows:
@@ -42,13 +45,13 @@ class Lags:
     @property
     def flows(self) -> Flows:
         """With the other direction too, where it shows clearly."""
-        return self.main | ((self.sigmas > _SIGNIFICANT) & (self.ratio > _PRONOUNCED))
+        return self.main | ((self.sigmas > _MIN_SIGMAS) & (self.ratio > _MIN_RATIO))
 
     def speeds_or(self, otherwise: Array) -> Array:
-        return np.where(self.flows & (self.sigmas > _SIGNIFICANT) & np.isfinite(self.speed), self.speed, otherwise)
+        return np.where(self.flows & (self.sigmas > _MIN_SIGMAS) & np.isfinite(self.speed), self.speed, otherwise)
 
 
-def _pairs(road: Road) -> tuple[Array, Array]:
+def _count_pairs(road: RoadRecording) -> tuple[Array, Array]:
     """Per line, direction and bin: the pairs of reports, and those that independent, steady streams would give."""
     layout, reports, lines = road.layout, road.reports, len(road.layout.lines)
     duration = max(np.ptp(reports.period()), 1.0)
@@ -65,5 +68,5 @@ def _pairs(road: Road) -> tuple[Array, Array]:
     return pairs, poisson
 
 
-def _summed(counts: Array) -> Array:
+def _moving_sum(counts: Array) -> Array:
     return np.lib.stride_tricks.sliding_window_view(counts, _BINS, axis=2).sum(axis=3)

@@ -5,15 +5,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from estimation.numerics.columns import Columns
-from estimation.roadside.records import Layout, Tracks
+from estimation.roadside.records import RoadTracks, StudLayout
 from factors.core.geometry import Array, Indices, Mask
 
-_NEAR_END = 6  # a track that stops this many sensors short of an end of the road is taken to have passed them
-_SLOWEST = 1.0  # m/s, for that
+_MAX_EXTRAPOLATED = 6  # a track that stops this many sensors short of an end of the road is taken to have passed them
+_MIN_SPEED = 1.0  # m/s, for that
 
 
 @dataclass(frozen=True)
-class Passages(Columns):
+class SensorPassages(Columns):
     """`point` is the track's last point up to the sensor, or its first; `unseen` is the time to its nearest."""
 
     point: Indices
@@ -25,7 +25,7 @@ class Passages(Columns):
     reported: Mask
 
 
-def passages(tracks: Tracks, layout: Layout, period: tuple[float, float]) -> Passages:
+def passages(tracks: RoadTracks, layout: StudLayout, period: tuple[float, float]) -> SensorPassages:
     """Each track's are together, and in its order. Those beyond its ends must fall in the recording's `period`."""
     rising, falling = np.flatnonzero(tracks.direction > 0), np.flatnonzero(tracks.direction < 0)
     if len(falling) == 0:
@@ -35,15 +35,15 @@ def passages(tracks: Tracks, layout: Layout, period: tuple[float, float]) -> Pas
     mirrored = replace(tracks[falling], sensor=last - tracks.sensor[falling])
     against = _towards_rising(mirrored, -layout.positions[::-1], period)
     against = replace(against, point=falling[against.point], sensor=last - against.sensor)
-    return Passages.joined([replace(along, point=rising[along.point]), against])
+    return SensorPassages.joined([replace(along, point=rising[along.point]), against])
 
 
-def _towards_rising(tracks: Tracks, places: Array, period: tuple[float, float]) -> Passages:
+def _towards_rising(tracks: RoadTracks, places: Array, period: tuple[float, float]) -> SensorPassages:
     sensor, index = tracks.sensor, np.arange(len(tracks))
     first, last = np.diff(tracks.track, prepend=-1) != 0, np.diff(tracks.track, append=-1) != 0
     following = index + ~last
-    low = np.where(first & (sensor <= _NEAR_END), 0, sensor)
-    high = np.where(last & (len(places) - sensor <= _NEAR_END + 1), len(places), sensor[following] + last)
+    low = np.where(first & (sensor <= _MAX_EXTRAPOLATED), 0, sensor)
+    high = np.where(last & (len(places) - sensor <= _MAX_EXTRAPOLATED + 1), len(places), sensor[following] + last)
     point = np.repeat(index, high - low)
     at, ahead = np.arange(len(point)) - ((high - low).cumsum() - high)[point], following[point]
 
@@ -51,8 +51,8 @@ def _towards_rising(tracks: Tracks, places: Array, period: tuple[float, float]) 
     outside = (distance < 0) | last[point]
     share = np.where(outside, 0, distance / np.maximum(places[sensor[ahead]] - places[sensor[point]], 1e-9))
     speed = tracks.speed[point] + share * (tracks.speed[ahead] - tracks.speed[point])
-    delay = np.where(outside, distance / np.fmax(speed, _SLOWEST), share * dt)
+    delay = np.where(outside, distance / np.fmax(speed, _MIN_SPEED), share * dt)
     lane = tracks.lane[np.where(share > 0.5, ahead, point)]
     unseen = np.where(share > 0.5, dt - delay, np.abs(delay))
-    found = Passages(point, at, lane, tracks.t[point] + delay, speed, unseen, distance == 0)
+    found = SensorPassages(point, at, lane, tracks.t[point] + delay, speed, unseen, distance == 0)
     return found[found.reported | ~outside | ((found.t >= period[0]) & (found.t <= period[1]))]

@@ -9,7 +9,7 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from estimation import progress
-from estimation.roadside.records import Flows, Layout, Reports, Road, resolution_of
+from estimation.roadside.records import Flows, RoadRecording, StudLayout, StudReports, resolution_of
 from factors.core.geometry import Array, Indices
 from factors.core.settings import Settings
 from factors.core.units import Quantity
@@ -30,14 +30,9 @@ Directions = Direction | dict[int | str, Direction]
 
 MOST_LANES = 16
 _MOST_INTERVALS = 1_000_000
-_COARSEST = 5.0  # s
-_ABREAST, _MIXED = 0.25, 0.01  # s between two reports that one lane cannot give, and the share of such that shows it
-_DETECTIONS = (
-    Column("time", "ms"),
-    site.SENSOR,
-    Column("peak", required=False, blanks=True),
-    site.LANE,
-)
+_MAX_RESOLUTION = 5.0  # s
+_MIN_HEADWAY, _MIXED_SHARE = 0.25, 0.01  # s between two reports of one lane; share of closer ones on a mixed line
+_DETECTIONS = (Column("time", "ms"), site.SENSOR, Column("peak", required=False, blanks=True), site.LANE)
 _FLOWS = {"rising": (True, False), "falling": (False, True), "both": (True, True)}
 
 
@@ -67,7 +62,7 @@ class RoadInputs(Settings):
 
 
 @dataclass(frozen=True)
-class RoadLog(Road):
+class RoadLog(RoadRecording):
     """A road, with what the methods need not know."""
 
     interval: float
@@ -87,9 +82,10 @@ def read_road(inputs: RoadInputs) -> RoadLog:
         raise InputError("all reports are from one sensor; a track needs two or more", table.path)
 
     peaks = _has_peaks(table)
-    reports = Reports(table.array("time") / 1000, studs.sensor, lane, table.array("peak") if peaks else 1.0 + 0 * lane)
+    peak = table.array("peak") if peaks else np.ones(len(lane))
+    reports = StudReports(table.array("time") / 1000, studs.sensor, lane, peak)
     _check_times(table, reports, inputs.interval)
-    layout = Layout(
+    layout = StudLayout(
         studs.numbers,
         studs.positions,
         *line_numbers(lines),
@@ -127,10 +123,8 @@ def _read_named(source: TableSource, columns: Sequence[Column], *, listed: bool)
     table = read_table(source, columns)
     numeric = [one for one in columns if one.text and table.has(one.name) and has_formatted_numbers(table, one.name)]
     if numeric:
-        names, table = (
-            table.frame["sensor"],
-            read_table(source, [replace(one, text=False) if one in numeric else one for one in columns]),
-        )
+        names = table.frame["sensor"]
+        table = read_table(source, [replace(one, text=False) if one in numeric else one for one in columns])
         if listed and any(one.name == "sensor" for one in numeric) and np.any(table.array("sensor") % 1):
             table.frame["sensor"] = names
     for name in filter(table.has, ("peak", "lane")):
@@ -161,11 +155,11 @@ def _lanes(table: Table, stated: Sequence[int | str] | None) -> tuple[Array, Ind
     return lines, places
 
 
-def _is_mixed(table: Table, reports: Reports) -> bool:
+def _is_mixed(table: Table, reports: StudReports) -> bool:
     """Whether a site's only line has the reports of several lanes: some then follow too closely for one."""
     gaps = reports[np.unique(reports.originals()) if table.has("peak") else slice(None)].gaps()
     gaps = gaps if table.has("peak") or resolution_of(reports.t) else gaps[gaps > 0]
-    mixed = np.count_nonzero(gaps < _ABREAST) > max(_MIXED * len(gaps), 2)
+    mixed = np.count_nonzero(gaps < _MIN_HEADWAY) > max(_MIXED_SHARE * len(gaps), 2)
     if mixed:
         cause = "some reports follow too closely for one lane, so several are tracked and counted as one"
         progress.warn(f"{table.path.name}: {cause}; give each report its `lane`, or state a single one in `lanes`")
@@ -174,9 +168,9 @@ def _is_mixed(table: Table, reports: Reports) -> bool:
     return bool(mixed)
 
 
-def _resolution(table: Table, reports: Reports, stated: float | None) -> float:
+def _resolution(table: Table, reports: StudReports, stated: float | None) -> float:
     resolution = resolution_of(reports.t) if stated is None else stated
-    if resolution > _COARSEST:
+    if resolution > _MAX_RESOLUTION:
         cause = f"the time stamps have a resolution of {resolution:g} s, which cannot tell vehicles apart"
         raise InputError(f"{cause}; export them with their seconds and fractions", table.path)
     if resolution and stated is None:
@@ -185,7 +179,7 @@ def _resolution(table: Table, reports: Reports, stated: float | None) -> float:
     return resolution
 
 
-def _counting_sensor(table: Table, layout: Layout, name: int | str | None) -> int:
+def _counting_sensor(table: Table, layout: StudLayout, name: int | str | None) -> int:
     if name is None:
         return len(layout.numbers) // 2
     if (sensor := int(layout.sensors_named(np.array([str(name)]))[0])) < 0:
@@ -209,12 +203,11 @@ def _check_peaks(table: Table) -> None:
     whole = peak == np.rint(peak)
     if whole.mean() > 0.2:
         remedy = "if its point separates thousands, save the table without those"
-        table.refuse(
-            ~whole & (peak < np.median(peak[whole]) / 20), "peak", f"{{cell}} is far below the others; {remedy}"
-        )
+        is_tiny = peak < np.median(peak[whole]) / 20
+        table.refuse(~whole & is_tiny, "peak", f"{{cell}} is far below the others; {remedy}")
 
 
-def _check_times(table: Table, reports: Reports, interval: float) -> None:
+def _check_times(table: Table, reports: StudReports, interval: float) -> None:
     start, end = reports.period()
     if (wild := (reports.t < start) | (reports.t > end)).any():
         first = f"{'row' if table.binary else 'line'} {table.frame.index[int(wild.argmax())]}"

@@ -10,8 +10,8 @@ from factors.core.geometry import Array, Indices
 from scenarios.readers.headers import is_number
 from scenarios.readers.table import Table
 
-_WHOLE = r"[-+]?\d{1,15}"
-_MISTYPED = 0.02  # a smaller share of names among numbers is taken for mistakes
+_INTEGER = r"[-+]?\d{1,15}"
+_MAX_TYPO_SHARE = 0.02  # a smaller share of names among numbers is taken for mistakes
 
 
 def whole_numbers(table: Table, name: str) -> Indices:
@@ -26,7 +26,7 @@ def has_formatted_numbers(table: Table, name: str) -> bool:
     """Whether a column of text holds numbers that only the table's reader can make out, such as 1.0 or 1 200."""
     counts = table.frame[name].value_counts()
     numeric = np.array([is_number(cell) and not re.search(r"\d[-+/:]\d", cell) for cell in counts.index], dtype=bool)
-    return counts[~numeric].sum() <= _MISTYPED * len(table) and not counts.index.str.fullmatch(_WHOLE).all()
+    return counts[~numeric].sum() <= _MAX_TYPO_SHARE * len(table) and not counts.index.str.fullmatch(_INTEGER).all()
 
 
 def identifiers(table: Table, name: str) -> Array:
@@ -39,7 +39,7 @@ def identifiers(table: Table, name: str) -> Array:
 def as_identifiers(cells: Iterable[int | str]) -> Array:
     codes, names = pd.Series(cells).astype(str).factorize()
     distinct = np.asarray(names, dtype=str)
-    return (distinct.astype(np.int64) if all(re.fullmatch(_WHOLE, name) for name in distinct) else distinct)[codes]
+    return (distinct.astype(np.int64) if all(re.fullmatch(_INTEGER, name) for name in distinct) else distinct)[codes]
 
 
 def are_numbers(names: Array) -> bool:

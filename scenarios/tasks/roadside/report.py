@@ -1,22 +1,22 @@
 """The road's part of the report."""
 
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
+from matplotlib.figure import Figure
 
-from estimation.roadside.records import RoadsideEstimate, Tracks
+from estimation.roadside.records import RoadsideEstimate, RoadTracks
 from estimation.roadside.stages.passages import passages
-from factors.core.geometry import Indices
+from estimation.self_check import Span
+from factors.core.geometry import Indices, Mask
 from scenarios.report import style
 from scenarios.report.parts import Listing, Plot, Section
 from scenarios.tasks.roadside.inputs import RoadLog
-from scenarios.tasks.roadside.scoring import Truth
+from scenarios.tasks.roadside.scoring import RoadsideTruth
 from scenarios.tasks.roadside.tables import health_table, traffic_table
-
-Window = tuple[float, float]
 
 _DIAGRAM, _CLOSE_UP = 240.0, 90.0  # s
 _MAP_COLUMNS, _SHORTEST_CELL = 150, 5.0  # s
@@ -24,7 +24,7 @@ _POSITION = "position (m)"
 _TRACK_COLOURS = np.array([*style.PALETTE[:6], "#7b3294", "#8c510a", "#b8a800", "#01665e", "#e7298a"])
 
 
-def sections(log: RoadLog, estimates: Mapping[str, RoadsideEstimate], truth: Truth | None) -> Iterator[Section]:
+def sections(log: RoadLog, estimates: Mapping[str, RoadsideEstimate], truth: RoadsideTruth | None) -> Iterator[Section]:
     name, first = next(iter(estimates.items()))
     yield Section("Tracks", [_diagram(log, name, first)])
     if len(first.tracks):
@@ -34,32 +34,34 @@ def sections(log: RoadLog, estimates: Mapping[str, RoadsideEstimate], truth: Tru
     yield Section("Sensor health", _health(log, name, first))
 
 
-def _busiest(log: RoadLog, length: float) -> Window:
+def _busiest(log: RoadLog, length: float) -> Span:
     start, end = log.reports.period()
     t = np.sort(log.reports.t[(log.reports.t >= start) & (log.reports.t <= end)])
     begin = max(min(t[np.argmax(np.searchsorted(t, t + length) - np.arange(len(t)))], end - length), start)
     return begin, max(min(begin + length, end), begin + 1)
 
 
-def _draw(axes: Any, log: RoadLog, labels: Indices, shown: Any, window: Window) -> None:
+def _draw(axes: Axes, log: RoadLog, labels: Indices, shown: Mask, window: Span) -> None:
     """The shown reports, joined along the road and coloured by label. Those with none are crosses."""
     reports, start = log.reports, log.reports.period()[0]
     rows = np.flatnonzero((reports.t >= window[0] - _CLOSE_UP) & (reports.t <= window[1] + _CLOSE_UP))
     rows = rows[np.lexsort((reports.t[rows], reports.sensor[rows], labels[rows]))]
-    points, label = np.column_stack([reports.t[rows] - start, log.layout.positions[reports.sensor[rows]]]), labels[rows]
+    t, position = reports.t[rows] - start, log.layout.positions[reports.sensor[rows]]
+    points, label = np.column_stack([t, position]), labels[rows]
     colours, inside = _TRACK_COLOURS[label % len(_TRACK_COLOURS)], shown[rows]
     joined = np.flatnonzero((np.diff(label) == 0) & (label[1:] >= 0) & inside[1:] & inside[:-1])
     lines = list(np.stack([points[joined], points[joined + 1]], axis=1))
     axes.add_collection(LineCollection(lines, colors=colours[joined].tolist(), linewidths=0.6))
-    axes.scatter(*points[inside & (label >= 0)].T, c=colours[inside & (label >= 0)].tolist(), s=4, linewidths=0)
-    axes.scatter(*points[inside & (label < 0)].T, c=style.REFERENCE_COLOUR, s=7, marker="x", linewidths=0.5)
+    tracked, false = inside & (label >= 0), inside & (label < 0)
+    axes.scatter(t[tracked], position[tracked], c=colours[tracked].tolist(), s=4, linewidths=0)
+    axes.scatter(t[false], position[false], c=style.REFERENCE_COLOUR, s=7, marker="x", linewidths=0.5)
     margin = log.layout.spacing
     axes.set_xlim(window[0] - start, window[1] - start)
     axes.set_ylim(log.layout.positions[0] - margin, log.layout.positions[-1] + margin)
     axes.grid(False)
 
 
-def _per_lane(log: RoadLog, height: float) -> tuple[Any, Any]:
+def _per_lane(log: RoadLog, height: float) -> tuple[Figure, Sequence[Axes]]:
     lines = log.layout.lane_labels
     figure, axes = style.figure(0.5 + height * len(lines), len(lines), sharex=True)
     for panel, line in zip(axes, lines, strict=True):
@@ -76,7 +78,7 @@ def _diagram(log: RoadLog, name: str, estimate: RoadsideEstimate) -> Plot:
     return Plot("time-space", figure, caption)
 
 
-def _side_by_side(log: RoadLog, estimates: Mapping[str, RoadsideEstimate], truth: Truth | None) -> Plot:
+def _side_by_side(log: RoadLog, estimates: Mapping[str, RoadsideEstimate], truth: RoadsideTruth | None) -> Plot:
     everywhere = np.ones(len(log.reports), dtype=bool)
     panels = [(name, found.labels, everywhere) for name, found in estimates.items()]
     if truth:
@@ -88,13 +90,12 @@ def _side_by_side(log: RoadLog, estimates: Mapping[str, RoadsideEstimate], truth
     for panel, (name, labels, listed) in zip(axes, panels, strict=True):
         _draw(panel, log, labels, listed & (log.reports.lane == lane), window)
         panel.set_title(style.literal(name))
-    caption = (
-        f"The busiest {window[1] - window[0]:.0f} s of lane {log.layout.lane_labels[lane]}, as each method groups it."
-    )
+    lane_name = log.layout.lane_labels[lane]
+    caption = f"The busiest {window[1] - window[0]:.0f} s of lane {lane_name}, as each method groups it."
     return Plot("side-by-side", figure, caption)
 
 
-def _speed_map(log: RoadLog, name: str, tracks: Tracks) -> Plot:
+def _speed_map(log: RoadLog, name: str, tracks: RoadTracks) -> Plot:
     """A cell's speed is the distance driven in it over the time spent in it, so that standing vehicles count."""
     (start, end), places = log.reports.period(), log.layout.positions
     passed, (figure, axes) = passages(tracks, log.layout, (start, end)), _per_lane(log, 1.9)
@@ -105,9 +106,8 @@ def _speed_map(log: RoadLog, name: str, tracks: Tracks) -> Plot:
     leg = np.repeat(np.arange(len(legs)), parts)
     share = (np.arange(len(leg)) - np.repeat(parts.cumsum() - parts, parts) + 0.5) / parts[leg]
     at = passed[legs[leg]]
-    cells = np.column_stack(
-        [at.lane, np.minimum(at.sensor, passed.sensor[legs[leg] + 1]), at.t + share * dt[leg] - start]
-    )
+    lower_sensor = np.minimum(at.sensor, passed.sensor[legs[leg] + 1])
+    cells = np.column_stack([at.lane, lower_sensor, at.t + share * dt[leg] - start])  # (parts, 3)
     bins = [np.arange(len(axes) + 1), np.arange(len(places)), edges]
     driven, spent = (np.histogramdd(cells, bins, weights=(amount / parts)[leg])[0] for amount in (length, dt))
     speed = driven / np.where(spent > 0, spent, np.nan)
@@ -119,16 +119,15 @@ def _speed_map(log: RoadLog, name: str, tracks: Tracks) -> Plot:
     return Plot("speed-map", figure, f"Mean speed by the tracks of {name}; blank where there was no vehicle.")
 
 
-def _traffic(log: RoadLog, name: str, tracks: Tracks) -> Plot:
+def _traffic(log: RoadLog, name: str, tracks: RoadTracks) -> Plot:
     table, (figure, (flow, speed)) = traffic_table(log, tracks), style.figure(3.6, 2, sharex=True)
     towards = np.where(table["direction"] < 0, ", falling", ", rising" * bool((table["direction"] < 0).any()))
     streams = pd.Series([f"lane {lane}{way}" for lane, way in zip(table["lane"], towards, strict=True)])
     for stream, colour in style.colours(streams.unique()).items():
         own = table[streams == stream]
         edges = np.append(own["start"], own["end"].iloc[-1]) - table["start"].iloc[0]
-        flow.stairs(
-            own["flow_per_hour"], edges, baseline=None, color=colour, label=style.literal(stream), linewidth=1.2
-        )
+        label = style.literal(stream)
+        flow.stairs(own["flow_per_hour"], edges, baseline=None, color=colour, label=label, linewidth=1.2)
         speed.stairs(own["mean_speed"], edges, baseline=None, color=colour, linewidth=1.2)
     flow.set(ylabel="flow (vehicles/h)", ylim=(0, None))
     speed.set(ylabel="mean speed (m/s)", xlabel=style.ELAPSED, ylim=(0, None))

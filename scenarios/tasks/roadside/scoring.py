@@ -12,7 +12,7 @@ from scenarios.readers.table import Column, TableSource, read_table
 from scenarios.tasks.roadside.inputs import RoadLog
 from scenarios.tasks.roadside.names import whole_numbers
 
-_WHOLE = 0.9
+_MIN_OVERLAP = 0.9  # the purity and completeness of a track that recovers its vehicle
 _NEGATIVE = r"[-−][\d.,]+|\([\d.,]+\)|[\d.,]+-"  # as spreadsheets write them, too
 
 METRICS = {
@@ -29,30 +29,29 @@ class RoadReference(TableSource):
 
 
 @dataclass(frozen=True)
-class Truth:
+class RoadsideTruth:
     rows: Indices
     vehicles: Indices
 
 
-def read_truth(source: RoadReference, log: RoadLog) -> Truth:
+def read_truth(source: RoadReference, log: RoadLog) -> RoadsideTruth:
     table = read_table(source, [Column("row"), Column("vehicle", text=True)])
     rows, count = whole_numbers(table, "row"), len(log.reports)
-    table.refuse(
-        (rows < 0) | (rows >= count), "row", f"the detections have no row {{cell}}; count from 0 to {count - 1}"
-    )
+    outside = (rows < 0) | (rows >= count)
+    table.refuse(outside, "row", f"the detections have no row {{cell}}; count from 0 to {count - 1}")
     table.refuse(table.frame["row"].duplicated().to_numpy(), "row", "{cell} is listed twice; keep one")
     if len(rows) < count:
         progress.warn(f"{table.path.name}: lists {len(rows)} of the {count} reports; only those are scored")
     names = table.frame["vehicle"]
-    return Truth(rows, np.where(names.str.fullmatch(_NEGATIVE), -1, names.factorize()[0]))
+    return RoadsideTruth(rows, np.where(names.str.fullmatch(_NEGATIVE), -1, names.factorize()[0]))
 
 
 def figures(truth: Indices, labels: Indices) -> dict[str, float]:
     """A row labelled below zero is a group of its own."""
-    _, vehicle, vehicles = np.unique(_apart(truth), return_inverse=True, return_counts=True)
-    _, track, tracks = np.unique(_apart(labels), return_inverse=True, return_counts=True)
+    _, vehicle, vehicles = np.unique(_clutter_as_singletons(truth), return_inverse=True, return_counts=True)
+    _, track, tracks = np.unique(_clutter_as_singletons(labels), return_inverse=True, return_counts=True)
     cells, shared = np.unique(vehicle * len(tracks) + track, return_counts=True)
-    both, true, declared, pairs = map(_pairs, (shared, vehicles, tracks, np.array([len(truth)])))
+    both, true, declared, pairs = map(_count_pairs, (shared, vehicles, tracks, np.array([len(truth)])))
     found = {
         "fmi": both / np.sqrt(true * declared) if both else 0.0,
         "jaccard": both / (true + declared - both) if both else 0.0,
@@ -60,15 +59,15 @@ def figures(truth: Indices, labels: Indices) -> dict[str, float]:
     }
     if counted := np.count_nonzero(vehicles >= FEWEST_REPORTS):
         size = vehicles[cells // len(tracks)]
-        whole = (shared / np.maximum(size, tracks[cells % len(tracks)]) >= _WHOLE) & (size >= FEWEST_REPORTS)
+        whole = (shared / np.maximum(size, tracks[cells % len(tracks)]) >= _MIN_OVERLAP) & (size >= FEWEST_REPORTS)
         found["count_error"] = abs(np.count_nonzero(tracks >= FEWEST_REPORTS) - counted) / counted
         found["recovered"] = whole.sum() / counted
     return found
 
 
-def _apart(labels: Indices) -> Indices:
+def _clutter_as_singletons(labels: Indices) -> Indices:
     return np.where(labels < 0, -1 - np.arange(len(labels)), labels)
 
 
-def _pairs(sizes: Indices) -> float:
+def _count_pairs(sizes: Indices) -> float:
     return float(np.sum(sizes * (sizes - 1.0)) / 2)

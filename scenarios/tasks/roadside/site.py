@@ -24,11 +24,11 @@ LISTED = (
     Column("position", "m", required=False, aliases=("chainage",)),
     *(column for column in POSITION_COLUMNS if column.name in ("lat", "lon", "x", "y")),
 )
-_ABREAST = 0.2  # of the spacing: studs on different lines that are nearer than this along the road are one sensor
+_SAME_SENSOR_SHARE = 0.2  # of the spacing: studs of different lines, this near along the road, are one sensor
 
 
 @dataclass(frozen=True)
-class Site:
+class SensorSites:
     """The sensors' `numbers` and `positions`, both rising, and for each report its sensor's place among them.
 
     `names` has a row for each sensor, if the numbers are not the user's. Where each stud has a name or a place of its
@@ -41,7 +41,7 @@ class Site:
     names: Array | None = None
 
 
-def evenly_spaced(detections: Table, spacing: float) -> Site:
+def evenly_spaced(detections: Table, spacing: float) -> SensorSites:
     given = identifiers(detections, "sensor")
     sensor, names = (given, None) if are_numbers(given) else _numbers_in_names(detections, given)
     if np.ptp(sensor) >= MOST_SENSORS:
@@ -55,7 +55,7 @@ def evenly_spaced(detections: Table, spacing: float) -> Site:
             "do not count along the road one by one, list the positions in a `sensors` table"
         )
     shown = None if names is None else np.array([[names.get(number, str(number))] for number in numbers.tolist()])
-    return Site(numbers, spacing * numbers, sensor - numbers[0], shown)
+    return SensorSites(numbers, spacing * numbers, sensor - numbers[0], shown)
 
 
 def _numbers_in_names(detections: Table, given: Array) -> tuple[Indices, dict[int, str]]:
@@ -67,9 +67,8 @@ def _numbers_in_names(detections: Table, given: Array) -> tuple[Indices, dict[in
     detections.refuse(odd, "sensor", f"'{{cell}}' does not show its place in the row of sensors; {remedy}")
     numbers = parts[1].to_numpy(np.int64)
     first, last = given[numbers.argmin()], given[numbers.argmax()]
-    progress.warn(
-        f"{detections.path.name}: the numbers in the names {first} to {last} are taken to count along the road"
-    )
+    assumed = f"the numbers in the names {first} to {last} are taken to count along the road"
+    progress.warn(f"{detections.path.name}: {assumed}")
     return numbers, dict(zip(numbers.tolist(), given.tolist(), strict=True))
 
 
@@ -85,13 +84,13 @@ def rows_of(detections: Table, listed: Table) -> Indices:
     return rows
 
 
-def as_listed(listed: Table, rows: Indices, lane: Indices, lines: Array) -> Site:
+def as_listed(listed: Table, rows: Indices, lane: Indices, lines: Array) -> SensorSites:
     """`rows` and `lane` are each report's, in the table and among the `lines`."""
     names, line = identifiers(listed, "sensor"), _lines_of_studs(listed, rows, lane, lines)
     positions = _positions(listed, names, np.zeros(len(listed), np.intp) if line is None else line)
     order = np.argsort(positions, kind="stable")
     sensor = np.empty(len(listed), np.intp)
-    sensor[order] = np.cumsum(np.diff(positions[order], prepend=positions[order[0]]) > _nearest(positions, line))
+    sensor[order] = np.cumsum(np.diff(positions[order], prepend=positions[order[0]]) > _min_separation(positions, line))
     remedy = "correct it; or if the two are on different lane lines, add a column `lane`"
     twice = pd.DataFrame({"sensor": sensor, "line": line}).duplicated().to_numpy() & (line is None or line >= 0)
     listed.refuse(twice, "sensor", f"{{cell}} is at the same position as another sensor; {remedy}")
@@ -99,10 +98,10 @@ def as_listed(listed: Table, rows: Indices, lane: Indices, lines: Array) -> Site
     if line is not None:
         shown = np.full((len(places), len(lines)), "", dtype=names.astype(str).dtype)
         shown[sensor[line >= 0], line[line >= 0]] = names[line >= 0]
-        return Site(np.arange(len(places)), places, sensor[rows], shown)
+        return SensorSites(np.arange(len(places)), places, sensor[rows], shown)
     if are_numbers(names) and (np.diff(names[order]) > 0).all():
-        return Site(names[order], places, sensor[rows])
-    return Site(np.arange(len(places)), places, sensor[rows], names[order, None])
+        return SensorSites(names[order], places, sensor[rows])
+    return SensorSites(np.arange(len(places)), places, sensor[rows], names[order, None])
 
 
 def _lines_of_studs(listed: Table, rows: Indices, lane: Indices, lines: Array) -> Indices | None:
@@ -117,10 +116,10 @@ def _lines_of_studs(listed: Table, rows: Indices, lane: Indices, lines: Array) -
     return line if len(np.unique(lane)) > 1 and np.array_equal(line[rows], lane) else None
 
 
-def _nearest(positions: Array, line: Indices | None) -> float:
+def _min_separation(positions: Array, line: Indices | None) -> float:
     """The least distance between two sensors."""
     steps = [] if line is None else [np.diff(np.sort(positions[own])) for one, own in groups(line) if one >= 0]
-    return _ABREAST * float(np.median(np.concatenate(steps))) if sum(map(len, steps)) else 0.0
+    return _SAME_SENSOR_SHARE * float(np.median(np.concatenate(steps))) if sum(map(len, steps)) else 0.0
 
 
 def _positions(listed: Table, names: Array, line: Indices) -> Array:
@@ -136,9 +135,8 @@ def _positions(listed: Table, names: Array, line: Indices) -> Array:
     places = listed.array(*columns)
     if geodetic:
         require_degrees(listed)
-        listed.refuse(
-            np.abs(places).sum(axis=1) == 0, "lat", "0, 0 is no place on a road; fill it in, or remove the row"
-        )
+        at_origin = np.abs(places).sum(axis=1) == 0
+        listed.refuse(at_origin, "lat", "0, 0 is no place on a road; fill it in, or remove the row")
         places = np.pad(places, [(0, 0), (0, 1)])
         places = Origin.amid(places).to_world(places)[:, :2]
     own = np.flatnonzero(line == np.bincount(line[line >= 0]).argmax())

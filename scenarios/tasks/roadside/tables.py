@@ -3,29 +3,23 @@
 import numpy as np
 import pandas as pd
 
-from estimation.roadside.records import DIRECTIONS, Layout, RoadsideEstimate, Tracks
+from estimation.roadside.records import DIRECTIONS, RoadsideEstimate, RoadTracks, StudLayout
 from estimation.roadside.stages.passages import passages
 from scenarios.tasks.roadside.inputs import RoadLog
 
 _FEWEST_PASSAGES = 10  # to call a stud dead or weak
 _NEIGHBOURS = 9  # sensors whose clocks are compared
-_WEAK, _NOISY, _FEWEST_FALSE, _CLOCK_ERROR = 0.5, 4.0, 8, 0.25  # of the median rate; of the median count; reports; s
+_WEAK_SHARE, _NOISY_RATIO = 0.5, 4.0  # of the median report rate, and of the median count of false reports
+_FEWEST_FALSE, _CLOCK_ERROR = 8, 0.25  # reports to call a stud noisy, and s to call its clock wrong
 
 
-def track_table(tracks: Tracks, layout: Layout) -> pd.DataFrame:
-    return pd.DataFrame(
-        {
-            "track": tracks.track,
-            "t": tracks.t,
-            "position": tracks.position,
-            "speed": tracks.speed,
-            "lane": layout.lane_labels[tracks.lane],
-            "direction": tracks.direction,
-        }
-    )
+def track_table(tracks: RoadTracks, layout: StudLayout) -> pd.DataFrame:
+    kinematics = {"t": tracks.t, "position": tracks.position, "speed": tracks.speed}
+    lane = layout.lane_labels[tracks.lane]
+    return pd.DataFrame({"track": tracks.track, **kinematics, "lane": lane, "direction": tracks.direction})
 
 
-def traffic_table(log: RoadLog, tracks: Tracks) -> pd.DataFrame:
+def traffic_table(log: RoadLog, tracks: RoadTracks) -> pd.DataFrame:
     """The tracks that pass one sensor, reported there or not, by lane and direction.
 
     Intervals start at multiples of their length.
@@ -80,8 +74,8 @@ def health_table(log: RoadLog, estimate: RoadsideEstimate) -> pd.DataFrame:
     rounding = layout.resolution / np.sqrt(12 * np.maximum(seen, 1))  # the sigma that it leaves in an offset
     faults = {
         "dead": (reports == 0) & (vehicles >= _FEWEST_PASSAGES),
-        "weak": (vehicles >= _FEWEST_PASSAGES) & (table["report_rate"] < _WEAK * table["report_rate"].median()),
-        "noisy": (false >= _FEWEST_FALSE) & (false > _NOISY * lane["false_reports"].transform("median")),
+        "weak": (vehicles >= _FEWEST_PASSAGES) & (table["report_rate"] < _WEAK_SHARE * table["report_rate"].median()),
+        "noisy": (false >= _FEWEST_FALSE) & (false > _NOISY_RATIO * lane["false_reports"].transform("median")),
         "clock": (table["clock_offset"] - neighbours).abs() > _CLOCK_ERROR + 2 * rounding,
     }
     table = table.assign(status=np.select(list(faults.values()), list(faults), "ok"))

@@ -11,6 +11,7 @@ from estimation import progress
 from estimation.method import Recipe
 from estimation.roadside.checks import PLAUSIBLE_SPEEDS, TOLERANCES
 from estimation.roadside.methods import METHODS
+from estimation.roadside.options import TrackerOptions
 from estimation.roadside.records import RoadsideEstimate
 from scenarios.metrics.metric import Metric
 from scenarios.report.parts import Section
@@ -19,7 +20,7 @@ from scenarios.tasks.base import Output, Task
 from scenarios.tasks.roadside import scoring
 from scenarios.tasks.roadside.inputs import RoadInputs, RoadLog, read_road
 from scenarios.tasks.roadside.live import RoadSetup, RoadsideTracker
-from scenarios.tasks.roadside.scoring import RoadReference, Truth
+from scenarios.tasks.roadside.scoring import RoadReference, RoadsideTruth
 from scenarios.tasks.roadside.tables import health_table, track_table, traffic_table
 
 _METRICS = scoring.METRICS | {
@@ -31,7 +32,7 @@ _METRICS = scoring.METRICS | {
     "speed_sigma": Metric("", "Share by which the clocks may put all speeds of a lane off.", needs_reference=False),
     "overruled": Metric("", "Changes that the declared families made to the search's tracks.", needs_reference=False),
 }
-_LONG_TRACK, _MOSTLY_LOOSE = 8, 0.7
+_LONG_TRACK, _MAX_UNTRACKED = 8, 0.7
 
 
 class RoadsideTask(Task):
@@ -48,7 +49,7 @@ class RoadsideTask(Task):
     def read(self, inputs: RoadInputs) -> RoadLog:
         return read_road(inputs)
 
-    def read_reference(self, reference: RoadReference, data: RoadLog) -> Truth:
+    def read_reference(self, reference: RoadReference, data: RoadLog) -> RoadsideTruth:
         return scoring.read_truth(reference, data)
 
     def output(self, data: RoadLog, estimate: RoadsideEstimate) -> Output:
@@ -59,9 +60,9 @@ class RoadsideTask(Task):
             "traffic": traffic,
             "sensors": health,
         }
-        metrics: dict[str, Any] = {
+        metrics: dict[str, float] = {
             "tracks": len(np.unique(estimate.labels[estimate.labels >= 0])),
-            "false_share": np.mean(estimate.labels < 0),
+            "false_share": (estimate.labels < 0).mean(),
             "faulty_studs": (health["status"] != "ok").sum(),
         }
         if passed := health["passages"].sum():
@@ -71,14 +72,14 @@ class RoadsideTask(Task):
         stated = {"speed_sigma": estimate.speed_sigma, "overruled": estimate.overruled}
         metrics |= {name: value for name, value in stated.items() if value is not None}
         if not estimate.checks:
-            _doubt(data, estimate, metrics)
+            _warn_if_implausible(data, estimate, metrics)
         return Output(tables, metrics=metrics, solution=estimate.solution, checks=estimate.checks)
 
-    def score(self, data: RoadLog, estimate: RoadsideEstimate, reference: Truth) -> Mapping[str, float]:
+    def score(self, data: RoadLog, estimate: RoadsideEstimate, reference: RoadsideTruth) -> Mapping[str, float]:
         return scoring.figures(reference.vehicles, estimate.labels[reference.rows])
 
     def sections(
-        self, data: RoadLog, estimates: Mapping[str, RoadsideEstimate], reference: Truth | None
+        self, data: RoadLog, estimates: Mapping[str, RoadsideEstimate], reference: RoadsideTruth | None
     ) -> Iterable[Section]:
         from scenarios.tasks.roadside import report  # Matplotlib is slow to import
 
@@ -89,16 +90,16 @@ class RoadsideTask(Task):
         layout = {"sensors": f"{prefix}sensors.csv"} if settings.unevenness else {"spacing": settings.spacing}
         return {"inputs": {"detections": f"{prefix}detections.csv", **layout}, "reference": f"{prefix}truth.csv"}
 
-    def live(self, recipe: Recipe[Any], setup: RoadSetup) -> RoadsideTracker:
+    def live(self, recipe: Recipe[TrackerOptions], setup: RoadSetup) -> RoadsideTracker:
         return RoadsideTracker(recipe, setup)
 
 
-def _doubt(log: RoadLog, estimate: RoadsideEstimate, metrics: Mapping[str, Any]) -> None:
+def _warn_if_implausible(log: RoadLog, estimate: RoadsideEstimate, metrics: Mapping[str, float]) -> None:
     """For a method that does not check itself."""
     remedy = "check the spacing, the unit of time and the direction of travel"
     sizes = np.bincount(estimate.labels[estimate.labels >= 0])
     loose = 1 - sizes[sizes >= min(_LONG_TRACK, len(log.layout.numbers) / 3)].sum() / len(estimate.labels)
-    if loose > _MOSTLY_LOOSE:
+    if loose > _MAX_UNTRACKED:
         progress.warn(f"{loose:.0%} of the reports are in short tracks or none; {remedy}")
     elif "mean_speed" in metrics and not PLAUSIBLE_SPEEDS[0] < metrics["mean_speed"] < PLAUSIBLE_SPEEDS[1]:
         progress.warn(f"the mean speed is {metrics['mean_speed']:.3g} m/s; {remedy}")

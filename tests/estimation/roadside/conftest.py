@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from estimation.roadside.records import Layout, Reports, Road, resolution_of
+from estimation.roadside.records import RoadRecording, StudLayout, StudReports, resolution_of
 from scenarios.simulators.roadside import RoadSimulation, simulate_road
 
 
@@ -14,8 +14,8 @@ def simulated():
         made = simulate_road(settings)
         time, sensor, lane, peak = made.reports[["time", "sensor", "lane", "peak"]].to_numpy().T
         lines, resolution = 2 * np.arange(settings.lanes), resolution_of(time / 1000)
-        layout = Layout(np.arange(settings.sensors), made.positions, lines, resolution=resolution)
-        return Road(layout, Reports(time / 1000, sensor, lane // 2, peak.astype(float))), made
+        layout = StudLayout(np.arange(settings.sensors), made.positions, lines, resolution=resolution)
+        return RoadRecording(layout, StudReports(time / 1000, sensor, lane // 2, peak.astype(float))), made
 
     return make
 
@@ -26,7 +26,7 @@ def road_of():
 
     def make(rows, sensors=30):
         t, sensor, lane, peak = np.array(rows, dtype=float).T
-        layout = Layout(np.arange(sensors), 15.0 * np.arange(sensors), np.array([0, 2]))
-        return Road(layout, Reports(t, sensor.astype(int), lane.astype(int), peak))
+        layout = StudLayout(np.arange(sensors), 15.0 * np.arange(sensors), np.array([0, 2]))
+        return RoadRecording(layout, StudReports(t, sensor.astype(int), lane.astype(int), peak))
 
     return make

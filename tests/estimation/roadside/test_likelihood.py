@@ -10,9 +10,9 @@ from estimation.roadside.methods import GRAPH
 from estimation.roadside.pipeline import associate
 from estimation.roadside.stages.graph import track_graph, track_points
 from estimation.roadside.stages.graph.declared_cost import declared_cost, swaps_cost
-from estimation.roadside.stages.graph.laplace import TrackFit
+from estimation.roadside.stages.graph.laplace import TrackLeastSquares
 from estimation.roadside.stages.graph.proposals import propose
-from estimation.roadside.stages.graph.user_families import OwnFamilies
+from estimation.roadside.stages.graph.user_families import UserFamilies
 from estimation.roadside.stages.search import splicing
 from estimation.roadside.stages.search.state import STOPPED
 from factors.core.losses import Loss
@@ -49,12 +49,12 @@ def searched(road, changes=None, off=()):
     terms = {term.name: term.changed(**(changes or {}).get(term.name, {})) for term in GRAPH.terms}
     terms = {name: term for name, term in terms.items() if name not in off}
     search = associate(road, replace(GRAPH.recipe(rounds=1), terms=terms))
-    found = track_points.found(search, search.along_tracks())
-    return search, found, OwnFamilies((), search, found, np.arange(len(road.reports)), 1.0)
+    found = track_points.of_search(search, search.along_tracks())
+    return search, found, UserFamilies((), search, np.arange(len(road.reports)), 1.0, window=False)
 
 
-def per_track(search, found, own):
-    return np.bincount(found.chain, declared_cost(search, found, own)[0])
+def per_track(search, found, user_families):
+    return np.bincount(found.track_index, declared_cost(search, found, user_families)[0])
 
 
 def graph_cost(problem):
@@ -78,18 +78,20 @@ def graph_cost(problem):
 def test_the_search_prices_each_track_as_the_declared_families_and_gtsam_do(simulated, changes):
     road, _ = simulated(**QUEUE)
     road.reports.t[::40] += 0.35  # wild stamps
-    search, found, own = searched(road, changes)
-    rows, end = search.rows[found.row], np.flatnonzero(~found.first)
-    assert set(found.way[end]) == {0, 1, 2, STOPPED} and (np.diff(rows["lane"])[end - 1] != 0).any()
-    assert (np.diff(rows["stage"])[end - 1] > 6).any() and found.swerved.any()
+    search, found, user_families = searched(road, changes)
+    nodes, end = search.nodes[found.node], np.flatnonzero(~found.first)
+    assert set(found.mode[end]) == {0, 1, 2, STOPPED} and (np.diff(nodes["lane"])[end - 1] != 0).any()
+    assert (np.diff(nodes["stage"])[end - 1] > 6).any() and found.swerved.any()
     if changes:
-        room = 1.5 + np.diff(rows["place"])[end - 1] / changes["lane_order"]["spacing"]
-        assert (splicing.count_overtakers(search.rows, found.row[end - 1], found.row[end]) > room).any()
-        assert (found.doubt > 1).any()
-    np.testing.assert_allclose(per_track(search, found, own), -search.gains(found.row[found.first]), atol=1e-3)
+        room = 1.5 + np.diff(nodes["position"])[end - 1] / changes["lane_order"]["spacing"]
+        assert (splicing.count_overtakers(search.nodes, found.node[end - 1], found.node[end]) > room).any()
+        assert (found.inflation > 1).any()
+    np.testing.assert_allclose(
+        per_track(search, found, user_families), -search.scores(found.node[found.first]), atol=1e-3
+    )
 
     problem = track_graph.build(search, found, "held")
-    _, misfit, normaliser = TrackFit(problem, found).least_squares()
+    _, misfit, normaliser = TrackLeastSquares(problem, found).least_squares()
     assert (misfit + normaliser).sum() == pytest.approx(graph_cost(problem), abs=1e-2)
 
 
@@ -102,18 +104,25 @@ def test_the_search_prices_each_track_as_the_declared_families_and_gtsam_do(simu
     ],
 )
 def test_they_agree_on_other_sites_and_with_families_off(simulated, site, off):
-    search, found, own = searched(simulated(duration=40, **site)[0], off=off)
-    np.testing.assert_allclose(per_track(search, found, own), -search.gains(found.row[found.first]), atol=2e-2)
+    search, found, user_families = searched(simulated(duration=40, **site)[0], off=off)
+    np.testing.assert_allclose(
+        per_track(search, found, user_families), -search.scores(found.node[found.first]), atol=2e-2
+    )
 
 
 def test_the_search_prices_its_proposals_nearly_as_the_declared_families_do(simulated):
     """Its shortcut past a joint, and its swaps of order, are in these prices."""
-    search, _, own = searched(simulated(**QUEUE)[0])
-    proposals = propose(search, np.zeros(len(search.rows)), 8.0)
+    search, _, user_families = searched(simulated(**QUEUE)[0])
+    proposals = propose(search, np.zeros(len(search.nodes)), 8.0)
     proposals = proposals[np.random.default_rng(0).permutation(len(proposals))[:150]]
-    rows, counts = splicing.spelled_out(search.rows, np.concatenate([proposals.old, proposals.new], 1).reshape(-1, 4))
-    found, costs = track_points.proposed(search, rows, np.repeat(np.arange(len(counts)), counts)), np.zeros(len(counts))
-    costs[found.track[found.first]] = np.minimum(per_track(search, found, own), 0)
+    nodes, counts = splicing.expand_splices(
+        search.nodes, np.concatenate([proposals.old, proposals.new], 1).reshape(-1, 4)
+    )
+    found, costs = (
+        track_points.of_proposals(search, nodes, np.repeat(np.arange(len(counts)), counts)),
+        np.zeros(len(counts)),
+    )
+    costs[found.track[found.first]] = np.minimum(per_track(search, found, user_families), 0)
     declared = costs.reshape(-1, 5) @ [-1, -1, 1, 1, 1] + swaps_cost(search, proposals.swaps)
     assert np.count_nonzero(proposals.swaps) > 10
     assert np.median(np.abs(declared - proposals.change)) < 0.1
@@ -125,18 +134,18 @@ def test_swaps_and_overtakers_are_counted_as_lane_order_says(road_of):
     search, *_ = searched(road_of(three))
     first, second, third = search.along_tracks().reshape(3, 30)
     room = np.empty((48, 4), np.int64)
-    assert splicing.order_swaps(search.rows, room, first[9], first[10], first[-1], -1) == 0
-    assert splicing.order_swaps(search.rows, room, first[9], second[10], second[-1], -1) == 1
-    assert splicing.order_swaps(search.rows, room, first[9], third[10], third[-1], -1) == 2
+    assert splicing.order_swaps(search.nodes, room, first[9], first[10], first[-1], -1) == 0
+    assert splicing.order_swaps(search.nodes, room, first[9], second[10], second[-1], -1) == 1
+    assert splicing.order_swaps(search.nodes, room, first[9], third[10], third[-1], -1) == 2
     starts, ends = first[[9, 9, 9]], np.array([first[10], second[10], third[10]])
-    assert splicing.count_overtakers(search.rows, starts, ends).tolist() == [0, 1, 2]
+    assert splicing.count_overtakers(search.nodes, starts, ends).tolist() == [0, 1, 2]
     assert swaps_cost(search, np.array([2])) == pytest.approx(-2 * np.log(0.05))
 
 
 def test_a_loss_prices_a_track_as_gtsam_solves_it(simulated):
     search, found, _ = searched(simulated(duration=30)[0], {"stud_passage": {"loss": Loss(kind="huber", scale=0.5)}})
     problem = track_graph.build(search, found, "held")
-    state, plain, _ = (fit := TrackFit(problem, found)).least_squares()
+    state, plain, _ = (fit := TrackLeastSquares(problem, found)).least_squares()
     robust = fit.robust(state).sum()
     assert robust < plain.sum() - 3
     assert robust == pytest.approx(solve(problem, SolverSettings(tolerance=1e-9)).cost, abs=0.3)

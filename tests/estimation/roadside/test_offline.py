@@ -6,7 +6,7 @@ from sklearn.metrics import fowlkes_mallows_score
 
 from estimation.errors import UnusableDataError
 from estimation.roadside.methods import GRAPH, KALMAN
-from estimation.roadside.records import Road
+from estimation.roadside.records import RoadRecording
 from factors.core.losses import Loss
 
 
@@ -39,7 +39,7 @@ def test_one_set_of_defaults_serves_other_roads(simulated, settings, least):
 def test_speeds_clocks_and_gains_are_the_simulations(simulated):
     road, made = simulated(seed=2, duration=300)
     lost = road.layout.stud(road.reports.sensor, road.reports.lane) == 22
-    road = Road(road.layout, replace(road.reports, t=road.reports.t + 1.7 * lost))
+    road = RoadRecording(road.layout, replace(road.reports, t=road.reports.t + 1.7 * lost))
     found = GRAPH.estimate(road, GRAPH.recipe())
 
     live, true_offset = ~made.studs["dead"], made.studs["offset"] + 1.7 * (made.studs.index == 22)

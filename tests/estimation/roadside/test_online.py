@@ -3,8 +3,8 @@ import pickle
 import numpy as np
 
 from estimation.roadside.methods import CLUSTERING, GRAPH, KALMAN
-from estimation.roadside.online import Tracker
-from estimation.roadside.records import Road
+from estimation.roadside.online import SlidingWindowTracker
+from estimation.roadside.records import RoadRecording
 from scenarios.tasks.roadside.scoring import figures
 
 
@@ -15,7 +15,13 @@ def arrivals(road):
 
 def test_each_label_comes_once_and_in_time_and_memory_stays_level(simulated):
     road, made = simulated(duration=1200, sensors=12, headway=8)
-    tracker, labels, arrived, sizes, waiting = Tracker(road.layout, GRAPH.recipe(delay=12.0)), {}, [], [], 0
+    tracker, labels, arrived, sizes, waiting = (
+        SlidingWindowTracker(road.layout, GRAPH.recipe(delay=12.0)),
+        {},
+        [],
+        [],
+        0,
+    )
     for row, report in enumerate(arrivals(road)):
         update = tracker.add(report)
         arrived.append(max(tracker.now, report[0]))
@@ -36,7 +42,7 @@ def test_each_label_comes_once_and_in_time_and_memory_stays_level(simulated):
 def test_labels_do_not_depend_on_reports_after_the_delay(simulated):
     road, _ = simulated(seed=4)
     half = len(road.reports) // 2
-    whole, part = (GRAPH.online(Road(road.layout, road.reports[:end]), GRAPH.recipe()) for end in (None, half))
+    whole, part = (GRAPH.online(RoadRecording(road.layout, road.reports[:end]), GRAPH.recipe()) for end in (None, half))
     clock = np.maximum.accumulate(road.reports.t[:half])
     final = clock < clock[-1] - GRAPH.options.delay
     assert final.sum() > 100

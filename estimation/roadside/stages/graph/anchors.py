@@ -4,15 +4,14 @@ A row names a report by its `row` in the detections. Or it names a passage, by `
 perhaps by `lane`. Or it has only `t`, and goes with the report that is nearest in time.
 """
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from estimation.graph.lookup import index_of
 from estimation.numerics.columns import groups
-from estimation.roadside.stages.graph.track_points import Points
-from estimation.roadside.stages.search.local_search import Search
+from estimation.roadside.stages.graph.track_points import TrackPoints
+from estimation.roadside.stages.search.local_search import TrackSearch
 from estimation.user_graph.records import Attachment, DataTable, as_labels
 from factors.core.geometry import Array, Indices
 
@@ -47,12 +46,13 @@ class ReportAnchors:
     report: Indices
     t: Array
 
-    def on(self, search: Search, points: Points) -> RowsOnTracks:
+    def on(self, search: TrackSearch, points: TrackPoints) -> RowsOnTracks:
         order = np.argsort(self.report, kind="stable")
-        low, high = (np.searchsorted(self.report[order], search.source[points.row], side) for side in ("left", "right"))
+        sorted_reports, reports = self.report[order], search.source[points.node]
+        low, high = np.searchsorted(sorted_reports, reports), np.searchsorted(sorted_reports, reports, "right")
         point = np.repeat(np.arange(len(points)), high - low)
         rows = order[np.arange(len(point)) - ((high - low).cumsum() - high)[point]]
-        start, end = (points.t[side][points.chain[point]] for side in (points.first, points.last))
+        start, end = (points.t[side][points.track_index[point]] for side in (points.first, points.last))
         t = np.where(np.isnan(self.t[rows]), points.t[point], np.clip(self.t[rows], start, end))
         return RowsOnTracks(self.table, rows, points.track[point], t)
 
@@ -67,39 +67,39 @@ class PassageAnchors:
     lane: Indices
     gate: Array
 
-    def on(self, search: Search, points: Points) -> RowsOnTracks:
-        rows, track, t, _ = self._meetings(search, points)
+    def on(self, search: TrackSearch, points: TrackPoints) -> RowsOnTracks:
+        rows, track, t, _ = self._matches(search, points)
         return RowsOnTracks(self.table, rows, track, t)
 
-    def narrowed(self, search: Search, points: Points) -> "PassageAnchors":
+    def narrowed(self, search: TrackSearch, points: TrackPoints) -> "PassageAnchors":
         """With each gate ending halfway between the nearest of these tracks and the next."""
-        (rows, _, _, lag), gate = self._meetings(search, points), self.gate.copy()
+        (rows, _, _, lag), gate = self._matches(search, points), self.gate.copy()
         for row, own in groups(rows):
             if len(own) > 1:
                 gate[row] = np.sort(lag[own])[:2].mean()
-        return PassageAnchors(self.table, self.t, self.position, self.lane, gate)
+        return replace(self, gate=gate)
 
-    def _meetings(self, search: Search, points: Points) -> tuple[Indices, Indices, Array, Array]:
+    def _matches(self, search: TrackSearch, points: TrackPoints) -> tuple[Indices, Indices, Array, Array]:
         """Rows, their tracks, their times within those, and how long before or after that the tracks passed."""
-        nothing = np.empty(0, np.intp), np.empty(0, np.intp), np.empty(0), np.empty(0)
-        rows, track, t, lag = map(np.concatenate, zip(nothing, *self._each_track(search, points), strict=True))
-        return rows, track, t, lag
-
-    def _each_track(self, search: Search, points: Points) -> Iterator[tuple[Indices, Indices, Array, Array]]:
-        order, places, lanes = np.argsort(self.t), search.rows["place"], search.rows["lane"]
-        times, speeds = self.t[order], np.maximum(points.velocity, 1e-3)
+        matches = [(np.empty(0, np.intp), np.empty(0, np.intp), np.empty(0), np.empty(0))]
+        order, positions, lanes = np.argsort(self.t), search.nodes["position"], search.nodes["lane"]
+        times, speeds = self.t[order], np.maximum(points.link_speed, 1e-3)
         # A track is taken to go on at its speed to where it would next have been reported.
         reach = 2 * search.studs.layout.spacing
         for track, own in groups(points.track):
-            row, t = points.row[own], points.t[own]
-            knots = np.concatenate([[places[row[0]] - reach], places[row], [places[row[-1]] + reach]])
+            node, t = points.node[own], points.t[own]
+            knots = np.concatenate([[positions[node[0]] - reach], positions[node], [positions[node[-1]] + reach]])
             passed = np.concatenate([[t[0] - reach / speeds[own[:2][-1]]], t, [t[-1] + reach / speeds[own[-1]]]])
             near = order[slice(*np.searchsorted(times, passed[[0, -1]] + self.gate.max() * np.array([-1, 1])))]
-            place = search.direction[row[0]] * self.position[near]
+            place = search.direction[node[0]] * self.position[near]
             lag = np.abs(np.interp(place, knots, passed, np.inf, np.inf) - self.t[near])
-            lane = lanes[row[np.rint(np.interp(place, places[row], np.arange(len(row)))).astype(np.intp)]]
-            meets = (lag < self.gate[near]) & ((self.lane[near] == _ANY_LANE) | (self.lane[near] == lane))
-            yield near[meets], np.full(meets.sum(), track), np.clip(self.t[near[meets]], t[0], t[-1]), lag[meets]
+            nearest = np.rint(np.interp(place, positions[node], np.arange(len(node)))).astype(np.intp)
+            lane = lanes[node[nearest]]
+            in_gate = (lag < self.gate[near]) & ((self.lane[near] == _ANY_LANE) | (self.lane[near] == lane))
+            rows = near[in_gate]
+            matches.append((rows, np.full(len(rows), track), np.clip(self.t[rows], t[0], t[-1]), lag[in_gate]))
+        rows, tracks, t, lag = map(np.concatenate, zip(*matches, strict=True))
+        return rows, tracks, t, lag
 
 
 Anchors = ReportAnchors | PassageAnchors
@@ -109,9 +109,9 @@ def names_a_track(table: DataTable) -> bool:
     return any(map(table.has, ("row", "sensor", "position")))
 
 
-def anchors_of(attachment: Attachment, search: Search, points: Points, arrivals: Indices, gate: float) -> Anchors:
+def anchors_of(family: Attachment, search: TrackSearch, points: TrackPoints, arrivals: Indices, gate: float) -> Anchors:
     """`points` are the tracks that were found, and `arrivals` has the row of each of the search's given reports."""
-    table, layout = attachment.rows, search.studs.layout
+    table, layout = family.rows, search.studs.layout
     assert table is not None
     if table.has("row"):
         reports = dict(zip(arrivals.tolist(), range(len(arrivals)), strict=True))
@@ -119,7 +119,7 @@ def anchors_of(attachment: Attachment, search: Search, points: Points, arrivals:
         return ReportAnchors(table, np.array(named, dtype=np.intp), np.full(len(table), np.nan))
     remedy = "give its table `row` (of the detections), or `t` and `sensor` or `position`, and perhaps `lane`"
     if not table.has("t"):
-        raise attachment.entry.fault(f"no column says which track a row is of; {remedy}", "data")
+        raise family.entry.fault(f"no column says which track a row is of; {remedy}", "data")
     t = _filled(table, "t", "s")
     if names_a_track(table):
         lane = np.full(len(t), _ANY_LANE)
@@ -133,13 +133,13 @@ def anchors_of(attachment: Attachment, search: Search, points: Points, arrivals:
 
     starts, ends = np.sort(points.t[points.first]), np.sort(points.t[points.last])
     under_way = np.searchsorted(starts, t, "right") - np.searchsorted(ends, t)
-    if attachment.mode == "exact" and (under_way > 1).any():
+    if family.mode == "exact" and (under_way > 1).any():
         cause = f"several tracks are on the road at t = {t[np.argmax(under_way > 1)]:.3f} s"
-        raise attachment.entry.fault(f"{cause}; {remedy}; or reach them all with `attach: interpolate`")
+        raise family.entry.fault(f"{cause}; {remedy}; or reach them all with `attach: interpolate`")
     order = np.argsort(points.t, kind="stable")
     nearest = order[np.rint(np.interp(t, points.t[order], np.arange(len(order)))).astype(np.intp)]
-    inside = under_way > 0 if attachment.mode == "exact" else (t >= starts[0]) & (t <= ends[-1])
-    return ReportAnchors(table, np.where(inside, search.source[points.row[nearest]], -1), t)
+    inside = under_way > 0 if family.mode == "exact" else (t >= starts[0]) & (t <= ends[-1])
+    return ReportAnchors(table, np.where(inside, search.source[points.node[nearest]], -1), t)
 
 
 def _filled(table: DataTable, column: str, unit: str | None) -> Array:

@@ -19,14 +19,14 @@ from estimation.graph.point import LinearisationPoint
 from estimation.graph.sparse_jacobian import sparse_jacobians
 from estimation.graph.variables import State
 from estimation.roadside.stages.graph.track_graph import TRACK_VARIABLES
-from estimation.roadside.stages.graph.track_points import Points
-from estimation.roadside.stages.search.state import NEVER
+from estimation.roadside.stages.graph.track_points import TrackPoints
+from estimation.roadside.stages.search.state import INFEASIBLE
 from factors.core.geometry import Array, Indices
 from factors.roadside import road_motion, stud
 
-_MOST_STEPS, _SETTLED = 8, 0.02  # the fit ends when no track's cost falls by more
+_MOST_STEPS, _COST_TOLERANCE = 8, 0.02  # the fit ends when no track's cost falls by more
 _STEP_LENGTHS = (1.0, 0.25, 0.05)
-_RIDGE = 1e-9
+_RIDGE = 1e-9  # added to the diagonal of JᵀJ
 _HALF_LOG_2PI = 0.5 * np.log(2 * np.pi)
 
 # From a family's Jacobians, the square one by what it gives the density of.
@@ -40,11 +40,11 @@ _WHITENING: dict[str, Callable[[Sequence[Array]], Array]] = {
 }
 
 
-class TrackFit:
+class TrackLeastSquares:
     """A problem in which only the tracks' variables are free. Costs are per point; a track's is their sum."""
 
-    def __init__(self, problem: Problem, points: Points) -> None:
-        self.problem, self.chain, self._active = problem, points.chain, problem.active()
+    def __init__(self, problem: Problem, points: TrackPoints) -> None:
+        self.problem, self.track_index, self._active = problem, points.track_index, problem.active()
         point_of = dict.fromkeys(TRACK_VARIABLES, np.arange(len(points))) | {"strength": np.flatnonzero(points.first)}
         self._points: dict[Batch, Indices] = {}  # the last point that each factor is on
         for batch in problem.batches:
@@ -62,37 +62,39 @@ class TrackFit:
             residual, jacobians = batch.linearize(point.state)
             whitening = np.linalg.slogdet(_WHITENING[batch.term.name](jacobians))[1]
             normaliser += self._sum(points, residual.shape[1] * _HALF_LOG_2PI - whitening)
-        step, pivots = self._newton_step(point, robust=False)
-        state = self._moved(point.state, step)
+        step, pivots = self._gauss_newton_step(point, robust=False)
+        state = self._retract(point.state, step)
         return state, self.misfit(state, robust=False), normaliser + self._sum(self._columns, 0.5 * np.log(pivots))
 
     def robust(self, state: State) -> Array:
-        """The least misfit under the losses, by reweighted least squares. Each track takes its own length of step."""
+        """The least misfit under the losses, by IRLS with a backtracking line search for each track."""
         misfit = self.misfit(state, robust=True)
         for _ in range(_MOST_STEPS):
-            before, (step, _) = np.bincount(self.chain, misfit), self._newton_step(self._at(state), robust=True)
-            waiting = np.ones(len(before), dtype=bool)
+            before = np.bincount(self.track_index, misfit)
+            step, _ = self._gauss_newton_step(self._at(state), robust=True)
+            searching = np.ones(len(before), dtype=bool)
             for length in _STEP_LENGTHS:
-                trial = self.misfit(self._moved(state, length * step), robust=True)
-                change = np.bincount(self.chain, trial) - before
-                better = waiting & (change < 0)
-                state = self._moved(state, length * step * better[self.chain[self._columns]])
-                misfit, waiting = np.where(better[self.chain], trial, misfit), waiting & (change > _SETTLED)
-                if not waiting.any():
+                trial = self.misfit(self._retract(state, length * step), robust=True)
+                change = np.bincount(self.track_index, trial) - before
+                better = searching & (change < 0)
+                state = self._retract(state, length * step * better[self.track_index[self._columns]])
+                misfit = np.where(better[self.track_index], trial, misfit)
+                searching &= change > _COST_TOLERANCE
+                if not searching.any():
                     break
-            if np.all(before - np.bincount(self.chain, misfit) < _SETTLED):
+            if np.all(before - np.bincount(self.track_index, misfit) < _COST_TOLERANCE):
                 break
         return misfit
 
     def misfit(self, state: State, *, robust: bool) -> Array:
-        point, total = self._at(state), np.zeros(len(self.chain))
+        point, total = self._at(state), np.zeros(len(self.track_index))
         for batch, points in self._points.items():
             norms = point.norms(batch)
             costs = batch.term.settings.loss.cost(norms) if robust else 0.5 * norms**2
-            total += self._sum(points, np.nan_to_num(costs, nan=NEVER, posinf=NEVER))
+            total += self._sum(points, np.nan_to_num(costs, nan=INFEASIBLE, posinf=INFEASIBLE))
         return total
 
-    def _newton_step(self, point: LinearisationPoint, *, robust: bool) -> tuple[Array, Array]:
+    def _gauss_newton_step(self, point: LinearisationPoint, *, robust: bool) -> tuple[Array, Array]:
         """The Gauss-Newton step, and each unknown's pivot in the factorisation of JᵀJ."""
         weights, targets = {}, []
         for batch in self._points:
@@ -105,7 +107,7 @@ class TrackFit:
         factors = factorise(jacobian.T @ jacobian + _RIDGE * sparse.eye_array(jacobian.shape[1]))
         return factors.solve(jacobian.T @ np.concatenate(targets)), np.abs(factors.U.diagonal()[factors.perm_c])
 
-    def _moved(self, state: State, step: Array) -> State:
+    def _retract(self, state: State, step: Array) -> State:
         moved, start = dict(state), 0
         for name in TRACK_VARIABLES:
             moved[name], active = state[name].copy(), self._active[name]
@@ -118,4 +120,4 @@ class TrackFit:
         return LinearisationPoint(self.problem, state, None, self._active)
 
     def _sum(self, points: Indices, costs: Array | float) -> Array:
-        return np.bincount(points, np.broadcast_to(costs, len(points)), len(self.chain))
+        return np.bincount(points, np.broadcast_to(costs, len(points)), len(self.track_index))

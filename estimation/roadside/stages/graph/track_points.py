@@ -6,32 +6,33 @@ import numpy as np
 
 from estimation.numerics.columns import Columns
 from estimation.roadside.stages.search import splicing
-from estimation.roadside.stages.search.local_search import Search
-from estimation.roadside.stages.search.state import BELIEF, CAME_FROM, DOUBT, NEVER, A, Beliefs, X
+from estimation.roadside.stages.search.local_search import TrackSearch
+from estimation.roadside.stages.search.motion_filter import INFLATION, PARENT, A, X
+from estimation.roadside.stages.search.state import INFEASIBLE, TRACK_STATE, Records
 from factors.core.geometry import Array, Indices, Mask
 
 
 @dataclass(frozen=True)
-class Points(Columns):
-    """One per report of each track, track by track. `row` indexes the search's rows, and `track` names the track.
+class TrackPoints(Columns):
+    """One per report of each track, track by track. `node` indexes the search's nodes, and `track` names the track.
 
-    The state is at `t`, which is `early` seconds before the calibrated stamp. `way` is the level of roughness of the
+    The state is at `t`, which is `early` seconds before the calibrated stamp. `mode` is the level of roughness of the
     link that ends here, or `STOPPED`. `motion` starts the solver. `speed`, `strength` and `wander` are as filtered.
     The others are data of the point's factors.
     """
 
-    row: Indices
+    node: Indices
     track: Indices
     t: Array
     early: Array
-    way: Indices
+    mode: Indices
     motion: Array
     speed: Array
     strength: Array
     wander: Array
-    velocity: Array
-    share: Array
-    doubt: Array
+    link_speed: Array
+    speed_share: Array
+    inflation: Array
     swerved: Mask
 
     @property
@@ -43,40 +44,40 @@ class Points(Columns):
         return np.diff(self.track, append=-1) != 0
 
     @property
-    def chain(self) -> Indices:
+    def track_index(self) -> Indices:
         """Each point's track, counted from zero."""
         return self.first.cumsum() - 1
 
 
-def found(search: Search, rows: Indices, track: Indices | None = None) -> Points:
-    """Of these rows, which are whole tracks of the search in order."""
-    return _points(search, rows, search.rows["owner"][rows] if track is None else track, search.beliefs[rows])
+def of_search(search: TrackSearch, nodes: Indices | None = None, track: Indices | None = None) -> TrackPoints:
+    """The points of the search's tracks: all, or those of these nodes, which are whole tracks in order."""
+    nodes = search.along_tracks() if nodes is None else nodes
+    return _points(search, nodes, search.nodes["track"][nodes] if track is None else track, search.states[nodes])
 
 
-def proposed(search: Search, rows: Indices, track: Indices) -> Points:
-    """Of the tracks that these rows would make. Those that cannot be are left out."""
-    beliefs = np.zeros(len(rows), BELIEF)
-    splicing.filter_along(search.rows, search.missed, search.model, rows, track, beliefs)
-    possible = ~np.isin(track, track[beliefs["paid"] >= NEVER])
-    return _points(search, rows[possible], track[possible], beliefs[possible])
+def of_proposals(search: TrackSearch, nodes: Indices, track: Indices) -> TrackPoints:
+    """The points of the tracks that these nodes would make. Impossible tracks are left out."""
+    states = np.zeros(len(nodes), TRACK_STATE)
+    splicing.filter_along(search.trellis, nodes, track, states)
+    possible = ~np.isin(track, track[states["step_cost"] >= INFEASIBLE])
+    return _points(search, nodes[possible], track[possible], states[possible])
 
 
-def _points(search: Search, rows: Indices, track: Indices, beliefs: Beliefs) -> Points:
-    way = _ways_taken(track, beliefs)
-    filtered = beliefs["ways"][np.arange(len(rows)), way]
-    motion = filtered[:, X : A + 1].copy()
-    motion[:, 0] *= search.direction[rows]
-    t, *filters = (beliefs[name].copy() for name in ("t", "v", "s", "w", "velocity", "share"))
-    speed, strength, wander, velocity, share = filters
-    doubt, swerved = filtered[:, DOUBT].copy(), beliefs["swerved"].copy()
-    return Points(rows, track, t, 0 * t, way, motion, speed, strength, wander, velocity, share, doubt, swerved)
+def _points(search: TrackSearch, nodes: Indices, track: Indices, states: Records) -> TrackPoints:
+    mode = _backtrack(track, states)
+    hypothesis = states["modes"][np.arange(len(nodes)), mode]  # (points, columns)
+    motion, inflation = hypothesis[:, X : A + 1].copy(), hypothesis[:, INFLATION].copy()
+    motion[:, 0] *= search.direction[nodes]
+    copied = ("t", "speed", "strength", "wander", "link_speed", "speed_share", "swerved")
+    filtered = {name: states[name].copy() for name in copied}
+    return TrackPoints(nodes, track, early=0 * states["t"], mode=mode, motion=motion, inflation=inflation, **filtered)
 
 
-def _ways_taken(track: Indices, beliefs: Beliefs) -> Indices:
-    """Viterbi's backward pass: each point's way on its track's cheapest path."""
-    way, first = beliefs["way"].astype(np.intp), np.diff(track, prepend=-1) != 0
+def _backtrack(track: Indices, states: Records) -> Indices:
+    """Viterbi's backward pass: each point's motion mode on its track's cheapest path."""
+    mode, first = states["mode"].astype(np.intp), np.diff(track, prepend=-1) != 0
     at = np.flatnonzero(np.diff(track, append=-1))
     while len(at := at[~first[at]]):
-        way[at - 1] = beliefs["ways"][at, way[at], CAME_FROM]
+        mode[at - 1] = states["modes"][at, mode[at], PARENT]
         at = at - 1
-    return way
+    return mode

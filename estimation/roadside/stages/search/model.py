@@ -7,8 +7,8 @@ from numpy.typing import ArrayLike
 
 from estimation.errors import UnusableDataError
 from estimation.graph import Term
-from estimation.roadside.records import Layout
-from estimation.roadside.stages.search.state import NEVER, SHORTEST_LINK, WAYS, Model, record
+from estimation.roadside.records import StudLayout
+from estimation.roadside.stages.search.state import INFEASIBLE, MODES, SHORTEST_LINK, Model, record_type
 from factors.core.declaration import Family
 from factors.core.geometry import Array
 from factors.roadside import clutter, road_motion, stud
@@ -16,41 +16,41 @@ from factors.roadside.road_motion import LEVELS
 
 Terms = Mapping[str, Term]
 
-_VAGUE, _EXACT = 1e2, 1e-3  # sigmas
+_VAGUE, _EXACT = 1e2, 1e-3  # sigmas of a prior that says nothing, and of one that allows nothing
 # A likelihood needs a density for everything. These stand in for the families that are switched off.
-_STAND_INS = (
+_FALLBACKS = (
     Term.of(road_motion.track_motion, noise=_VAGUE, acceleration=_EXACT),
     Term.of(road_motion.track_start, sigma=_VAGUE, acceleration=_VAGUE),
     Term.of(stud.vehicle_strength, sigma=_VAGUE),
     Term.of(stud.peak_wander, sigma=_EXACT, swerve=_EXACT),
 )
-_LENIENCY = 100.0  # times a variance
+_WIDENING = 100.0  # times the variance of a family that has a loss, in `widened_model`
 _FEWEST_SKIPPED, _LONGEST_SKIP = 20, 350.0  # a track may go unreported for this many sensors or metres
 
-MODEL = record(
+MODEL = record_type(
     """
-    noise acceleration_variance memory speed speed_variance start_variance jitter_variance place_variance
-    rounding_variance slack outlier_cost outlier_doubt
+    speed_noise acceleration_variance memory speed speed_variance start_variance jitter_variance place_variance
+    rounding_variance time_slack outlier_cost outlier_inflation
     stop_cost stop_weight braking_cost pulling_away stop_speed longest_stop
     lane_every lane_weight swap_cost queue_spacing entry_cost midway_cost
     outage_cost outage_rate outage_share clearly_seen faint_share unseen_change
     peak_variance strength_variance wander_variance wander_length swerve swerve_variance swerve_cost return_cost
     typical_peak lowest_peak start end
     """,
-    "reach",
+    "max_skip",
     "uses_peaks",
-    ("levels", "f8", (WAYS, LEVELS)),
+    ("transition_costs", "f8", (MODES, LEVELS)),
     ("roughness", "f8", (LEVELS,)),
 )
 
 
-def applicable(terms: Terms, layout: Layout) -> Terms:
+def applicable_terms(terms: Terms, layout: StudLayout) -> Terms:
     """Without the families that have nothing to act on at this site."""
     idle = [stud.stud_peak] * (not layout.peaks) + [road_motion.lane_order] * layout.mixed
     return {name: term for name, term in terms.items() if term.family not in idle}
 
 
-def idle_choices(layout: Layout) -> list[Family]:
+def idle_choices(layout: StudLayout) -> list[Family]:
     """The discrete families that have nothing to act on at this site."""
     one_lane = len(layout.lines) == 1
     idle = [stud.swerve] * (not layout.peaks) + [road_motion.lane_order] * layout.mixed
@@ -58,8 +58,8 @@ def idle_choices(layout: Layout) -> list[Family]:
     return idle + [clutter.ghost] * (one_lane and not layout.mixed)
 
 
-def with_stand_ins(terms: Terms) -> Terms:
-    return {**{term.name: term for term in _STAND_INS}, **terms}
+def with_fallbacks(terms: Terms) -> Terms:
+    return {**{term.name: term for term in _FALLBACKS}, **terms}
 
 
 def parameter(terms: Terms, family: Family, name: str) -> float:
@@ -83,59 +83,57 @@ def cost_of(terms: Terms, family: Family, off: float = 0.0, **arguments: ArrayLi
     return np.full(np.broadcast_shapes(*map(np.shape, arguments.values())), off)
 
 
-def build_model(terms: Terms, layout: Layout, longest_stop: float) -> Model:
+def build_model(terms: Terms, layout: StudLayout, longest_stop: float) -> Model:
     """The caller fills in what depends on the reports: the two peaks, `start` and `end`."""
     if stud.stud_passage.name not in terms:
         raise UnusableDataError("without `stud_passage` nothing ties a vehicle to the road; switch it on")
-    terms, model = with_stand_ins(terms), np.zeros(1, MODEL)[0]
-    for name, value in (_of_motion(terms) | _of_lanes_and_gaps(terms) | _of_peaks(terms)).items():
+    terms, model = with_fallbacks(terms), np.zeros(1, MODEL)[0]
+    for name, value in (_motion_fields(terms) | _lane_and_gap_fields(terms) | _peak_fields(terms)).items():
         model[name] = value
     model["longest_stop"] = longest_stop
-    model["reach"] = min(max(_FEWEST_SKIPPED, round(_LONGEST_SKIP / layout.spacing)), len(layout.numbers))
-    describe_clock(model, terms, layout.resolution)
+    model["max_skip"] = min(max(_FEWEST_SKIPPED, round(_LONGEST_SKIP / layout.spacing)), len(layout.numbers))
+    set_resolution(model, terms, layout.resolution)
     return model
 
 
-def lenient(model: Model, terms: Terms) -> Model:
+def widened_model(model: Model, terms: Terms) -> Model:
     """A copy in which each family that has a loss is far wider, so that the search considers its outliers."""
-    widened = {name: one.changed(weight=one.settings.weight / _LENIENCY) for name, one in terms.items()}
-    terms = with_stand_ins(
-        {name: one if one.settings.loss.kind == "none" else widened[name] for name, one in terms.items()}
-    )
-    copy = model.copy()
-    for name, value in (_of_motion(terms) | _of_peaks(terms)).items():
+    robust = {name: one for name, one in terms.items() if one.settings.loss.kind != "none"}
+    widened = {name: one.changed(weight=one.settings.weight / _WIDENING) for name, one in robust.items()}
+    terms, copy = with_fallbacks({**terms, **widened}), model.copy()
+    for name, value in (_motion_fields(terms) | _peak_fields(terms)).items():
         copy[name] = value
     return copy
 
 
-def describe_clock(model: Model, terms: Terms, resolution: float) -> None:
+def set_resolution(model: Model, terms: Terms, resolution: float) -> None:
     """Stamps that are rounded to this resolution may be equal along a track; once calibrated, even out of order."""
     model["rounding_variance"] = resolution**2 / 12 / weight(terms, stud.stud_passage)
-    model["slack"] = resolution / 2 - SHORTEST_LINK
+    model["time_slack"] = resolution / 2 - SHORTEST_LINK
 
 
-def describe_peaks(model: Model, peaks: ArrayLike) -> None:
+def set_peak_levels(model: Model, peaks: ArrayLike) -> None:
     model["lowest_peak"], model["typical_peak"] = np.quantile(np.log(peaks), [0.01, 0.5])
 
 
-def _of_motion(terms: Terms) -> dict[str, ArrayLike]:
+def _motion_fields(terms: Terms) -> dict[str, ArrayLike]:
     motion, start, stop = road_motion.track_motion, road_motion.track_start, road_motion.queue_stop
     manoeuvre = road_motion.manoeuvre
     levels = np.append(np.arange(LEVELS), 1)  # a track goes on from a start or a stop as from the middle level
     return {
-        "noise": variance(terms, motion, "noise"),
+        "speed_noise": variance(terms, motion, "noise"),
         "acceleration_variance": variance(terms, motion, "acceleration"),
         "memory": parameter(terms, motion, "memory"),
         "roughness": parameter(terms, manoeuvre, "ratio") ** (levels[:-1] * (manoeuvre.name in terms)),
-        "levels": cost_of(terms, manoeuvre, level=levels[:, None], next_level=levels[:-1]),
+        "transition_costs": cost_of(terms, manoeuvre, level=levels[:, None], next_level=levels[:-1]),
         "speed": parameter(terms, start, "speed"),
         "speed_variance": variance(terms, start),
         "start_variance": variance(terms, start, "acceleration"),
         "jitter_variance": variance(terms, stud.stud_passage, "jitter"),
         "place_variance": variance(terms, stud.stud_passage),
-        "outlier_cost": cost_of(terms, stud.stamp_outlier, NEVER, wild=1),
-        "outlier_doubt": parameter(terms, stud.stamp_outlier, "scale") ** 2,
-        "stop_cost": cost_of(terms, stop, NEVER, stopped=1, dt=1, deceleration=0),
+        "outlier_cost": cost_of(terms, stud.stamp_outlier, INFEASIBLE, wild=1),
+        "outlier_inflation": parameter(terms, stud.stamp_outlier, "scale") ** 2,
+        "stop_cost": cost_of(terms, stop, INFEASIBLE, stopped=1, dt=1, deceleration=0),
         "stop_weight": weight(terms, stop),
         "braking_cost": 0.5 * weight(terms, stop) / parameter(terms, stop, "braking") ** 2,
         "pulling_away": parameter(terms, stop, "pulling_away"),
@@ -143,7 +141,7 @@ def _of_motion(terms: Terms) -> dict[str, ArrayLike]:
     }
 
 
-def _of_lanes_and_gaps(terms: Terms) -> dict[str, ArrayLike]:
+def _lane_and_gap_fields(terms: Terms) -> dict[str, ArrayLike]:
     missed, order, ends = stud.missed_report, road_motion.lane_order, road_motion.track_ends
     as_they_are = ("outage_share", "clearly_seen", "faint_share", "unseen_change")
     return {
@@ -159,7 +157,7 @@ def _of_lanes_and_gaps(terms: Terms) -> dict[str, ArrayLike]:
     }
 
 
-def _of_peaks(terms: Terms) -> dict[str, ArrayLike]:
+def _peak_fields(terms: Terms) -> dict[str, ArrayLike]:
     return {
         "uses_peaks": stud.stud_peak.name in terms,
         "peak_variance": variance(terms, stud.stud_peak, off=_VAGUE**2),
@@ -168,6 +166,6 @@ def _of_peaks(terms: Terms) -> dict[str, ArrayLike]:
         "wander_length": parameter(terms, stud.peak_wander, "length"),
         "swerve": parameter(terms, stud.peak_wander, "swerve"),
         "swerve_variance": variance(terms, stud.peak_wander, "swerve"),
-        "swerve_cost": cost_of(terms, stud.swerve, NEVER, swerved=1, at_edge=False),
-        "return_cost": cost_of(terms, stud.swerve, NEVER, swerved=1, at_edge=True),
+        "swerve_cost": cost_of(terms, stud.swerve, INFEASIBLE, swerved=1, at_edge=False),
+        "return_cost": cost_of(terms, stud.swerve, INFEASIBLE, swerved=1, at_edge=True),
     }

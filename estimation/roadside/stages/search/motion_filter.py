@@ -1,134 +1,119 @@
-"""The motion half of a track's likelihood: a Kalman filter on position, speed and acceleration.
+"""The kinematic part of a track's score: a multiple-model Kalman filter on position x, speed v and acceleration a.
 
-Braking shows only over several reports, so one filter survives for each way of reaching a row, as in Viterbi's
-algorithm. Following `CAME_FROM` back gives one Gaussian chain, whose marginal likelihood is the cost.
+The acceleration is a Gauss-Markov process, as in Singer's model, and the speed also takes a random walk. The motion
+mode of a link scales the process noise Q by its roughness ρ. A detection measures the position z of its stud:
+
+    x⁻ = F x,   P⁻ = F P Fᵀ + ρ Q,   ν = z − H x⁻,   S = H P⁻ Hᵀ + R,   K = P⁻ Hᵀ / S
+    cost = ν² / 2S + ½ log 2πS − log v + the cost of the change of mode        (− log v makes it a density in time)
+
+Braking shows only over several detections, so the best hypothesis for each mode survives, as in the Viterbi algorithm;
+they are not mixed as in an IMM. Following `PARENT` back gives one Gaussian chain, of which this is the likelihood.
 """
 
 from math import exp, log, pi, sqrt
 
-from estimation.roadside.stages.search.state import (
-    AA,
-    CAME_FROM,
-    DOUBT,
-    EXTRA,
-    NEVER,
-    STOPPED,
-    VA,
-    VV,
-    WAYS,
-    XA,
-    XV,
-    XX,
-    A,
-    Belief,
-    Model,
-    Row,
-    V,
-    X,
-    kernel,
-)
+from estimation.roadside.stages.search.state import INFEASIBLE, MODES, STOPPED, Model, Node, TrackState, kernel
 from factors.roadside.road_motion import LEVELS
 
-CRAWL = 1.0  # m/s
-_BEAM = 9.0  # a way that costs this much more than the cheapest is dropped
+# A hypothesis's columns: mean, covariance, cost above the best one's, its parent's mode, and the factor on its R.
+X, V, A, XX, XV, XA, VV, VA, AA, COST, PARENT, INFLATION = range(12)
+MIN_SPEED = 1.0  # m/s
+_BEAM_WIDTH = 9.0  # nats above the best hypothesis, beyond which one is pruned
+_GATE = 40.0  # nats: a hypothesis fails the gate if half its NIS and its priors cost more
 _HALF_LOG_2PI = 0.5 * log(2 * pi)
 
 
 @kernel
-def start_motion(b: Belief, row: Row, m: Model) -> None:
-    b.share, b.velocity, b.v, b.way = 1.0, row.speed, row.speed, STOPPED
-    for way in range(LEVELS):
-        b.ways[way, EXTRA] = NEVER
-    _restart(b, row, row.speed, m)
-    b.ways[STOPPED, EXTRA] = 0.0
+def start_motion(state: TrackState, node: Node, model: Model) -> None:
+    state.speed_share, state.link_speed, state.speed, state.mode = 1.0, node.lane_speed, node.lane_speed, STOPPED
+    _reinitialise(state, node, node.lane_speed, model)
+    for mode in range(MODES):
+        state.modes[mode, COST] = 0.0 if mode == STOPPED else INFEASIBLE
 
 
 @kernel
-def move(a: Belief, b: Belief, row: Row, dt: float, m: Model) -> float:
-    """Carry the filters of `a` to the row, into `b`, and return the cost."""
-    old, new = a.ways, b.ways
-    distance = row.place - a.place
-    velocity = _link_velocity(a, distance, dt, m)
-    noise = _position_variance(velocity, row, m)
-    kept = exp(-dt / m.memory)
-    by_v = m.memory * (1 - kept)
-    by_x = m.memory * (dt - by_v)
-    kick, walk, constant = m.acceleration_variance * (1 - kept * kept), m.noise * dt, _HALF_LOG_2PI - log(velocity)
-    added = walk * dt * dt / 3 + kick * by_x * by_x
+def predict_and_update(prior: TrackState, posterior: TrackState, node: Node, dt: float, model: Model) -> float:
+    """Branch each hypothesis of `prior` into each mode, keep the best for each mode, and return the least cost."""
+    old, new, distance = prior.modes, posterior.modes, node.position - prior.position
+    link_speed = posterior.link_speed = _link_speed(prior, distance, dt, model)
+    noise, normaliser = _measurement_variance(link_speed, node, model), _HALF_LOG_2PI - log(link_speed)
+    decay = exp(-dt / model.memory)
+    f_va = model.memory * (1 - decay)  # the entries of F by which the acceleration moves the speed and the position
+    f_xa = model.memory * (dt - f_va)
+    q_a, q_v = model.acceleration_variance * (1 - decay * decay), model.speed_noise * dt
+    q_x = q_v * dt * dt / 3 + q_a * f_xa * f_xa
 
-    best = NEVER
-    for way in range(WAYS):
-        new[way, EXTRA] = NEVER
-    for came in range(WAYS):
-        if old[came, EXTRA] > _BEAM:
+    best = INFEASIBLE
+    for mode in range(MODES):
+        new[mode, COST] = INFEASIBLE
+    for parent in range(MODES):
+        if old[parent, COST] > _BEAM_WIDTH:
             continue
-        # The acceleration fades and is kicked at the start of the link.
-        acc, xa, va, aa = kept * old[came, A], kept * old[came, XA], kept * old[came, VA], kept * kept * old[came, AA]
-        x, v, xv, vv = old[came, X], old[came, V], old[came, XV], old[came, VV]
-        x, v = x + v * dt + acc * by_x, v + acc * by_v
-        xx, xv, xa = old[came, XX] + dt * (2 * xv + dt * vv), xv + dt * vv, xa + dt * va
-        xx, xv = xx + by_x * (2 * xa + by_x * aa), xv + by_x * va + by_v * (xa + by_x * aa)
-        vv, xa, va = vv + by_v * (2 * va + by_v * aa), xa + by_x * aa, va + by_v * aa
-        error = row.place - x
-        for option in range(LEVELS + 1):
-            way = option % LEVELS  # the last option is cruising, with a wild time stamp
-            wild, rough = option == LEVELS, m.roughness[way]
-            doubt = m.outlier_doubt if wild else 1.0
-            spread = xx + rough * added + doubt * noise
-            cost = old[came, EXTRA] + m.levels[came, way] + wild * m.outlier_cost + 0.5 * error * error / spread
-            if cost > 40 or (wild and error * error < 2 * m.outlier_cost * (xx + noise)):
+        # Predict: F x and F P Fᵀ. The acceleration decays, and takes its noise, at the start of the link.
+        x, v, a, xv, vv = old[parent, X], old[parent, V], decay * old[parent, A], old[parent, XV], old[parent, VV]
+        xa, va, aa = decay * old[parent, XA], decay * old[parent, VA], decay * decay * old[parent, AA]
+        x, v = x + v * dt + a * f_xa, v + a * f_va
+        xx, xv, xa = old[parent, XX] + dt * (2 * xv + dt * vv), xv + dt * vv, xa + dt * va
+        xx, xv = xx + f_xa * (2 * xa + f_xa * aa), xv + f_xa * va + f_va * (xa + f_xa * aa)
+        vv, xa, va = vv + f_va * (2 * va + f_va * aa), xa + f_xa * aa, va + f_va * aa
+        innovation = node.position - x
+        for branch in range(LEVELS + 1):
+            mode, is_outlier = branch % LEVELS, branch == LEVELS  # the last is cruising, with an outlying time stamp
+            roughness, inflation = model.roughness[mode], model.outlier_inflation if is_outlier else 1.0
+            p_xx, rough_q_a = xx + roughness * q_x, roughness * q_a
+            variance = p_xx + inflation * noise  # S
+            cost = old[parent, COST] + model.transition_costs[parent, mode] + is_outlier * model.outlier_cost
+            cost += 0.5 * innovation * innovation / variance
+            if cost > _GATE or (is_outlier and innovation * innovation < 2 * model.outlier_cost * (xx + noise)):
                 continue
-            cost += 0.5 * log(spread) + constant
-            push = rough * kick
-            with_x, with_a = xx + rough * added, xa + push * by_x
-            with_v = xv + rough * walk * dt / 2 + push * by_x * by_v
-            if cost >= new[way, EXTRA] or cost > best + _BEAM or v + with_v * error / spread < -CRAWL:
+            cost += 0.5 * log(variance) + normaliser
+            p_xv, p_xa = xv + roughness * q_v * dt / 2 + rough_q_a * f_xa * f_va, xa + rough_q_a * f_xa
+            if cost >= new[mode, COST] or cost > best + _BEAM_WIDTH or v + p_xv * innovation / variance < -MIN_SPEED:
                 continue
-            gain_x, gain_v, gain_a = with_x / spread, with_v / spread, with_a / spread
-            new[way, X], new[way, V], new[way, A] = x + gain_x * error, v + gain_v * error, acc + gain_a * error
-            new[way, XX], new[way, XV] = with_x - gain_x * with_x, with_v - gain_x * with_v
-            new[way, XA], new[way, AA] = with_a - gain_x * with_a, aa + push - gain_a * with_a
-            new[way, VV] = vv + rough * walk + push * by_v * by_v - gain_v * with_v
-            new[way, VA] = va + push * by_v - gain_v * with_a
-            new[way, EXTRA], new[way, CAME_FROM], new[way, DOUBT] = cost, came, doubt
+            # Update, with the Kalman gain k.
+            k_x, k_v, k_a = p_xx / variance, p_xv / variance, p_xa / variance
+            new[mode, X], new[mode, V], new[mode, A] = x + k_x * innovation, v + k_v * innovation, a + k_a * innovation
+            new[mode, XX], new[mode, XV], new[mode, XA] = p_xx - k_x * p_xx, p_xv - k_x * p_xv, p_xa - k_x * p_xa
+            new[mode, VV] = vv + roughness * q_v + rough_q_a * f_va * f_va - k_v * p_xv
+            new[mode, VA], new[mode, AA] = va + rough_q_a * f_va - k_v * p_xa, aa + rough_q_a - k_a * p_xa
+            new[mode, COST], new[mode, PARENT], new[mode, INFLATION] = cost, parent, inflation
             best = min(best, cost)
 
-    b.velocity = velocity
-    if distance < m.stop_speed * dt:
-        b.share = min(sqrt(m.pulling_away * distance) / m.speed, 1.0)
-        _restart(b, row, b.share * m.speed, m)
-        new[STOPPED, CAME_FROM] = a.way
-        new[STOPPED, EXTRA] = m.stop_cost + m.stop_weight * log(dt) + m.braking_cost * (a.v**2 / (2 * distance)) ** 2
-        best = min(best, new[STOPPED, EXTRA])
-    for way in range(WAYS):
-        new[way, EXTRA] -= best
-        if new[way, EXTRA] == 0:
-            b.way, b.v = way, new[way, V]
+    if distance < model.stop_speed * dt:  # slow enough for a `queue_stop`
+        posterior.speed_share = min(sqrt(model.pulling_away * distance) / model.speed, 1.0)
+        _reinitialise(posterior, node, posterior.speed_share * model.speed, model)
+        braking = model.braking_cost * (prior.speed**2 / (2 * distance)) ** 2
+        new[STOPPED, COST], new[STOPPED, PARENT] = model.stop_cost + model.stop_weight * log(dt) + braking, prior.mode
+        best = min(best, new[STOPPED, COST])
+    for mode in range(MODES):
+        new[mode, COST] -= best
+        if new[mode, COST] == 0:
+            posterior.mode, posterior.speed = mode, new[mode, V]
     return best
 
 
 @kernel
-def _link_velocity(a: Belief, distance: float, dt: float, m: Model) -> float:
-    """The speed that turns time into distance: that of the link, unless the link is too short to show it."""
-    speed_variance = a.ways[a.way, VV]
-    unsure, own = speed_variance + dt * dt, min(distance / dt, 1.3 * a.v + 2 * sqrt(speed_variance) + dt)
-    kept = 1 / (1 + unsure * unsure)
-    if m.rounding_variance > 0:
-        rounding = 2 * m.rounding_variance * (a.v / max(dt, distance / max(a.v, CRAWL))) ** 2  # (m/s)²
-        kept = max(kept, rounding / (rounding + unsure))
-    return max(own + kept * (a.v - own), CRAWL)
+def _link_speed(prior: TrackState, distance: float, dt: float, model: Model) -> float:
+    """The speed that turns timing noise into position noise: the link's mean, unless it is too short to show that."""
+    speed, speed_variance = prior.speed, prior.modes[prior.mode, VV]
+    predicted_variance, mean = speed_variance + dt * dt, min(distance / dt, 1.3 * speed + 2 * sqrt(speed_variance) + dt)
+    prior_weight = 1 / (1 + predicted_variance * predicted_variance)
+    if model.rounding_variance > 0:
+        rounding = 2 * model.rounding_variance * (speed / max(dt, distance / max(speed, MIN_SPEED))) ** 2  # (m/s)²
+        prior_weight = max(prior_weight, rounding / (rounding + predicted_variance))
+    return max(mean + prior_weight * (speed - mean), MIN_SPEED)
 
 
 @kernel
-def _position_variance(velocity: float, row: Row, m: Model) -> float:
-    return velocity**2 * (m.jitter_variance + m.rounding_variance + row.clock_variance) + m.place_variance
+def _measurement_variance(speed: float, node: Node, model: Model) -> float:
+    return speed**2 * (model.jitter_variance + model.rounding_variance + node.clock_variance) + model.place_variance
 
 
 @kernel
-def _restart(b: Belief, row: Row, speed: float, m: Model) -> None:
-    """Put the `track_start` factor's belief in the way through a standstill."""
-    ways = b.ways
-    ways[STOPPED, X], ways[STOPPED, V], ways[STOPPED, A] = row.place, speed, 0.0
-    ways[STOPPED, XV], ways[STOPPED, XA], ways[STOPPED, VA], ways[STOPPED, DOUBT] = 0.0, 0.0, 0.0, 1.0
-    ways[STOPPED, XX] = _position_variance(b.velocity, row, m)
-    ways[STOPPED, VV], ways[STOPPED, AA] = b.share**2 * m.speed_variance, m.start_variance
+def _reinitialise(state: TrackState, node: Node, speed: float, model: Model) -> None:
+    """Set the `STOPPED` hypothesis to the prior of `track_start`."""
+    modes = state.modes
+    modes[STOPPED, X], modes[STOPPED, V], modes[STOPPED, A] = node.position, speed, 0.0
+    modes[STOPPED, XV], modes[STOPPED, XA], modes[STOPPED, VA], modes[STOPPED, INFLATION] = 0.0, 0.0, 0.0, 1.0
+    modes[STOPPED, XX] = _measurement_variance(state.link_speed, node, model)
+    modes[STOPPED, VV], modes[STOPPED, AA] = state.speed_share**2 * model.speed_variance, model.start_variance

@@ -1,183 +1,175 @@
-"""Tracks as linked rows, and the cost of one that is put together from parts of others.
+"""Tracks as linked lists of nodes, and the cost of one that is spliced together from parts of others.
 
-Rows are sorted by stage and time. `beliefs` has one record per row, and two spare ones at the end to work in.
+A splice (head, first, last, tail) is a track up to the node `head`, then the nodes from `first` to `last`, then a track
+from the node `tail` on. A part that is -1 is absent.
 """
 
 import numpy as np
 
-from estimation.roadside.stages.search.state import NEVER, SHORTEST_LINK, Belief, Beliefs, Model, Rows, compiled, kernel
-from estimation.roadside.stages.search.track_score import advance, begin, ends_cost, overtakers, strength_correction
+from estimation.roadside.stages.search import track_score
+from estimation.roadside.stages.search.state import INFEASIBLE, Records, Trellis, compiled, kernel
+from estimation.roadside.stages.search.track_score import ends_cost, extend_track, start_track, strength_correction
 from factors.core.geometry import Array, Indices
 
-_SETTLED = 5  # rows after a joint from which only the strength remembers it
-_HOPELESS = 16.0  # give up on a track once its rows cost this much more than they do now
+_MEMORY_NODES = 5  # nodes after a joint from which only the strength remembers it
+_MAX_EXCESS_COST = 16.0  # nats: a rival splice is abandoned once its nodes cost this much more than they do now
 _ORDER_REACH = 6  # sensors on either side of a joint at which the order is compared
 _ORDER_DEPTH = 2  # vehicles ahead and behind
-_ALL = 1e9  # overtakers
 
 
 @kernel
-def refilter(rows: Rows, beliefs: Beliefs, missed: Array, m: Model, since: int, prune: bool) -> None:
-    """Bring a track's beliefs up to date after a row. With `prune`, dissolve it if its rows are likelier strays."""
-    if rows[since].before < 0:
-        begin(beliefs[since], rows[since], m)
-        rows[since].owner = since
-    first, last = int(rows[since].owner), since
-    while rows[last].after >= 0:
-        row = int(rows[last].after)
-        advance(beliefs[last], beliefs[row], rows, rows[row], missed, m)
-        if beliefs[row].paid >= NEVER:  # a new calibration can put two rows out of order
-            rows[last].after = rows[row].before = -1
-            begin(beliefs[row], rows[row], m)
-            rows[first].final, first = last, row
-        rows[row].owner, last = first, row
-    rows[first].final = last
-    if prune and not beliefs[last].fixed and track_cost(rows, beliefs, m, first) >= 0:
+def refilter(trellis: Trellis, since: int, prune: bool) -> None:
+    """Bring a track's states up to date after a node. With `prune`, dissolve it if its nodes are likelier clutter."""
+    nodes, states, miss_costs, model = trellis
+    if nodes[since].previous < 0:
+        start_track(states[since], nodes[since], model)
+        nodes[since].track = since
+    first, last = int(nodes[since].track), since
+    while nodes[last].next >= 0:
+        node = int(nodes[last].next)
+        extend_track(states[last], states[node], nodes[node], nodes, miss_costs, model)
+        if states[node].step_cost >= INFEASIBLE:  # a new calibration can put two nodes out of order
+            nodes[last].next = nodes[node].previous = -1
+            start_track(states[node], nodes[node], model)
+            nodes[first].last, first = last, node
+        nodes[node].track, last = first, node
+    nodes[first].last = last
+    if prune and not states[last].fixed and track_cost(trellis, first) >= 0:
         while last >= 0:
-            row, last = last, rows[last].before
-            rows[row].before, rows[row].after, rows[row].owner, rows[row].final = -1, -1, row, row
-            begin(beliefs[row], rows[row], m)
+            node, last = last, nodes[last].previous
+            nodes[node].previous, nodes[node].next, nodes[node].track, nodes[node].last = -1, -1, node, node
+            start_track(states[node], nodes[node], model)
 
 
 @kernel
-def refilter_all(rows: Rows, beliefs: Beliefs, missed: Array, m: Model, prune: bool) -> None:
-    for row in range(len(rows)):
-        if rows[row].before < 0:
-            refilter(rows, beliefs, missed, m, row, prune)
+def refilter_all(trellis: Trellis, prune: bool) -> None:
+    for node in range(len(trellis[0])):
+        if trellis[0][node].previous < 0:
+            refilter(trellis, node, prune)
 
 
 @kernel
-def track_cost(rows: Rows, beliefs: Beliefs, m: Model, first: int) -> float:
-    """Of the track that starts at this row."""
-    last = beliefs[rows[first].final]
-    return last.cost + _ends(rows, first, np.int64(rows[first].after), last, m)
+def track_cost(trellis: Trellis, first: int) -> float:
+    """The cost of the track that starts at this node."""
+    nodes, states, _, model = trellis
+    final = states[nodes[first].last]
+    return final.cost + ends_cost(nodes, first, np.int64(nodes[first].next), final, model)
 
 
 @kernel
-def _ends(rows: Rows, first: int, second: int, last: Belief, m: Model) -> float:
-    start, speed = rows[first], rows[first].speed
-    if second >= 0:
-        speed = (rows[second].place - start.place) / max(rows[second].t - start.t, SHORTEST_LINK)
-    return ends_cost(start, speed, rows[last.row], last, m)
-
-
-@kernel
-def spliced_cost(
-    rows: Rows, beliefs: Beliefs, missed: Array, m: Model, head: int, first: int, last: int, tail: int, trial: bool
-) -> float:
-    """The cost of the track up to `head`, then the rows `first` to `last`, then those from `tail`; -1 for none.
-
-    It is at most zero, since the rows may be strays, unless one is fixed. A hopeless `trial` costs `NEVER`.
-    """
-    row, start, second, at = first if first >= 0 else tail, -1, -1, head
+def spliced_cost(trellis: Trellis, head: int, first: int, last: int, tail: int, may_abandon: bool) -> float:
+    """At most zero, since the nodes may be clutter, unless one is fixed. An abandoned splice costs `INFEASIBLE`."""
+    nodes, states, miss_costs, model = trellis
+    node, start, second, prior = first if first >= 0 else tail, -1, -1, head
     if head >= 0:
-        start = rows[head].owner
-        second = -1 if start == head else rows[start].after
-    # From this row on, the new track runs as an old one does, to its end.
-    joint = tail if tail >= 0 or first < 0 or rows[last].after >= 0 else first
-    excess, settled = 0.0, 0
-    while row >= 0 and settled < _SETTLED:
-        to = len(rows) + (at == len(rows))
+        start = nodes[head].track
+        second = -1 if start == head else nodes[start].next
+    # From this node on, the new track runs as an old one does, to its end.
+    joint = tail if tail >= 0 or first < 0 or nodes[last].next >= 0 else first
+    excess, past_joint = 0.0, 0
+    while node >= 0 and past_joint < _MEMORY_NODES:
+        posterior = len(nodes) + (prior == len(nodes))  # the two scratch states take turns
         if start < 0:
-            begin(beliefs[to], rows[row], m)
-            start = row
+            start_track(states[posterior], nodes[node], model)
+            start = node
         else:
-            advance(beliefs[at], beliefs[to], rows, rows[row], missed, m)
-            second = row if second < 0 else second
-        excess += beliefs[to].paid - max(beliefs[row].paid, -5.0)
-        if beliefs[to].paid >= NEVER or (trial and excess > _HOPELESS):
-            return NEVER
-        settled += settled > 0 or row == joint
-        row, at = tail if row == last else rows[row].after, to
-    end, cost, fixed = beliefs[at], beliefs[at].cost, beliefs[at].fixed
-    if row >= 0:
-        old, end = beliefs[end.row], beliefs[rows[rows[row].owner].final]
-        cost += end.cost - old.cost + (strength_correction(beliefs[at], old, end) if m.uses_peaks else 0.0)
+            extend_track(states[prior], states[posterior], nodes[node], nodes, miss_costs, model)
+            second = node if second < 0 else second
+        excess += states[posterior].step_cost - max(states[node].step_cost, -5.0)
+        if states[posterior].step_cost >= INFEASIBLE or (may_abandon and excess > _MAX_EXCESS_COST):
+            return INFEASIBLE
+        past_joint += past_joint > 0 or node == joint
+        node, prior = tail if node == last else nodes[node].next, posterior
+    end, cost, fixed = states[prior], states[prior].cost, states[prior].fixed
+    if node >= 0:  # the rest is not filtered again
+        old, end = states[end.node], states[nodes[nodes[node].track].last]
+        cost += end.cost - old.cost + (strength_correction(states[prior], old, end) if model.uses_peaks else 0.0)
         fixed = fixed or (tail >= 0 and end.fixed)
-    cost += _ends(rows, start, second, end, m)
+    cost += ends_cost(nodes, start, second, end, model)
     return cost if fixed else min(cost, 0.0)
 
 
 @compiled
-def worth(rows: Rows, beliefs: Beliefs, missed: Array, m: Model, chosen: Indices) -> Array:
-    """What each of these rows' tracks would lose without it."""
-    losses, none, trial = np.empty(len(chosen)), np.int64(-1), np.bool_(False)
-    for index, row in enumerate(chosen):
-        head, tail = np.int64(rows[row].before), np.int64(rows[row].after)
-        without = min(spliced_cost(rows, beliefs, missed, m, head, none, none, tail, trial), 0.0)
-        losses[index] = without - track_cost(rows, beliefs, m, np.int64(rows[row].owner))
-    return losses
+def removal_costs(trellis: Trellis, chosen: Indices) -> Array:
+    """What each of these nodes' tracks would lose without it."""
+    costs, none, nodes = np.empty(len(chosen)), np.int64(-1), trellis[0]
+    for index, node in enumerate(chosen):
+        head, tail = np.int64(nodes[node].previous), np.int64(nodes[node].next)
+        without = min(spliced_cost(trellis, head, none, none, tail, np.bool_(False)), 0.0)
+        costs[index] = without - track_cost(trellis, np.int64(nodes[node].track))
+    return costs
 
 
 @compiled
-def spelled_out(rows: Rows, splices: Indices) -> tuple[Indices, Indices]:
-    """The rows of the tracks (head, first, last, tail), one track after another, and how many each has."""
+def expand_splices(nodes: Records, splices: Indices) -> tuple[Indices, Indices]:
+    """The nodes of the tracks (head, first, last, tail), one track after another, and how many each has."""
     found, counts = [0][:0], np.zeros(len(splices), np.int64)
     for index in range(len(splices)):
         head, first, last, tail = splices[index]
         rest = first if first >= 0 else tail
-        row = np.int64(rows[head].owner) if head >= 0 else rest
-        while row >= 0:
-            found.append(int(row))
+        node = np.int64(nodes[head].track) if head >= 0 else rest
+        while node >= 0:
+            found.append(int(node))
             counts[index] += 1
-            row = rest if row == head else tail if row == last else np.int64(rows[row].after)
+            node = rest if node == head else tail if node == last else np.int64(nodes[node].next)
     return np.array(found), counts
 
 
 @kernel
-def filter_along(rows: Rows, missed: Array, m: Model, path: Indices, track: Indices, beliefs: Beliefs) -> None:
-    """Fill `beliefs` along tracks that are not linked. From a link that cannot be, the rows cost `NEVER`."""
+def filter_along(trellis: Trellis, path: Indices, track: Indices, states: Records) -> None:
+    """Fill `states` along tracks that are not linked. From an impossible link on, the nodes cost `INFEASIBLE`."""
+    nodes, _, miss_costs, model = trellis
     for point in range(len(path)):
         if point == 0 or track[point] != track[point - 1]:
-            begin(beliefs[point], rows[path[point]], m)
-        elif beliefs[point - 1].paid >= NEVER:
-            beliefs[point].paid = NEVER
+            start_track(states[point], nodes[path[point]], model)
+        elif states[point - 1].step_cost >= INFEASIBLE:
+            states[point].step_cost = INFEASIBLE
         else:
-            advance(beliefs[point - 1], beliefs[point], rows, rows[path[point]], missed, m)
+            extend_track(states[point - 1], states[point], nodes[path[point]], nodes, miss_costs, model)
 
 
 @compiled
-def count_overtakers(rows: Rows, start: Indices, end: Indices) -> Indices:
+def count_overtakers(nodes: Records, start: Indices, end: Indices) -> Indices:
     counts = np.empty(len(start), np.int64)
     for link in range(len(start)):
-        counts[link] = overtakers(rows, rows[start[link]], rows[end[link]], _ALL)
+        counts[link] = track_score.overtakers(nodes, nodes[start[link]], nodes[end[link]], np.inf)
     return counts
 
 
 @kernel
-def order_swaps(rows: Rows, seen: Indices, head: int, first: int, last: int, tail: int) -> int:
-    """How often such a track changes places with a neighbour in its lane, from one of its parts to another.
+def order_swaps(nodes: Records, seen: Indices, head: int, first: int, last: int, tail: int) -> int:
+    """How often a spliced track changes places with a neighbour in its lane, from one of its parts to another.
 
     The rest of the two tracks that give the parts counts as one neighbour, which it is if they exchange parts.
-    `seen` is room for each neighbour's track, lane, side and part.
+    `seen` is scratch space for each neighbour's track, lane, side and part.
     """
     if head < 0:
         return 0
-    own, giver = rows[head].owner, rows[first].owner if first >= 0 else -1
-    row, count, swaps, part, limit = head, 0, 0, 0, 1 << 30
-    while rows[row].before >= 0 and rows[rows[row].before].stage >= rows[head].stage - _ORDER_REACH:
-        row = rows[row].before
-    while row >= 0 and rows[row].stage <= limit:
+    own, donor = nodes[head].track, nodes[first].track if first >= 0 else -1
+    node, count, swaps, part, limit = head, 0, 0, 0, 1 << 30
+    while nodes[node].previous >= 0 and nodes[nodes[node].previous].stage >= nodes[head].stage - _ORDER_REACH:
+        node = nodes[node].previous
+    while node >= 0 and nodes[node].stage <= limit:
         for side in range(2):
-            other = row
+            other = node
             for _ in range(_ORDER_DEPTH):
-                other = rows[other].later if side else rows[other].earlier
+                other = nodes[other].later if side else nodes[other].earlier
                 if other < 0:
                     break
-                if rows[other].before < 0 and rows[other].after < 0:
+                if nodes[other].previous < 0 and nodes[other].next < 0:
                     continue
-                track, slot = own if rows[other].owner == giver else rows[other].owner, 0
-                while slot < count and (seen[slot, 0] != track or seen[slot, 1] != rows[row].lane):
+                track, slot = own if nodes[other].track == donor else nodes[other].track, 0
+                while slot < count and (seen[slot, 0] != track or seen[slot, 1] != nodes[node].lane):
                     slot += 1
                 if slot < count:
                     swaps += seen[slot, 2] != side and seen[slot, 3] != part
                 if slot < len(seen):
-                    seen[slot, 0], seen[slot, 1], seen[slot, 2], seen[slot, 3] = track, rows[row].lane, side, part
+                    seen[slot, 0], seen[slot, 1], seen[slot, 2], seen[slot, 3] = track, nodes[node].lane, side, part
                     count = max(count, slot + 1)
-        if row in (head, last):
-            row, part = first if row == head and first >= 0 else tail, part + 1
-            if row >= 0 and (row == tail or tail < 0):
-                limit = rows[row].stage + _ORDER_REACH
+        if node in (head, last):
+            node, part = first if node == head and first >= 0 else tail, part + 1
+            if node >= 0 and (node == tail or tail < 0):
+                limit = nodes[node].stage + _ORDER_REACH
         else:
-            row = rows[row].after
+            node = nodes[node].next
     return swaps

@@ -1,16 +1,16 @@
-"""What is known of each stud: its clock, its gain, how often it reports a passage and how often nothing."""
+"""The sensor model of each stud: its clock, its gain, its detection probability and its clutter rate."""
 
 import numpy as np
 
-from estimation.roadside.records import DIRECTIONS, Layout, Reports
-from estimation.roadside.stages.search.model import Terms, applicable, parameter, variance
+from estimation.roadside.records import DIRECTIONS, StudLayout, StudReports
+from estimation.roadside.stages.search.model import Terms, applicable_terms, parameter, variance
 from factors.core.geometry import Array, Indices, Mask
 from factors.roadside import clutter, road_motion, stud
 
 _PRIOR_PASSAGES = 6.0
 _RATE_LIMITS = 0.02, 0.9
 _PRIOR_ALARMS = 1.5
-_UNSHARED = 3.0  # a report tells of its stud as if it had this many times its variance: the track is unknown too
+_VARIANCE_INFLATION = 3.0  # on a report's variance, as evidence of its stud: the track is unknown too
 _MIXED_SHARE = 0.3  # of the variance between studs, that a mixed line is first taken to have within each
 _SHORT_LINE = 6  # studs: a longer line shows its own spread of clocks, and its speeds hardly depend on them
 
@@ -25,8 +25,8 @@ class Studs:
     `clock_spread` and `gain_spread` about its own.
     """
 
-    def __init__(self, layout: Layout, terms: Terms, epoch: float) -> None:
-        self.layout, self.terms, self.epoch, self.seconds = layout, applicable(terms, layout), epoch, 0.0
+    def __init__(self, layout: StudLayout, terms: Terms, epoch: float) -> None:
+        self.layout, self.terms, self.epoch, self.seconds = layout, applicable_terms(terms, layout), epoch, 0.0
         self.clock_trust = 1.0
         self.offset, self.drift, self.gain, self.evidence = np.zeros((4, layout.studs))
         self.passages, self.reported, self.alarms = np.zeros((3, layout.studs))
@@ -39,26 +39,27 @@ class Studs:
         self.vehicles = np.ones((len(self.layout.lines), len(DIRECTIONS)))
         self.usual_speed = parameter(self.terms, road_motion.track_start, "speed") * self.vehicles
 
-    def clock_error(self, reports: Reports) -> Array:
+    def clock_error(self, reports: StudReports) -> Array:
         own = self.layout.stud(reports.sensor, reports.lane)
         return self.offset[own] + self.drift[own] * (reports.t - self.epoch)
 
     def clock_certainty(self) -> Array:
         """The information on each offset, as a multiple of the prior's."""
-        noise = _UNSHARED * (variance(self.terms, stud.stud_passage, "jitter") + self.layout.resolution**2 / 12)
-        return self.clock_trust + self.evidence * variance(self.terms, stud.stud_clock) / noise
+        noise = variance(self.terms, stud.stud_passage, "jitter") + self.layout.resolution**2 / 12
+        return self.clock_trust + self.evidence * variance(self.terms, stud.stud_clock) / (_VARIANCE_INFLATION * noise)
 
     def gain_certainty(self) -> Array:
-        noise = _UNSHARED * variance(self.terms, stud.stud_peak, off=1.0)
+        noise = _VARIANCE_INFLATION * variance(self.terms, stud.stud_peak, off=1.0)
         return 1 + self.evidence * variance(self.terms, stud.stud_gain) / noise
 
     def report_rate(self) -> Array:
+        """Each stud's detection probability: the posterior mean, under a beta prior about the mean of all studs."""
         prior = parameter(self.terms, stud.missed_report, "usual_rate") * _PRIOR_PASSAGES
         usual = (self.reported.sum() + prior) / (self.passages.sum() + _PRIOR_PASSAGES)
         return np.clip((self.reported + usual * _PRIOR_PASSAGES) / (self.passages + _PRIOR_PASSAGES), *_RATE_LIMITS)
 
     def alarm_rate(self) -> Array:
-        """Per second."""
+        """Each stud's clutter rate per second: the posterior mean, under a gamma prior."""
         every = parameter(self.terms, clutter.false_alarm, "every")
         return (self.alarms + _PRIOR_ALARMS) / (self.seconds + _PRIOR_ALARMS * every)
 
