@@ -10,7 +10,6 @@ from dataclasses import dataclass, field, replace
 from math import exp, inf
 
 import numpy as np
-from numpy.typing import NDArray
 
 from estimation.graph import Solution
 from estimation.method import Recipe
@@ -26,6 +25,7 @@ from estimation.roadside.stages.graph.smoothing import TrackSmoother
 from estimation.roadside.stages.search.local_search import InitialTracks, TrackSearch
 from estimation.roadside.stages.search.model import build_model, idle_choices, set_peak_levels, set_resolution
 from estimation.roadside.stages.search.motion_filter import MIN_SPEED
+from estimation.roadside.stages.search.state import Records
 from estimation.roadside.stages.search.studs import Studs
 from factors.core.geometry import Indices, Mask
 
@@ -35,7 +35,7 @@ _STEPS_PER_DELAY = 3
 _SEGMENT_LENGTHS = (None, 1, 3)
 _SMOOTH_EVERY = 30.0  # s
 _MEMORY, _MOST_EVIDENCE = 1800.0, 30  # s and reports: old knowledge of a stud fades, so that it may drift or die
-_RECENT_PEAKS, _RECENT_REPORTS, _RECENT_TRACKS = 2000, 200, 200
+_RECENT_PEAKS, _RECENT_REPORTS, _RECENT_TRACKS = 2000, 200, 200  # how many the running statistics keep
 _MIN_VOTES = 10  # tracks, after which a line is searched only in the directions that they show
 _MIN_UNEXPLAINED, _UNEXPLAINED_SHARE = 5, 0.3  # of a line's open reports, from which it is searched both ways again
 _MAX_SPEED_ERROR = 0.3  # of log speed: a usual speed this far from what the lags show has come from wrong tracks
@@ -140,22 +140,8 @@ class SlidingWindowTracker:
         smoother = TrackSmoother(search, self.recipe, arrivals, window=True) if search.tracked.any() else None
         if smoother and rescoring.has_uncompiled_costs(search, smoother.user_families):
             self.overruled += smoother.rescore(_RESCORING_ROUNDS)
-        window, clutter, representative = window[search.source], explain_clutter(search), search.representative
-
-        is_open = representative & (window["label"] == _OPEN)
-        due = is_open & (last | (window["arrival"] + self.recipe.options.delay < now + self._step))
-        numbers = self._number_tracks(search, window["label"], due)
-        labels, unexplained = clutter.label(numbers), clutter.unexplained
-        for row, label in zip(window["row"][due].tolist(), labels[due].tolist(), strict=True):
-            self._labels[row] = label
-            output.labels |= dict.fromkeys([row, *self._repeats.pop(row, ())], label)
-        output.unexplained += window["row"][due & unexplained].tolist()
-        window["label"][due] = numbers[due]
-        calibration.count_alarms(search, clutter, due)
-        lane, lanes = window["lane"], len(self._reopened)
-        false_alarms, waiting = np.bincount(lane, is_open & unexplained, lanes), np.bincount(lane, is_open, lanes)
-        self._reopened = false_alarms >= np.maximum(_MIN_UNEXPLAINED, _UNEXPLAINED_SHARE * waiting)
-
+        window, clutter = window[search.source], explain_clutter(search)
+        numbers = self._fix_labels(search, clutter, window, inf if last else now + self._step, output)
         ended = self._ended(search, window["label"], now) | last
         self.on_road = track_graph.latest_points(search, np.flatnonzero(~ended & (numbers >= 0)), numbers)
         if last or now >= self._smoothed + _SMOOTH_EVERY:
@@ -164,12 +150,30 @@ class SlidingWindowTracker:
                 output.tracks.append(self._smooth(smoother, clutter, ended, numbers))
         else:
             ended[:] = False
-        keep = representative & ~ended & (window["label"] != -1)
+        keep = search.representative & ~ended & (window["label"] != -1)
         window["next"] = np.append(keep.cumsum() - 1, -1)[search.nodes["next"]]
         window["direction"] = search.direction * (search.tracked | (window["label"] >= 0))
         self._window = window[keep]
 
-    def _associate(self, window: NDArray[np.void]) -> TrackSearch:
+    def _fix_labels(
+        self, search: TrackSearch, clutter: Clutter, window: Records, next_search: float, output: TrackerOutput
+    ) -> Indices:
+        """Make the decisions that cannot wait for the next search. Returns each node's track number."""
+        is_open = search.representative & (window["label"] == _OPEN)
+        due = is_open & (window["arrival"] + self.recipe.options.delay < next_search)
+        numbers = self._number_tracks(search, window["label"], due)
+        for row, label in zip(window["row"][due].tolist(), clutter.label(numbers)[due].tolist(), strict=True):
+            self._labels[row] = label
+            output.labels |= dict.fromkeys([row, *self._repeats.pop(row, ())], label)
+        output.unexplained += window["row"][due & clutter.unexplained].tolist()
+        window["label"][due] = numbers[due]
+        calibration.count_alarms(search, clutter, due)
+        lane, lanes = window["lane"], len(self._reopened)
+        alarms, waiting = np.bincount(lane, is_open & clutter.unexplained, lanes), np.bincount(lane, is_open, lanes)
+        self._reopened = alarms >= np.maximum(_MIN_UNEXPLAINED, _UNEXPLAINED_SHARE * waiting)
+        return numbers
+
+    def _associate(self, window: Records) -> TrackSearch:
         studs, stamps = self.studs, np.array(self._recent)[:, 0]
         studs.layout = replace(studs.layout, resolution=self._resolution or records.resolution_of(stamps))
         set_resolution(self._model, studs.terms, studs.layout.resolution)
@@ -189,17 +193,18 @@ class SlidingWindowTracker:
     def _directions_to_search(self) -> Flows:
         """The directions to search. Until tracks show them and the usual speeds, the lags between reports do."""
         studs, is_short = self.studs, directions.is_short(self.studs.layout)
-        young = is_short | (np.bincount(self._votes.lane, minlength=len(self._reopened)) < _MIN_VOTES)
-        self.flows = self._votes.flows(len(young))
+        undecided = is_short | (np.bincount(self._votes.lane, minlength=len(self._reopened)) < _MIN_VOTES)
+        self.flows = self._votes.flows(len(undecided))
         if is_short or len(self._votes) < _MIN_VOTES:
             t, sensor, lane, peak = np.array(self._recent).T
             recent = StudReports(t, sensor.astype(np.intp), lane.astype(np.intp), peak)
             correlation = CorrelationPeaks.of(RoadRecording(studs.layout, recent))
             guess = correlation.speeds_or(studs.usual_speed)
-            wrong = young[:, None] & (np.abs(np.log(guess / studs.usual_speed)) > _MAX_SPEED_ERROR)
+            wrong = undecided[:, None] & (np.abs(np.log(guess / studs.usual_speed)) > _MAX_SPEED_ERROR)
             studs.usual_speed[wrong], studs.vehicles[wrong] = guess[wrong], 1
             self.flows = correlation.flows if is_short else self.flows
-        return directions.with_known(studs.layout, self.flows | ((young | self._reopened) & (not is_short))[:, None])
+        both_ways = (undecided | self._reopened) & (not is_short)
+        return directions.with_known(studs.layout, self.flows | both_ways[:, None])
 
     def _forget(self, now: float) -> None:
         studs, decay = self.studs, exp((self._searched - now) / _MEMORY)

@@ -20,7 +20,7 @@ Flows: TypeAlias = Mask
 
 _RESOLUTIONS = (60.0, 30.0, 10.0, 5.0, 2.0, 1.0, 0.5, 0.25, 0.2, 0.125, 0.1, 0.05)  # s
 _GRID_TOLERANCE = 0.002  # s: stamps that went through a spreadsheet's days, or are rounded to milliseconds
-_FEWEST_STAMPS = 12
+_FEWEST_STAMPS = 12  # that show a resolution
 
 
 @dataclass(frozen=True)

@@ -17,8 +17,8 @@ from scenarios.simulators.road_traffic import drive_past
 
 _START = 1_700_000_000_000  # ms
 _THRESHOLD, _FALL_OFF = 150.0, 2.0  # counts; log peak lost per lane of distance
-_PEAK_NOISE, _GAIN_SPREAD, _WANDER, _WANDER_LENGTH = 0.11, 0.15, 0.18, 120.0
-_JITTER, _DRIFT, _BAD_CLOCK = 0.03, 20e-6, 5.0
+_PEAK_NOISE, _GAIN_SPREAD, _WANDER, _WANDER_LENGTH = 0.11, 0.15, 0.18, 120.0  # three sigmas of log peak, and m
+_JITTER, _DRIFT, _BAD_CLOCK = 0.03, 20e-6, 5.0  # sigmas in s and s/s; a faulty clock's multiple of the usual offset
 _ALARMS = 0.2 / 60  # per stud and second
 _DEAD, _FAULTY, _LATE, _REPEATED, _TRAILERS = 0.04, 0.03, 0.03, 0.02, 0.05  # shares
 _RELAY, _OUTAGE, _OUTAGE_SHARE = 6, 4.0, 0.1  # sensors; s; of the losses

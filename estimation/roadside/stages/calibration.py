@@ -20,7 +20,7 @@ _SENSORS_PER_LINE, _SENSORS_PER_PARABOLA = 4, 20  # that a robust trend needs
 _MEDIAN_TO_SIGMA = 2.2  # turns the median offset into a sigma, and half as much again for those not yet found
 _NEIGHBOURS = np.arange(-6, 6)  # the passages that a report with a wrong clock may belong to
 _LARGEST_ERROR, _LAG_TOLERANCE = 5.0, 0.25  # s
-_FEWEST_AGREEING, _AGREEING_SHARE = 5, 0.4
+_FEWEST_AGREEING, _AGREEING_SHARE = 5, 0.4  # reports, and share of a stud's, that must agree on its lag
 _REDUNDANCY, _PRIOR_RESIDUALS = 0.7, 3.0  # the share of an error's variance that stays in its residual; reports
 _MAX_DEVIATIONS, _MIN_TICKS, _MAX_SPEED = 6.0, 2.0, 100.0  # median deviations; ticks of the clock; m/s
 

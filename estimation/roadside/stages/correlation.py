@@ -6,6 +6,7 @@ Pairs of reports are binned by distance / lag. A peak's height is (pairs − cha
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from estimation.numerics.columns import groups
 from estimation.roadside.records import DIRECTIONS, Flows, RoadRecording
@@ -27,10 +28,10 @@ class CorrelationPeaks:
 
     @classmethod
     def of(cls, road: RoadRecording) -> "CorrelationPeaks":
-        pairs, poisson = (_moving_sum(counts) for counts in _count_pairs(road))
+        pairs, poisson = (sliding_window_view(counts, _BINS, axis=2).sum(axis=3) for counts in _count_pairs(road))
         bunching = np.median(pairs / np.maximum(poisson, 1e-9), axis=(1, 2), keepdims=True)
         chance = poisson * np.maximum(bunching, 1)
-        sigmas = (pairs - chance) / np.sqrt(chance + 1)
+        sigmas = (pairs - chance) / np.sqrt(chance + 1)  # (lines, directions, bins)
         peak = sigmas.argmax(axis=2, keepdims=True)
         speed = np.sqrt(_SPEEDS[:-_BINS] * _SPEEDS[_BINS:])[peak[..., 0]]
         speed[road.layout.spacing / speed < 2 * road.layout.resolution] = np.nan
@@ -63,10 +64,7 @@ def _count_pairs(road: RoadRecording) -> tuple[Array, Array]:
         for ahead in range(1, _FARTHEST_PAIR + 1):
             if (other := times.get(stud + ahead * lines)) is not None:
                 lags = DIRECTIONS[:, None] * (layout.positions[sensor + ahead] - layout.positions[sensor]) / _SPEEDS
-                pairs[lane] += np.abs(np.diff(np.searchsorted(other, t + lags[..., None]).sum(axis=2)))
+                cumulative = np.searchsorted(other, t + lags[..., None]).sum(axis=2)  # (directions, bin edges)
+                pairs[lane] += np.abs(np.diff(cumulative))
                 poisson[lane] += np.abs(np.diff(lags)) * len(t) * len(other) / duration
     return pairs, poisson
-
-
-def _moving_sum(counts: Array) -> Array:
-    return np.lib.stride_tricks.sliding_window_view(counts, _BINS, axis=2).sum(axis=3)

@@ -18,7 +18,7 @@ _SHORT_ROAD = 3  # sensors
 _MAX_TRIAL_GAP, _MIN_TRIAL_SPEED = 10.0, 2.0  # s and m/s: longer links are left out of the trial sweep
 _MIN_SCORE_SHARE, _MIN_LENGTH_SHARE = 0.75, 0.5  # of the main direction's median score per report, and length
 _CONCLUSIVE_SCORE = 60.0  # nats: reports that chance lines up make no track of this score
-_FEWEST_TRACKS, _LEAST_SHARE = 4, 0.04
+_FEWEST_TRACKS, _LEAST_SHARE = 4, 0.04  # tracks, and share of the main direction's, that show opposing traffic
 _SPEED_TOLERANCE, _MIN_AGREEING = 0.25, 0.6  # of log speed about the median, and the share of tracks within that
 
 

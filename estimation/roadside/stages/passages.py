@@ -44,7 +44,7 @@ def _towards_rising(tracks: RoadTracks, places: Array, period: tuple[float, floa
     following = index + ~last
     low = np.where(first & (sensor <= _MAX_EXTRAPOLATED), 0, sensor)
     high = np.where(last & (len(places) - sensor <= _MAX_EXTRAPOLATED + 1), len(places), sensor[following] + last)
-    point = np.repeat(index, high - low)
+    point = np.repeat(index, high - low)  # (passages,): each point stands for the sensors from `low` up to `high`
     at, ahead = np.arange(len(point)) - ((high - low).cumsum() - high)[point], following[point]
 
     distance, dt = places[at] - places[sensor[point]], tracks.t[ahead] - tracks.t[point]

@@ -32,7 +32,7 @@ _METRICS = scoring.METRICS | {
     "speed_sigma": Metric("", "Share by which the clocks may put all speeds of a lane off.", needs_reference=False),
     "overruled": Metric("", "Changes that the declared families made to the search's tracks.", needs_reference=False),
 }
-_LONG_TRACK, _MAX_UNTRACKED = 8, 0.7
+_LONG_TRACK, _MAX_UNTRACKED = 8, 0.7  # reports; and the share outside such tracks that brings a warning
 
 
 class RoadsideTask(Task):

@@ -11,7 +11,7 @@ from estimation.roadside.pipeline import associate
 from estimation.roadside.stages.graph import track_graph, track_points
 from estimation.roadside.stages.graph.declared_cost import declared_cost, swaps_cost
 from estimation.roadside.stages.graph.laplace import TrackLeastSquares
-from estimation.roadside.stages.graph.proposals import propose
+from estimation.roadside.stages.graph.rescoring import propose
 from estimation.roadside.stages.graph.user_families import UserFamilies
 from estimation.roadside.stages.search import splicing
 from estimation.roadside.stages.search.state import STOPPED

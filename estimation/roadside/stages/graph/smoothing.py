@@ -12,7 +12,7 @@ from estimation.roadside.stages.graph.user_families import UserFamilies
 from estimation.roadside.stages.search.local_search import TrackSearch
 from factors.core.geometry import Indices
 
-_DEQUANTISING_STEPS = 2
+_DEQUANTISING_STEPS = 2  # of Gauss-Newton on the errors of rounded time stamps
 
 
 def initial_problem(search: TrackSearch, points: TrackPoints, calibration: track_graph.Calibration) -> Problem:

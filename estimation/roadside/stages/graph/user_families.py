@@ -40,7 +40,7 @@ class UserFamilies:
             None if one.rows is None or one.mode == "interpolate" else anchors_of(one, search, found, arrivals, gate)
             for one in self.on_tracks
         ]
-        self.known: Solution | None = None  # gives the user's variables their values while tracks are priced
+        self.known: Solution | None = None  # gives the user's variables their values while tracks are scored
         self.changed_tracks = False
         for one, anchors in zip(self.on_tracks, self._anchors, strict=True):
             if anchors and not window and not len(anchors.on(search, found)):

@@ -7,9 +7,9 @@ from estimation.roadside.stages.search.model import Terms, applicable_terms, par
 from factors.core.geometry import Array, Indices, Mask
 from factors.roadside import clutter, road_motion, stud
 
-_PRIOR_PASSAGES = 6.0
-_RATE_LIMITS = 0.02, 0.9
-_PRIOR_ALARMS = 1.5
+_PRIOR_PASSAGES = 6.0  # pseudo-counts in the prior on a detection probability
+_RATE_LIMITS = 0.02, 0.9  # of a detection probability
+_PRIOR_ALARMS = 1.5  # pseudo-counts in the prior on a clutter rate
 _VARIANCE_INFLATION = 3.0  # on a report's variance, as evidence of its stud: the track is unknown too
 _MIXED_SHARE = 0.3  # of the variance between studs, that a mixed line is first taken to have within each
 _SHORT_LINE = 6  # studs: a longer line shows its own spread of clocks, and its speeds hardly depend on them
