@@ -1,4 +1,4 @@
-"""The marginal likelihood of many independent tracks at once, by the Laplace approximation, on their continuous factors.
+"""The marginal likelihood of many independent tracks at once, by the Laplace approximation.
 
     cost = min Σ ρ(r) + ½ log det(JᵀJ) − Σ log det(W) + ½ (rows − unknowns) log 2π
 
