@@ -87,4 +87,4 @@ def test_each_setting_of_a_family_acts_or_is_refused(outcome, task, method, fami
 
 
 def test_a_setting_of_a_family_that_has_no_factors_is_named(outcome):
-    assert "`factors.navigation.odometer` is set" in outcome(small_sites.plain_drive, "graph", "odometer", "weight")[1]
+    assert "`factors.odometer` is set" in outcome(small_sites.plain_drive, "graph", "odometer", "weight")[1]
