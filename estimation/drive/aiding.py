@@ -1,16 +1,14 @@
 """The barometer's and the odometer's part of a drive's graph."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from scipy.ndimage import median_filter
 
 from estimation import progress
-from estimation.drive import wheels
-from estimation.drive.intervals import Intervals
-from estimation.drive.records import Gravity, Series
-from estimation.drive.remounting import Stays
+from estimation.drive.intervals import ImuIntervals
+from estimation.drive.remounting import MountSegments
+from estimation.drive.sensors import Gravity, Series
 from estimation.drive.vehicle_graph import add_constant
 from estimation.graph import Problem, Variables
 from estimation.trajectory import interpolate
@@ -18,14 +16,16 @@ from factors.core.geometry import Array, Indices, position_of
 from factors.core.manifolds import SCALAR
 from factors.navigation import barometer, odometer
 
-_FEWEST = 5  # keyframes with a pressure
-_CLIMB, _FOLLOWS = 2.0, 0.3  # m of height, and the least share of it that a working barometer shows
-_SURE_CLIMB = 30.0  # m: less may be the error of the fixes' heights
+_MIN_READINGS = 5  # keyframes with a pressure
+_MIN_CLIMB, _MIN_CLIMB_SHARE = 2.0, 0.3  # m of height, and the share of it that a working barometer shows
+_MIN_GNSS_CLIMB = 30.0  # m: less may be the error of the fixes' heights
 
 
 def add_barometer(problem: Problem, t: Array, pressure_t: Array, pressure: Array) -> None:
     """One factor per keyframe `t` that has readings around it. The pressure may be in any unit."""
-    if found := _pressure_heights(problem, t, pressure_t, pressure, position_of(problem.initial["pose"])[:, 2], _CLIMB):
+    if found := _add_barometer_variables(
+        problem, t, pressure_t, pressure, position_of(problem.initial["pose"])[:, 2], _MIN_CLIMB
+    ):
         problem.add(barometer.barometer, None, **found[1])
 
 
@@ -35,7 +35,7 @@ def add_cabin_barometer(problem: Problem, t: Array, pressure: Series | None, gra
         return
     position = position_of(problem.initial["pose"])
     height = gravity.origin.to_geodetic(position)[:, 2] - gravity.origin.alt if gravity.origin else position[:, 2]
-    if found := _pressure_heights(problem, t, pressure.t, pressure.value, height, _SURE_CLIMB):
+    if found := _add_barometer_variables(problem, t, pressure.t, pressure.value, height, _MIN_GNSS_CLIMB):
         rows, arguments = found
         up = gravity.local_axes(position[rows])[:, :, 2]
         arguments |= {
@@ -47,19 +47,19 @@ def add_cabin_barometer(problem: Problem, t: Array, pressure: Series | None, gra
         problem.add_term(problem.terms["barometer"], None, arguments)
 
 
-def _pressure_heights(
+def _add_barometer_variables(
     problem: Problem, t: Array, pressure_t: Array, pressure: Array, z: Array, climb: float
-) -> tuple[Indices, dict[str, Any]] | None:
+) -> tuple[Indices, dict[str, Variables | Array]] | None:
     """Add the barometer's variables, and return the keyframes with a reading and the arguments of their factors."""
-    sound = np.isfinite(pressure) & (pressure > 0) & (pressure_t >= t[0]) & (pressure_t <= t[-1])
-    nearest = np.searchsorted((t[1:] + t[:-1]) / 2, pressure_t[sound])
+    valid = np.isfinite(pressure) & (pressure > 0) & (pressure_t >= t[0]) & (pressure_t <= t[-1])
+    nearest = np.searchsorted((t[1:] + t[:-1]) / 2, pressure_t[valid])
     rows, group, count = np.unique(nearest, return_inverse=True, return_counts=True)
-    if not problem.uses(barometer.barometer) or len(rows) < _FEWEST:
+    if not problem.uses(barometer.barometer) or len(rows) < _MIN_READINGS:
         return None
-    measured = barometer.pressure_height(pressure[sound], float(np.median(pressure[sound])))
-    at, height = (np.bincount(group, column) / count for column in (pressure_t[sound], measured))
+    measured = barometer.pressure_height(pressure[valid], float(np.median(pressure[valid])))
+    at, height = (np.bincount(group, column) / count for column in (pressure_t[valid], measured))
     height, z = np.interp(t[rows], at, height), z[rows]
-    if np.ptp(height) == 0 or (np.ptp(z) > climb and np.ptp(height) < _FOLLOWS * _CLIMB):
+    if np.ptp(height) == 0 or (np.ptp(z) > climb and np.ptp(height) < _MIN_CLIMB_SHARE * _MIN_CLIMB):
         progress.warn("the pressure is frozen or does not follow the height, and is not used")
         return None
     if problem.uses(barometer.barometer_drift):
@@ -73,39 +73,27 @@ def _pressure_heights(
     return rows, {"pose": problem["pose"][rows], "barometer_offset": offset, "barometer_scale": scale, "height": height}
 
 
-def add_odometer(problem: Problem, intervals: Intervals, stays: Stays, speed: Array) -> None:
-    """`speed` has a row per keyframe, NaN where there is none. Each stay's mounting and lever arm are in the graph."""
-    rows = np.flatnonzero(np.isfinite(speed[:-1]) & ~stays.handled)
+def add_odometer(problem: Problem, intervals: ImuIntervals, segments: MountSegments, speed: Array) -> None:
+    """`speed` has a row per keyframe, NaN where there is none. Each segment's mounting and lever arm are in the graph."""
+    rows = np.flatnonzero(np.isfinite(speed[:-1]) & ~segments.handled)
     if problem.uses(odometer.odometer) and len(rows):
         problem.add(
             odometer.odometer,
             pose=problem["pose"][rows],
             velocity=problem["velocity"][rows],
-            mounting=problem["mounting"][stays.number[rows]],
-            lever_arm=problem["lever_arm"][stays.number[rows]],
+            mounting=problem["mounting"][segments.number[rows]],
+            lever_arm=problem["lever_arm"][segments.number[rows]],
             odometer_scale=_odometer_scale(problem),
             rate=interpolate(intervals.t[rows], intervals.t[:-1] + intervals.dt / 2, intervals.rate),
             speed=speed[rows],
         )
 
 
-def with_odometer_delay(problem: Problem, intervals: Intervals, stays: Stays, speed: Series) -> tuple[Problem, float]:
-    """The problem with the odometer's readings moved by their delay against its starting values, and that delay."""
-    late = wheels.delay(speed, intervals.t, np.linalg.norm(problem.initial["velocity"], axis=1))
-    if late:
-        problem = problem.restarted({}, without=[odometer.odometer])
-        add_odometer(problem, intervals, stays, wheels.speed_at(speed, intervals.t + late))
-    return problem, late
-
-
 def add_odometer_without_imu(problem: Problem, speed: Array) -> None:
     """`speed` has a row per keyframe, NaN where there is none."""
     if len(rows := np.flatnonzero(np.isfinite(speed))):
-        arguments = {
-            "velocity": problem["velocity"][rows],
-            "odometer_scale": _odometer_scale(problem),
-            "speed": speed[rows],
-        }
+        velocity, scale = problem["velocity"][rows], _odometer_scale(problem)
+        arguments = {"velocity": velocity, "odometer_scale": scale, "speed": speed[rows]}
         problem.add_term(replace(problem.terms["odometer"], family=odometer.odometer_without_imu), None, arguments)
 
 

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from estimation.drive import adaptive_noise, parking, screening, stretches
-from estimation.drive.fit import Fit
-from estimation.drive.intervals import Intervals
+from estimation.drive.fit import DriveFit
+from estimation.drive.intervals import ImuIntervals
 from estimation.drive.standstill import StandstillSettings
 from estimation.self_check import OTHER_FAMILIES, Check, PriorTolerance, Span, Tolerance, Tolerances, spans_of
 from estimation.trajectory import Trajectory, interpolate, runs
@@ -45,76 +45,71 @@ TOLERANCES: Tolerances = {
     OTHER_FAMILIES: Tolerance(),
 }
 
-_WORST_MISFIT, _MOST_LOOSENED = 3.0, 5.0
-_MOST_REJECTED = 0.3  # share of the fixes
-_JUMP, _BENDABLE = 2.5, 60.0  # sigmas, and m
-_FASTEST = 100.0  # m/s
-_UNDER_WAY = 3.0  # m/s
-_SPEED_RATIO, _BEARING, _BEARING_SCATTER = 1.15, np.radians(2.5), np.radians(25)
-_TOO_SURE = 0.1  # m
-_MOST_HANDLED = 0.15  # share of the time under way
-_DRIFTED = 10.0  # m
+_MAX_MISFIT, _MAX_NOISE_SCALE = 3.0, 5.0  # ratios to the stated sigmas
+_MAX_REJECTED = 0.3  # share of the fixes
+_JUMP_GATE, _MAX_ABSORBED_JUMP = 2.5, 60.0  # sigmas, and m of a jump that the path can bend to meet
+_MAX_SPEED, _MIN_DRIVING_SPEED = 100.0, 3.0  # m/s
+_MAX_SPEED_RATIO, _MAX_BEARING_BIAS, _MAX_BEARING_SCATTER = 1.15, np.radians(2.5), np.radians(25)
+_MIN_CLAIMED_SIGMA = 0.1  # m
+_MAX_HANDLED = 0.15  # share of the time under way
+_MAX_DRIFT_AT_REST = 10.0  # m
 
 
-def of_fit(fit: Fit, path: Trajectory) -> Iterator[Check]:
+def of_fit(fit: DriveFit, path: Trajectory) -> Iterator[Check]:
     """The checks of the fixes and of the speed, which suit a log with or without an IMU."""
-    if len(fit.fixes) >= 3 * screening.SHORTEST_RUN and "gnss" in fit.solution.families:
-        yield _agreement(fit)
-        yield _continuity(fit)
-        yield _rejections(fit)
+    if len(fit.fixes) >= 3 * screening.MIN_RUN and "gnss" in fit.solution.families:
+        yield _check_residuals(fit)
+        yield _check_continuity(fit)
+        yield _check_rejections(fit)
         if np.isnan(fit.fixes.sigma_h).all():
-            yield _claimed_accuracy(fit, path)
-    yield _speed(fit, path)
-    if fit.loosened:
-        finding = ", ".join(f"`{name}` needed {times:.2g} times its sigma" for name, times in fit.loosened.items())
-        yield _judged(
-            "noise", max(fit.loosened.values()) <= _MOST_LOOSENED, finding, [], f"a poor sensor, {_CONVENTION}"
-        )
+            yield _check_claimed_accuracy(fit, path)
+    yield _check_speed(fit, path)
+    if fit.noise_scales:
+        finding = ", ".join(f"`{name}` needed {times:.2g} times its sigma" for name, times in fit.noise_scales.items())
+        passed = max(fit.noise_scales.values()) <= _MAX_NOISE_SCALE
+        yield _check("noise", passed, finding, [], f"a poor sensor, {_CONVENTION}")
 
 
 def of_imu(
-    fit: Fit, intervals: Intervals, standing: Mask, handled: Mask, settings: StandstillSettings
+    fit: DriveFit, intervals: ImuIntervals, standing: Mask, handled: Mask, settings: StandstillSettings
 ) -> Iterator[Check]:
     t = intervals.t[:-1] - fit.solution["clock_offset"].item()
     speed = np.linalg.norm(fit.solution["velocity"][:-1], axis=1)
-    drifting = parking.at_rest_unseen(fit, intervals, settings) & ~standing & ~handled
+    drifting = parking.at_rest_without_fixes(fit, intervals, settings) & ~standing & ~handled
     drift = float(np.sum((speed * intervals.dt)[drifting]))
     finding = f"the path covers {drift:.0f} m while no fix is near and the IMU feels at rest"
     cause = "the vehicle was parked, unless the road is very smooth"
-    yield _judged("standstills", drift <= _DRIFTED, finding, spans_of(t, drifting), cause)
-    if (moving := speed > _UNDER_WAY).any():
+    yield _check("standstills", drift <= _MAX_DRIFT_AT_REST, finding, spans_of(t, drifting), cause)
+    if (moving := speed > _MIN_DRIVING_SPEED).any():
         share = handled[moving].mean()
         finding = f"the sensor seems to be in a hand for {share:.0%} of the time under way"
         cause = "a vehicle that leans or turns on the spot; set `options.vehicle`"
-        yield _judged("handling", share <= _MOST_HANDLED, finding, spans_of(t, handled), cause)
+        yield _check("handling", share <= _MAX_HANDLED, finding, spans_of(t, handled), cause)
 
 
-def _judged(name: str, passed: bool | np.bool, finding: str, spans: list[Span], cause: str) -> Check:
+def _check(name: str, passed: bool | np.bool, finding: str, spans: list[Span], cause: str) -> Check:
     return Check(name, True, finding) if passed else Check(name, False, finding, spans, cause)
 
 
-def _agreement(fit: Fit) -> Check:
+def _check_residuals(fit: DriveFit) -> Check:
     """The trusted fixes against the path, with their persistent error, which the `gnss` residuals leave out."""
-    misfit, trusted = (
-        adaptive_noise.misfit(fit),
-        fit.fixes.doubts == 0,
-    )
-    far = ((stretches.excess(fit) > stretches.FAR + 1) & trusted).any(axis=1)
-    spans = spans_of(fit.fixes.t, far, 2 * screening.SHORTEST_RUN)
+    misfit, trusted = adaptive_noise.misfit(fit), fit.fixes.inflations == 0
+    far = ((stretches.normalised_distance(fit) > stretches.DISTANCE_GATE + 1) & trusted).any(axis=1)
+    spans = spans_of(fit.fixes.t, far, 2 * screening.MIN_RUN)
     finding = (
         f"the fixes lie {misfit[0]:.1f} times as far from the path as their sigmas allow, {misfit[1]:.1f} in height"
     )
     if spans:
         finding += f", and a run of them up to {fit.distance[far].max():.0f} m"
     cause = "a run of wrong fixes, or a fault of the IMU" if spans else f"sigmas that are too small, {_CONVENTION}"
-    return _judged("fixes", misfit.max() <= _WORST_MISFIT and not spans, finding, spans, cause)
+    return _check("fixes", misfit.max() <= _MAX_MISFIT and not spans, finding, spans, cause)
 
 
-def _continuity(fit: Fit) -> Check:
+def _check_continuity(fit: DriveFit) -> Check:
     """Whether the fixes that the path follows still hold a frozen or a displaced run."""
-    trusted = ~fit.fixes.doubted
+    trusted = ~fit.fixes.suspect
     fixes = fit.fixes[trusted]
-    if len(fixes) < 3 * screening.SHORTEST_RUN:
+    if len(fixes) < 3 * screening.MIN_RUN:
         return Check("continuity", False, "almost no fix is trusted")
     if (frozen := screening.frozen_fixes(fixes, None)).any():
         finding = f"{frozen.sum()} fixes stay in one place, where no vehicle could have stopped"
@@ -122,82 +117,76 @@ def _continuity(fit: Fit) -> Check:
     position, slack = fixes.position, screening.path_slack(fixes.t, alone=True)
     if "imu" in fit.solution.families:
         position, slack = rotate(fixes.local_axes, fit.offset[trusted]), stretches.path_slack(fixes.t)
-    moved = screening.displaced(fixes, position, fixes.stated_sigmas(fit.sigma), slack, margins=True)[:, 0]
-    large = moved > np.maximum(stretches.FAR * fit.sigmas(1.0)[trusted, 0], 1e-9)
-    finding = (
-        f"the trusted fixes jump by {moved.max():.0f} m and stay there"
-        if large.any()
-        else "no trusted run of fixes jumps"
-    )
-    return _judged(
-        "continuity", not large.any(), finding, spans_of(fixes.t, large), "reflections, or a change of base station"
-    )
+    moved = screening.displacements(fixes, position, fixes.stated_sigmas(fit.sigma), slack, margins=True)[:, 0]
+    large = moved > np.maximum(stretches.DISTANCE_GATE * fit.sigmas(1.0)[trusted, 0], 1e-9)
+    if not large.any():
+        return Check("continuity", True, "no trusted run of fixes jumps")
+    finding = f"the trusted fixes jump by {moved.max():.0f} m and stay there"
+    return Check("continuity", False, finding, spans_of(fixes.t, large), "reflections, or a change of base station")
 
 
-def _rejections(fit: Fit) -> Check:
+def _check_rejections(fit: DriveFit) -> Check:
     """A rejection decides between two sets of fixes. It is doubtful if the rejected outnumber their neighbours."""
     fixes = fit.fixes
-    rejected = fixes.doubted | (fit.solution.residuals("gnss").norms > stretches.OUTLIER_SIGMAS)
-    judged = rejected & (fixes.doubts[:, 0] < screening.FROZEN)
-    doubtful = np.zeros(len(fixes), bool)
+    rejected = fixes.suspect | (fit.solution.residuals("gnss").norms > stretches.OUTLIER_SIGMAS)
+    judged = rejected & (fixes.inflations[:, 0] < screening.FROZEN)
+    unconfirmed = np.zeros(len(fixes), bool)
     for first, stop in runs(judged):
-        if stop - first >= 2 * screening.SHORTEST_RUN:
+        if stop - first >= 2 * screening.MIN_RUN:
             length = fixes.t[stop - 1] - fixes.t[first]
             around = (fixes.t > fixes.t[first] - 2 * length) & (fixes.t < fixes.t[stop - 1] + 2 * length)
-            doubtful[first:stop] = np.sum(around & ~rejected) < stop - first or not fixes.doubted[first:stop].any()
-            doubtful[first:stop] |= _never_came_back(fit, first, stop)
-    finding = f"{rejected.sum()} of {len(fixes)} fixes are rejected" + ", in runs that nothing confirms" * bool(
-        doubtful.any()
-    )
-    passed = judged.mean() <= _MOST_REJECTED and not doubtful.any()
+            unconfirmed[first:stop] = np.sum(around & ~rejected) < stop - first or not fixes.suspect[first:stop].any()
+            unconfirmed[first:stop] |= _never_came_back(fit, first, stop)
+    finding = f"{rejected.sum()} of {len(fixes)} fixes are rejected"
+    finding += ", in runs that nothing confirms" if unconfirmed.any() else ""
+    passed = judged.mean() <= _MAX_REJECTED and not unconfirmed.any()
     cause = "the rejected fixes may be the right ones; else their sigmas, the IMU's units or the clocks"
-    return _judged("rejected fixes", passed, finding, spans_of(fixes.t, doubtful), cause)
+    return _check("rejected fixes", passed, finding, spans_of(fixes.t, unconfirmed), cause)
 
 
-def _never_came_back(fit: Fit, first: int, stop: int) -> bool:
+def _never_came_back(fit: DriveFit, first: int, stop: int) -> bool:
     """Whether a rejected run holds a jump that does not return, and also joins the trusted fixes without one.
 
     The fixes may have drifted off and snapped back. Or they jumped for good, and the path has bent to meet them.
     """
     rows = slice(max(first - 1, 0), stop + 1)
     step, dt = np.diff(fit.offset[rows, :2] @ [1, 1j]), np.diff(fit.fixes.t[rows])
-    seen = ~screening.outages(fit.fixes.t)[rows.start : rows.stop - 1]
+    observed = ~screening.outages(fit.fixes.t)[rows.start : rows.stop - 1]
     step -= dt * (np.median((step / dt).real) + 1j * np.median((step / dt).imag))
-    least = max(_JUMP * fit.sigmas(0.3)[rows, 0].mean(), 2 * _JUMP * float(np.median(np.abs(step))))
-    jump = seen & (np.abs(step) > least)
-    joins = (first > 0 and seen[0] and not jump[0]) or (stop < len(fit.fixes) and seen[-1] and not jump[-1])
-    return bool(joins and 2 * least < abs(step[jump].sum()) < _BENDABLE)
+    least = max(_JUMP_GATE * fit.sigmas(0.3)[rows, 0].mean(), 2 * _JUMP_GATE * float(np.median(np.abs(step))))
+    jump = observed & (np.abs(step) > least)
+    joins = (first > 0 and observed[0] and not jump[0]) or (stop < len(fit.fixes) and observed[-1] and not jump[-1])
+    return bool(joins and 2 * least < abs(step[jump].sum()) < _MAX_ABSORBED_JUMP)
 
 
-def _claimed_accuracy(fit: Fit, path: Trajectory) -> Check:
+def _check_claimed_accuracy(fit: DriveFit, path: Trajectory) -> Check:
     assert path.covariance is not None
     least = float(np.sqrt(path.covariance[:, 0, 0].min()))
     finding = f"the fixes state no sigma, and the path claims down to {least:.2g} m"
     cause = "smooth fixes that were taken for accurate ones; set `options.fix_sigma`"
-    return _judged("claimed accuracy", least >= _TOO_SURE, finding, [], cause)
+    return _check("claimed accuracy", least >= _MIN_CLAIMED_SIGMA, finding, [], cause)
 
 
-def _speed(fit: Fit, path: Trajectory) -> Check:
+def _check_speed(fit: DriveFit, path: Trajectory) -> Check:
     """The path's speed comes from the positions and the clock; a receiver measures its own by the Doppler shift."""
     assert path.velocity is not None
     speed = np.linalg.norm(path.velocity, axis=1)
-    if speed.max() > _FASTEST:
+    finding = f"the path reaches {speed.max():.0f} m/s"
+    if speed.max() > _MAX_SPEED:
         cause = "the unit of the times or of the positions, or wrong fixes that were followed"
-        return Check(
-            "speed", False, f"the path reaches {speed.max():.0f} m/s", spans_of(path.t, speed > _FASTEST), cause
-        )
-    fixes = fit.fixes[~fit.fixes.doubted]
+        return Check("speed", False, finding, spans_of(path.t, speed > _MAX_SPEED), cause)
+    fixes = fit.fixes[~fit.fixes.suspect]
     velocity: Array = interpolate(fixes.t, path.t, path.velocity[:, :2]) @ [1, 1j] if len(fixes) else np.empty(0)
-    if (stated := (np.abs(velocity) > _UNDER_WAY) & np.isfinite(fixes.speed)).sum() < 10:
-        return Check("speed", True, f"the path reaches {speed.max():.0f} m/s")
+    if (stated := (np.abs(velocity) > _MIN_DRIVING_SPEED) & np.isfinite(fixes.speed)).sum() < 10:
+        return Check("speed", True, finding)
     ratio = float(np.median(fixes.speed[stated] / np.abs(velocity[stated])))
     finding = f"the fixes state {ratio:.2f} times the path's speed"
-    if not 1 / _SPEED_RATIO < ratio < _SPEED_RATIO:
+    if not 1 / _MAX_SPEED_RATIO < ratio < _MAX_SPEED_RATIO:
         return Check("speed", False, finding, (), "the unit of `speed`, or of the times")
     turn = np.angle(fixes.velocity[stated] @ [1, 1j] / velocity[stated])
     if np.isfinite(turn).sum() >= 10:
         usual, scatter = np.nanmedian(turn), np.nanmedian(np.abs(turn - np.nanmedian(turn)))
-        if abs(usual) > max(_BEARING, 2 * scatter) or scatter > _BEARING_SCATTER:
+        if abs(usual) > max(_MAX_BEARING_BIAS, 2 * scatter) or scatter > _MAX_BEARING_SCATTER:
             finding = f"the fixes' bearings are {np.degrees(np.nanmedian(np.abs(turn))):.0f}° from the path's course"
             return Check("speed", False, finding, (), "`bearing` is not in degrees clockwise from true north")
     return Check("speed", True, finding)

@@ -1,4 +1,4 @@
-"""A solved drive together with the fixes that it was solved for, which the later steps revise."""
+"""A solved drive together with the fixes that it was solved for, whose sigmas the later stages revise."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -7,26 +7,26 @@ from functools import cached_property
 import numpy as np
 
 from estimation.drive import fix_graph
-from estimation.drive.records import Fixes
+from estimation.drive.sensors import Fixes
 from estimation.graph import Problem, Solution, SolverSettings, solve
 from estimation.trajectory import interpolate, positions_between
 from factors.core.geometry import Array, rotation_of, unrotate
 
-_WITHIN_REACH = 10.0  # white sigmas
+_MAX_UNANNEALED_DISTANCE = 10.0  # white sigmas: a fix further from the path has no pull under its loss
 
 
 @dataclass(frozen=True)
-class Fit:
+class DriveFit:
     """`t` are the keyframes, and `sigma` is that of fixes that state none.
 
-    `loosened` holds the factors by which some families' sigmas were widened to suit the data.
+    `noise_scales` holds the factors by which some families' sigmas were widened to suit the data.
     """
 
     solution: Solution
     t: Array
     fixes: Fixes
     sigma: float
-    loosened: Mapping[str, float] = field(default_factory=dict)
+    noise_scales: Mapping[str, float] = field(default_factory=dict)
 
     @cached_property
     def offset(self) -> Array:
@@ -48,14 +48,16 @@ class Fit:
         """Each fix's stated sigma, horizontal and vertical, with a floor in metres."""
         return np.hypot(self.fixes.stated_sigmas(self.sigma)[:, 1:], floor)
 
-    def with_doubt(self, doubt: Array) -> "Fit":
+    def with_inflation(self, inflation: Array) -> "DriveFit":
         """Solved again, roughly. Where a fix far from the path is trusted anew, its loss starts wide enough to pull."""
-        fixes, problem = replace(self.fixes, doubt=doubt), self.solution.restarted()
-        anew = self.fixes.doubted & ~fixes.doubted
+        fixes, problem = replace(self.fixes, inflation=inflation), self.solution.restarted()
+        anew = self.fixes.suspect & ~fixes.suspect
         reach = self.distance[anew, 0] / fix_graph.white_sigmas(problem, fixes, self.sigma)[anew, 0]
-        anneal = {"gnss": float(np.median(reach))} if anew.any() and np.median(reach) > _WITHIN_REACH else None
+        anneal = (
+            {"gnss": float(np.median(reach))} if anew.any() and np.median(reach) > _MAX_UNANNEALED_DISTANCE else None
+        )
         problem = fix_graph.with_fixes(problem, self.t, fixes, self.sigma)
-        return replace(self, fixes=fixes, solution=solve(problem, fix_graph.ROUGH, anneal))
+        return replace(self, fixes=fixes, solution=solve(problem, fix_graph.ROUGH_SOLVE, anneal))
 
-    def solved(self, problem: Problem, settings: SolverSettings) -> "Fit":
+    def solve(self, problem: Problem, settings: SolverSettings) -> "DriveFit":
         return replace(self, solution=solve(fix_graph.with_fixes(problem, self.t, self.fixes, self.sigma), settings))

@@ -1,13 +1,15 @@
-"""The fixes' part of the graph, and the choice of their sigma where they state none."""
+"""The GNSS part of a vehicle's graph, and the choice of a sigma for fixes that state none.
+
+That sigma maximises the marginal likelihood, log p(z | σ) = log evidence − Σ log σᵢ over the fixes' white sigmas.
+"""
 
 import math
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from estimation import progress
-from estimation.drive.records import Fixes
+from estimation.drive.sensors import Fixes
 from estimation.drive.vehicle_graph import add_constant
 from estimation.graph import Problem, Solution, SolverSettings, Variables, solve
 from estimation.trajectory import interval_of
@@ -17,13 +19,13 @@ from factors.core.manifolds import SCALAR, VECTOR3
 from factors.navigation import gnss
 
 FAMILIES = (gnss.gnss, gnss.gnss_at_antenna, gnss.gnss_velocity, gnss.gnss_speed)
-USUAL_SIGMA = 3.0  # m: a phone's, and where the search for a missing sigma starts
+DEFAULT_SIGMA = 3.0  # m: a phone's, and where the search for a missing sigma starts
 
-ROUGH = SolverSettings(max_iterations=15, tolerance=5e-3)
+ROUGH_SOLVE = SolverSettings(max_iterations=15, tolerance=5e-3)
 
 _ONE_STEP = SolverSettings(max_iterations=1)
-_ANNEAL_FROM = 10.0  # m: the first guess is trusted no further
-_SIGMA_RANGE, _SIGMA_RATIO = (0.01, 100.0), 2.5
+_ANNEAL_FROM = 10.0  # m: the scale at which the fixes' robust loss starts; the initial guess is trusted no further
+_SIGMA_RANGE, _SIGMA_RATIO = (0.01, 100.0), 2.5  # m, and the ratio between two rungs of the search
 
 
 def add_fix_variables(problem: Problem, fixes: Fixes, known_offset: float | None) -> None:
@@ -61,19 +63,11 @@ def add_fixes(problem: Problem, t: Array, fixes: Fixes, assumed_sigma: float, er
     interval = interval_of(fixes.t + problem.initial["clock_offset"][0, 0], t)
     pose, velocity = problem["pose"], problem["velocity"]
 
-    def on_intervals(rows: Mask | slice) -> dict[str, Any]:
+    def on_intervals(rows: Mask | slice) -> dict[str, Variables | Array]:
         at = interval[rows]
-        ends = {
-            "pose": pose[at],
-            "velocity": velocity[at],
-            "next_pose": pose[at + 1],
-            "next_velocity": velocity[at + 1],
-        }
-        return ends | {
-            "clock_offset": problem["clock_offset"],
-            "elapsed": fixes.t[rows] - t[at],
-            "dt": t[at + 1] - t[at],
-        }
+        start = {"pose": pose[at], "velocity": velocity[at], "clock_offset": problem["clock_offset"]}
+        end = {"next_pose": pose[at + 1], "next_velocity": velocity[at + 1]}
+        return {**start, **end, "elapsed": fixes.t[rows] - t[at], "dt": t[at + 1] - t[at]}
 
     def add(family: Family, rows: Mask, **arguments: object) -> None:
         problem.add(family, fixes.t[rows], **on_intervals(rows), **arguments)
@@ -81,7 +75,11 @@ def add_fixes(problem: Problem, t: Array, fixes: Fixes, assumed_sigma: float, er
     if problem.uses(gnss.gnss):
         term, (white, persistent) = problem.terms["gnss"], split_sigmas(problem, fixes.stated_sigmas(assumed_sigma))
         arguments = on_intervals(slice(None)) | {"gnss_error": error, "position": fixes.position}
-        arguments |= {"white": np.hypot(white, fixes.doubt_sigmas), "persistent": persistent, "axes": fixes.local_axes}
+        arguments |= {
+            "white": np.hypot(white, fixes.inflation_sigmas),
+            "persistent": persistent,
+            "axes": fixes.local_axes,
+        }
         if has_antenna(problem):
             arguments |= {"mounting": problem["mounting"], "antenna": problem["antenna"]}
         problem.add_term(term, fixes.t, arguments)
@@ -93,13 +91,12 @@ def add_fixes(problem: Problem, t: Array, fixes: Fixes, assumed_sigma: float, er
 
 def white_sigmas(problem: Problem, fixes: Fixes, assumed_sigma: float) -> Array:
     """What the `gnss` family divides the residuals of trusted fixes by."""
-    return np.hypot(
-        split_sigmas(problem, fixes.stated_sigmas(assumed_sigma))[0], problem.terms["gnss"].parameters["floor"]
-    )
+    white, _ = split_sigmas(problem, fixes.stated_sigmas(assumed_sigma))
+    return np.hypot(white, problem.terms["gnss"].parameters["floor"])
 
 
 def annealing(problem: Problem, fixes: Fixes, assumed_sigma: float) -> dict[str, float]:
-    """The scale at which the fixes' loss starts from a first guess."""
+    """The scale at which the fixes' loss starts from an initial guess."""
     if not problem.uses(gnss.gnss) or len(fixes) == 0:
         return {}
     return {"gnss": _ANNEAL_FROM / np.median(white_sigmas(problem, fixes, assumed_sigma)[:, 0])}
@@ -108,7 +105,7 @@ def annealing(problem: Problem, fixes: Fixes, assumed_sigma: float) -> dict[str,
 def choose_sigma(problem: Problem, t: Array, fixes: Fixes) -> tuple[float, Problem]:
     """The sigma of fixes that state none, and the problem restarted from a solution near it."""
     if not (np.isnan(fixes.sigma_h).any() and problem.uses(gnss.gnss)):
-        return USUAL_SIGMA, problem
+        return DEFAULT_SIGMA, problem
     with progress.step("choosing the fixes' sigma"):
         sigma, solution = _likeliest_sigma(problem, t, fixes)
     return sigma, solution.restarted()
@@ -118,19 +115,19 @@ def _likeliest_sigma(problem: Problem, t: Array, fixes: Fixes) -> tuple[float, S
     """The sigma of greatest marginal likelihood, and a solution near it, by a search along a geometric ladder."""
 
     def sigma(rung: float) -> float:
-        return USUAL_SIGMA * _SIGMA_RATIO**rung
+        return DEFAULT_SIGMA * _SIGMA_RATIO**rung
 
     def in_range(rung: int) -> bool:
         return _SIGMA_RANGE[0] <= sigma(rung) <= _SIGMA_RANGE[1]
 
-    def solved(start: Solution, rung: int, settings: SolverSettings = ROUGH) -> Solution:
+    def solved(start: Solution, rung: int, settings: SolverSettings = ROUGH_SOLVE) -> Solution:
         return solve(with_fixes(start.restarted(), t, fixes, sigma(rung)), settings, keep_tree=True)
 
     def evidence(rung: int, solution: Solution) -> float:
-        sigmas = np.hypot(white_sigmas(problem, fixes, sigma(rung)), fixes.doubt_sigmas)
+        sigmas = np.hypot(white_sigmas(problem, fixes, sigma(rung)), fixes.inflation_sigmas)
         return solution.log_evidence() - np.log(sigmas).sum()
 
-    best, solution = 0, solve(problem, ROUGH, keep_tree=True)
+    best, solution = 0, solve(problem, ROUGH_SOLVE, keep_tree=True)
     peak = evidence(best, solution)
     # Precise fixes lie many rungs down. As long as a single step raises the evidence, no rung need converge.
     while in_range(best - 1) and (raised := evidence(best - 1, trial := solved(solution, best - 1, _ONE_STEP))) > peak:
@@ -145,7 +142,7 @@ def _likeliest_sigma(problem: Problem, t: Array, fixes: Fixes) -> tuple[float, S
         tried[rung] = evidence(rung, trial := solved(solution, rung))
         if tried[rung] > tried[best]:
             best, solution = rung, trial
-    below, peak, above = (tried[best + step] for step in (-1, 0, 1))
+    below, peak, above = (tried[best + step] for step in (-1, 0, 1))  # the answer is the vertex of their parabola
     return sigma(best + (above - below) / max(2 * (2 * peak - above - below), 1e-9)), solution
 
 

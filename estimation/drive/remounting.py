@@ -1,4 +1,7 @@
-"""A phone that is picked up and put back: when that happens, and a first guess with a mounting for every stay."""
+"""Handling and remounting: a phone that is picked up and put back has a new mounting from then on.
+
+The log is cut into mount segments, in each of which the sensor is fixed to the vehicle.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Annotated
@@ -6,17 +9,17 @@ from typing import Annotated
 import numpy as np
 from scipy.ndimage import binary_dilation, binary_propagation, maximum_filter1d
 
-from estimation.drive.first_guess import Guess, guess_from_fixes, levelling, resting_rate
-from estimation.drive.intervals import Intervals
-from estimation.drive.records import Fixes
+from estimation.drive.first_guess import InitialGuess, guess_from_fixes, gyro_bias_at_rest, level_from
+from estimation.drive.intervals import ImuIntervals
+from estimation.drive.sensors import Fixes
 from estimation.trajectory import runs
 from factors.core.geometry import STANDARD_GRAVITY, Array, Indices, Mask, about_up, exp, poses, position_of, rotation_of
 from factors.core.settings import Settings
 from factors.core.units import Quantity
 
-_UNSTEADY = 0.25  # of the tilt rate that starts a handling: above this it goes on
-_PAUSE = 2.0  # s: a hand may be still for this long
-_SHORTEST_STAY = 4.0  # s
+_HYSTERESIS = 0.25  # share of the tilt rate that starts a handling, above which it goes on
+_MAX_PAUSE = 2.0  # s for which a hand may be still
+_MIN_SEGMENT = 4.0  # s
 
 
 class HandlingSettings(Settings):
@@ -27,14 +30,14 @@ class HandlingSettings(Settings):
 
 
 @dataclass(frozen=True)
-class Stays:
-    """Per interval: whether the sensor is `handled`, and else the `number` of its stay in one place, from 0."""
+class MountSegments:
+    """Per interval: whether the sensor is `handled`, and else the `number` of its mount segment, from 0."""
 
     handled: Mask
     number: Indices
 
     @classmethod
-    def between(cls, handled: Mask) -> "Stays":
+    def between(cls, handled: Mask) -> "MountSegments":
         begins = ~handled & np.concatenate([[True], handled[:-1]])
         return cls(handled, np.maximum(np.cumsum(begins) - 1, 0))
 
@@ -43,7 +46,7 @@ class Stays:
         return ~self.handled & (self.number == np.argmax(np.bincount(self.number, ~self.handled)))
 
 
-def handled(intervals: Intervals, settings: HandlingSettings | None) -> Mask:
+def detect_handling(intervals: ImuIntervals, settings: HandlingSettings | None) -> Mask:
     """Intervals from just before a turn that no vehicle makes, until the sensor has come to rest again."""
     if settings is None:
         return np.zeros(len(intervals), bool)
@@ -52,20 +55,20 @@ def handled(intervals: Intervals, settings: HandlingSettings | None) -> Mask:
     # In a hard bend the force leans outwards, and a share of the turn looks like tilting.
     turning = np.abs(np.einsum("ni,ni->n", intervals.rate, up))
     tilting -= turning * np.sqrt(np.clip(np.sum(intervals.force**2, axis=1) / STANDARD_GRAVITY**2 - 1, 0, 0.5))
-    sudden = ((tilting > settings.tilt_rate) | (turning > settings.turn_rate)) & (intervals.gap == 0)
-    if not sudden.any():
-        return sudden
-    width = round(_PAUSE / np.median(intervals.dt)) | 1
-    unsteady = maximum_filter1d(sudden | (tilting > _UNSTEADY * settings.tilt_rate), width)
-    return binary_dilation(binary_propagation(sudden, mask=unsteady))
+    too_fast = ((tilting > settings.tilt_rate) | (turning > settings.turn_rate)) & (intervals.gap == 0)
+    if not too_fast.any():
+        return too_fast
+    width = round(_MAX_PAUSE / np.median(intervals.dt)) | 1
+    unsteady = maximum_filter1d(too_fast | (tilting > _HYSTERESIS * settings.tilt_rate), width)
+    return binary_dilation(binary_propagation(too_fast, mask=unsteady))
 
 
-def find_stays(intervals: Intervals, settings: HandlingSettings | None) -> Stays:
-    mask = handled(intervals, settings)
+def find_segments(intervals: ImuIntervals, settings: HandlingSettings | None) -> MountSegments:
+    mask = detect_handling(intervals, settings)
     if mask.any():
         for first, stop in runs(~mask):
-            mask[first:stop] = intervals.t[stop] - intervals.t[first] < _SHORTEST_STAY
-    return Stays.between(mask)
+            mask[first:stop] = intervals.t[stop] - intervals.t[first] < _MIN_SEGMENT
+    return MountSegments.between(mask)
 
 
 def mounting_from(world_from_sensor: Array, velocity: Array) -> Array:
@@ -74,40 +77,45 @@ def mounting_from(world_from_sensor: Array, velocity: Array) -> Array:
     return (about_up(heading) @ exp(np.array([0, -climb, 0]))).T @ world_from_sensor
 
 
-def guess_with_stays(
-    intervals: Intervals, stays: Stays, fixes: Fixes, sigmas: Array, quiet: Mask, leans: bool = False
-) -> Guess:
-    """The vehicle's path from the levelled stays. The longest shows which way is forward, and the gyroscope carries
-    the sensor's attitude from there through each handling to the next mounting. `mounting` has a row per stay."""
-    spans, bias = runs(~stays.handled), resting_rate(intervals, quiet)
-    if not stays.handled.any() or not len(spans):
+def guess_with_segments(
+    intervals: ImuIntervals, segments: MountSegments, fixes: Fixes, sigmas: Array, quiet: Mask, leans: bool = False
+) -> InitialGuess:
+    """The vehicle's path from the levelled segments. The longest shows which way is forward, and the gyroscope carries
+    the sensor's attitude from there through each handling to the next mounting. `mounting` has a row per segment."""
+    spans, bias = runs(~segments.handled), gyro_bias_at_rest(intervals, quiet)
+    if not segments.handled.any() or not len(spans):
         return guess_from_fixes(intervals, fixes, sigmas, quiet, leans=leans)
-    level = np.array([levelling(intervals.force[first:stop].mean(axis=0)) for first, stop in spans])
-    mean = np.einsum("nij,nkj->nki", level[stays.number], (intervals.mean - [0, 0, 0, *bias]).reshape(-1, 2, 3))
-    mean[stays.handled, 1], mean[~stays.longest, 0] = 0, (0, 0, STANDARD_GRAVITY)
+    level = np.array([level_from(intervals.force[first:stop].mean(axis=0)) for first, stop in spans])
+    mean = np.einsum("nij,nkj->nki", level[segments.number], (intervals.mean - [0, 0, 0, *bias]).reshape(-1, 2, 3))
+    mean[segments.handled, 1], mean[~segments.longest, 0] = 0, (0, 0, STANDARD_GRAVITY)
     levelled = replace(intervals, mean=mean.reshape(-1, 6))
-    path = guess_from_fixes(levelled, fixes, sigmas, np.zeros_like(quiet), stays.number)
-    vehicle, turn = rotation_of(path.pose) @ path.mounting.T, intervals.turn @ exp(-bias * intervals.dt[:, None])
+    path = guess_from_fixes(levelled, fixes, sigmas, np.zeros_like(quiet), segments.number)
+    vehicle, delta_rotation = (
+        rotation_of(path.pose) @ path.mounting.T,
+        intervals.delta_rotation @ exp(-bias * intervals.dt[:, None]),
+    )
 
-    main = stays.number[stays.longest][0]
+    main = segments.number[segments.longest][0]
     mounting, sensor = path.mounting @ level, np.empty_like(vehicle)
 
-    def settle(stay: int, keyframe: int | None) -> None:
-        """Give a stay the mounting that meets the sensor's attitude at one of its ends."""
+    def mount(segment: int, keyframe: int | None) -> None:
+        """Give a segment the mounting that meets the sensor's attitude at one of its ends."""
         if keyframe is not None:
-            turned = vehicle[keyframe].T @ sensor[keyframe] @ level[stay].T
-            mounting[stay] = about_up(np.arctan2(turned[1, 0], turned[0, 0])) @ level[stay]
-        first, stop = spans[stay]
-        sensor[first : stop + 1] = vehicle[first : stop + 1] @ mounting[stay]
+            turned = vehicle[keyframe].T @ sensor[keyframe] @ level[segment].T
+            mounting[segment] = about_up(np.arctan2(turned[1, 0], turned[0, 0])) @ level[segment]
+        first, stop = spans[segment]
+        sensor[first : stop + 1] = vehicle[first : stop + 1] @ mounting[segment]
 
-    settle(main, None)
-    for row in np.flatnonzero(stays.handled):
+    mount(main, None)
+    for row in np.flatnonzero(segments.handled):
         if row >= spans[main, 1]:
-            sensor[row + 1] = sensor[row] @ turn[row]
+            sensor[row + 1] = sensor[row] @ delta_rotation[row]
             if row + 1 in spans[:, 0]:
-                settle(stays.number[row + 1], int(row) + 1)
-    for row in np.flatnonzero(stays.handled[: spans[main, 0]])[::-1]:
-        sensor[row] = sensor[row + 1] @ turn[row].T
+                mount(segments.number[row + 1], int(row) + 1)
+    for row in np.flatnonzero(segments.handled[: spans[main, 0]])[::-1]:
+        sensor[row] = sensor[row + 1] @ delta_rotation[row].T
         if row in spans[:, 1]:
-            settle(stays.number[row - 1], int(row))
-    return Guess(poses(sensor, position_of(path.pose)), path.velocity, np.concatenate([np.zeros(3), bias]), mounting)
+            mount(segments.number[row - 1], int(row))
+    return InitialGuess(
+        poses(sensor, position_of(path.pose)), path.velocity, np.concatenate([np.zeros(3), bias]), mounting
+    )

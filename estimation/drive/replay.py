@@ -6,12 +6,14 @@ import numpy as np
 
 from estimation import progress
 from estimation.drive import readout
-from estimation.drive.fix_graph import USUAL_SIGMA
-from estimation.drive.kalman import coast
-from estimation.drive.online import UPDATE, Tracker
+from estimation.drive.fix_graph import DEFAULT_SIGMA
+from estimation.drive.imu_graph import earth_rate
+from estimation.drive.linear_filter import filter_fixes
+from estimation.drive.online import UPDATE_PERIOD, OnlineDriveEstimator
 from estimation.drive.options import SmootherOptions
-from estimation.drive.records import Drive, DriveEstimate, Imu
-from estimation.drive.smoother import announced, earth_rate
+from estimation.drive.readout import warn_of_handling
+from estimation.drive.records import Drive, DriveEstimate
+from estimation.drive.sensors import Imu
 from estimation.errors import UnusableDataError
 from estimation.method import Recipe
 from estimation.self_check import Check
@@ -25,11 +27,11 @@ def replay(drive: Drive, recipe: Recipe[SmootherOptions]) -> DriveEstimate:
     options, fixes = recipe.options, drive.fixes
     _refuse_what_is_offline(drive, recipe)
     if drive.imu is None:
-        return DriveEstimate(coast(fixes, options.fix_sigma or USUAL_SIGMA))
-    tracker, t = Tracker(recipe, drive.gravity), regular_times(fixes.t[0], drive.imu.t[-1], options.rate)
-    present, lagged, loose = _blank(t), _blank(t), np.zeros(len(t), bool)
+        return DriveEstimate(filter_fixes(fixes, options.fix_sigma or DEFAULT_SIGMA))
+    tracker, t = OnlineDriveEstimator(recipe, drive.gravity), regular_times(fixes.t[0], drive.imu.t[-1], options.rate)
+    present, lagged, in_hand = _blank_trajectory(t), _blank_trajectory(t), np.zeros(len(t), bool)
     table = np.column_stack([fixes.t, fixes.position, fixes.sigma_h, fixes.sigma_v, fixes.speed, fixes.bearing])
-    samples, arrivals = _rows(drive.imu), iter(table.tolist())
+    samples, arrivals = _sample_rows(drive.imu), iter(table.tolist())
     sample, fix, updates = next(samples, None), next(arrivals, None), 0
     for row, now in enumerate(np.maximum(t, fixes.t[0]).tolist()):
         while fix and fix[0] <= now + 1e-6:
@@ -39,22 +41,21 @@ def replay(drive: Drive, recipe: Recipe[SmootherOptions]) -> DriveEstimate:
             tracker.add_sample(sample)
             sample = next(samples, None)
         state = tracker.present(t[row])
-        _put(present, state)
-        _put(lagged, state)
-        if (window := tracker.window) and tracker.updates > updates:
+        _copy_rows(present, state)
+        _copy_rows(lagged, state)
+        if (smoother := tracker.smoother) and tracker.updates > updates:
             updates = tracker.updates
-            if np.isfinite(window.picked_up_at):
-                first, stop = np.searchsorted(t, [window.picked_up_at, window.mounted_at])
-                loose[first : row + 1] = np.arange(first, row + 1) < stop
-            _put(lagged, tracker.recent(t[np.searchsorted(t, now - options.lag - UPDATE) : row + 1]))
+            if np.isfinite(smoother.picked_up_at):
+                first, stop = np.searchsorted(t, [smoother.picked_up_at, smoother.mounted_at])
+                in_hand[first : row + 1] = np.arange(first, row + 1) < stop
+            _copy_rows(lagged, tracker.recent(t[np.searchsorted(t, now - options.lag - UPDATE_PERIOD) : row + 1]))
             progress.note(f"{now - t[0]:.0f} of {t[-1] - t[0]:.0f} s")
-    if tracker.window is None:
+    if tracker.smoother is None:
         progress.warn("the vehicle did not move far enough to show its heading, so the fixes alone were filtered")
-    calibration = (
-        readout.calibration_of(tracker.window.solution, earth_rate(drive.gravity, options)) if tracker.window else {}
-    )
-    handled = announced(t[np.minimum(runs(loose), len(t) - 1)])
-    return DriveEstimate(present, calibration, handled=handled, lagged=lagged, checks=[_restarts(tracker)])
+    rate = earth_rate(drive.gravity, options)
+    calibration = readout.calibration_of(tracker.smoother.solution, rate) if tracker.smoother else {}
+    handled = warn_of_handling(t[np.minimum(runs(in_hand), len(t) - 1)])
+    return DriveEstimate(present, calibration, handled=handled, lagged=lagged, checks=[_check_restarts(tracker)])
 
 
 def _refuse_what_is_offline(drive: Drive, recipe: Recipe[SmootherOptions]) -> None:
@@ -66,7 +67,7 @@ def _refuse_what_is_offline(drive: Drive, recipe: Recipe[SmootherOptions]) -> No
         progress.warn("`mode: online` cannot use the barometer; run offline for it, or set `factors: {barometer: off}`")
 
 
-def _restarts(tracker: Tracker) -> Check:
+def _check_restarts(tracker: OnlineDriveEstimator) -> Check:
     """A causal smoother cannot tell a run of wrong fixes from its own drift: in the end it believes the fixes."""
     if tracker.frozen:
         progress.warn(f"{tracker.frozen} fixes repeated one position while the vehicle moved, and were skipped")
@@ -77,22 +78,18 @@ def _restarts(tracker: Tracker) -> Check:
     return Check("rejected fixes", False, finding, [(t, t) for t in tracker.lost], cause)
 
 
-def _rows(imu: Imu) -> Iterator[list[float]]:
-    optional = [
-        np.full((len(imu.t), width), np.nan) if part is None else part
-        for part, width in ((imu.magnetic, 3), (imu.attitude, 4))
-    ]
+def _sample_rows(imu: Imu) -> Iterator[list[float]]:
+    parts = ((imu.t, 1), (imu.accel, 3), (imu.gyro, 3), (imu.magnetic, 3), (imu.attitude, 4))
+    columns = [np.full((len(imu.t), width), np.nan) if part is None else part for part, width in parts]
     for start in range(0, len(imu.t), _BLOCK):
-        yield from np.column_stack(
-            [part[start : start + _BLOCK] for part in (imu.t, imu.accel, imu.gyro, *optional)]
-        ).tolist()
+        yield from np.column_stack([part[start : start + _BLOCK] for part in columns]).tolist()
 
 
-def _blank(t: Array) -> Trajectory:
+def _blank_trajectory(t: Array) -> Trajectory:
     return Trajectory(t, *(np.full((len(t), *shape), np.nan) for shape in ((3,), (3,), (3, 3), (3, 3))))
 
 
-def _put(path: Trajectory, part: Trajectory | None) -> None:
+def _copy_rows(path: Trajectory, part: Trajectory | None) -> None:
     if part is not None:
         rows = np.searchsorted(path.t, part.t)
         for name in ("position", "velocity", "rotation", "covariance"):

@@ -1,17 +1,17 @@
-"""Finds where the vehicle stands."""
+"""Zero-velocity detection: finds the intervals that get a zero-velocity update (ZUPT)."""
 
 from typing import Annotated
 
 import numpy as np
 from scipy.ndimage import binary_opening, maximum_filter1d, minimum_filter1d
 
-from estimation.drive.intervals import Intervals
+from estimation.drive.intervals import ImuIntervals
 from factors.core.geometry import Array, Mask
 from factors.core.settings import Settings
 from factors.core.units import Quantity
 
-_WINDOW = 1.5  # s
-_LARGEST_BIAS = 0.05  # rad/s
+_WINDOW = 1.5  # s over which the mean readings must be constant
+_MAX_GYRO_BIAS = 0.05  # rad/s: a faster steady rate is a turn
 
 
 class StandstillSettings(Settings):
@@ -23,22 +23,22 @@ class StandstillSettings(Settings):
     speed: Annotated[float, Quantity("m/s", "Largest speed, as estimated without the standstill.")] = 0.5
 
 
-def quiet(intervals: Intervals, settings: StandstillSettings) -> Mask:
-    """Where the IMU alone suggests a standstill. A smooth, steady ride can look the same."""
-    usual = float(np.median(intervals.dt))
-    width = max(3, round(_WINDOW / usual) | 1)
+def imu_at_rest(intervals: ImuIntervals, settings: StandstillSettings) -> Mask:
+    """Where the IMU alone suggests a standstill. Smooth, steady driving can look the same."""
+    period = float(np.median(intervals.dt))
+    width = max(3, round(_WINDOW / period) | 1)
     change = maximum_filter1d(intervals.mean, width, axis=0) - minimum_filter1d(intervals.mean, width, axis=0)
-    slack = np.sqrt(max(0.5 / usual, 1))  # the means of shorter intervals are noisier
+    slack = np.sqrt(max(0.5 / period, 1))  # the means of shorter intervals are noisier
     return (
         (np.linalg.norm(intervals.spread[:, :3], axis=1) < settings.shaking)
         & (change[:, :3].max(axis=1) < slack * settings.accel_change)
         & (change[:, 3:].max(axis=1) < slack * settings.gyro_change)
-        & (np.abs(intervals.rate).max(axis=1) < _LARGEST_BIAS)
+        & (np.abs(intervals.rate).max(axis=1) < _MAX_GYRO_BIAS)
         & (intervals.gap == 0)
     )
 
 
-def standing(intervals: Intervals, velocity: Array, settings: StandstillSettings) -> Mask:
+def detect_zupts(intervals: ImuIntervals, velocity: Array, settings: StandstillSettings) -> Mask:
     """Quiet intervals, two or more in a row, in which the estimated speed is low."""
     slow = np.linalg.norm(velocity, axis=1) < settings.speed
-    return binary_opening(quiet(intervals, settings) & slow[1:] & slow[:-1], np.ones(2))
+    return binary_opening(imu_at_rest(intervals, settings) & slow[1:] & slow[:-1], np.ones(2))

@@ -1,4 +1,4 @@
-"""The part of the graph that needs no fixes: the IMU, the vehicle's constraints and the magnetometer."""
+"""The part of a vehicle's graph that needs no GNSS: IMU preintegration, the NHC, ZUPTs, and the heading sensors."""
 
 import math
 from collections.abc import Collection, Iterator
@@ -7,24 +7,22 @@ from typing import Annotated
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from estimation.drive.attitude import turn_between
-from estimation.drive.first_guess import Guess
-from estimation.drive.intervals import Intervals
-from estimation.drive.records import Gravity
-from estimation.drive.remounting import Stays
+from estimation.drive.attitude import yaw_between
+from estimation.drive.first_guess import InitialGuess
+from estimation.drive.intervals import ImuIntervals
+from estimation.drive.remounting import MountSegments
+from estimation.drive.sensors import Gravity
 from estimation.drive.standstill import StandstillSettings
 from estimation.graph import Problem, Term, Variables
 from estimation.graph.variables import State
+from estimation.trajectory import Trajectory, interpolate_rotations, positions_between
 from factors.core.declaration import Family
 from factors.core.geometry import Array, Indices, Mask, position_of, rotate, rotation_of, unrotate
 from factors.core.manifolds import IMU_BIAS, POSE, ROTATION, SCALAR, VECTOR3, Manifold
 from factors.core.settings import Settings
 from factors.core.units import Quantity
 from factors.general import priors
-from factors.navigation import attitude, inertial, magnetic_heading, nhc
-from factors.navigation import zupt as standstill
-
-STANDSTILLS = (standstill.zero_displacement.name, standstill.zero_rotation.name)
+from factors.navigation import attitude, inertial, magnetic_heading, nhc, zupt
 
 Angle = Annotated[float, Quantity("rad", "An angle.", -math.inf)]
 Offset = Annotated[float, Quantity("m", "A distance along an axis.", -math.inf)]
@@ -44,7 +42,7 @@ class VehicleOptions(Settings):
         return None if self.mounting is None else Rotation.from_euler("xyz", self.mounting).as_matrix()
 
 
-def without(problem: Problem, names: Collection[str]) -> Problem:
+def without_factors(problem: Problem, names: Collection[str]) -> Problem:
     """A copy that lacks the factors of these names. A user's factors of the same families stay."""
     problem = problem.restarted({})
     problem.batches = [batch for batch in problem.batches if batch.term.name not in names]
@@ -64,7 +62,7 @@ def add_constant(
 
 
 def add_inertial(
-    problem: Problem, intervals: Intervals, guess: Guess, gravity: Gravity, earth_rate: Array | None = None
+    problem: Problem, intervals: ImuIntervals, guess: InitialGuess, gravity: Gravity, earth_rate: Array | None = None
 ) -> None:
     t = intervals.t
     pose = problem.variables("pose", POSE, guess.pose, t)
@@ -74,23 +72,14 @@ def add_inertial(
     bias = problem.variables("bias", IMU_BIAS, np.broadcast_to(guess.bias, (len(t), 6)), t)
     add_constant(problem, inertial.imu_scale, inertial.IMU_SCALE, np.zeros(12))
     problem.add(priors.start, pose=pose[0], rotation=rotation_of(guess.pose[0]), position=position_of(guess.pose[0]))
-    problem.add(
-        inertial.imu,
-        pose=pose[:-1],
-        velocity=velocity[:-1],
-        next_pose=pose[1:],
-        next_velocity=velocity[1:],
-        bias=bias[:-1],
-        steps=intervals.steps,
-        vibration=intervals.vibration,
-        shock=np.zeros((3, 3)),
-        gap=intervals.gap,
-        gravity=gravity.at(position_of(guess.pose[:-1])),
-    )
+    ends = {"pose": pose[:-1], "velocity": velocity[:-1], "next_pose": pose[1:], "next_velocity": velocity[1:]}
+    noise = {"vibration": intervals.vibration, "shock": np.zeros((3, 3)), "gap": intervals.gap}
+    down = gravity.at(position_of(guess.pose[:-1]))
+    problem.add(inertial.imu, None, **ends, bias=bias[:-1], steps=intervals.steps, **noise, gravity=down)
     add_bias_model(problem, intervals, earth_rate)
 
 
-def add_bias_model(problem: Problem, intervals: Intervals, earth_rate: Array | None) -> None:
+def add_bias_model(problem: Problem, intervals: ImuIntervals, earth_rate: Array | None) -> None:
     """The biases' walk and prior. The Earth's share of the readings is taken at the problem's starting values."""
     bias, earth = problem["bias"], earth_readings(problem.initial, earth_rate)
     change = np.diff(intervals.mean, axis=0, append=intervals.mean[-1:])
@@ -105,52 +94,60 @@ def earth_readings(state: State, earth_rate: Array | None) -> Array:
     rotation, velocity = rotation_of(state["pose"]), state["velocity"]
     if earth_rate is None:
         return np.zeros((len(velocity), 6))
-    seen = np.hstack([unrotate(rotation, 2 * np.cross(earth_rate, velocity)), unrotate(rotation, earth_rate)])
-    return (seen + np.vstack([seen[1:], seen[-1:]])) / 2
+    readings = np.hstack([unrotate(rotation, 2 * np.cross(earth_rate, velocity)), unrotate(rotation, earth_rate)])
+    return (readings + np.vstack([readings[1:], readings[-1:]])) / 2
 
 
-def add_wheels(
+def add_nhc(
     problem: Problem,
-    intervals: Intervals,
-    guess: Guess,
+    intervals: ImuIntervals,
+    guess: InitialGuess,
     gravity: Gravity,
     options: VehicleOptions,
-    stays: Stays | None = None,
+    segments: MountSegments | None = None,
     slack: Array | None = None,
 ) -> None:
-    """The non-holonomic constraint on every interval in which the sensor is mounted, with each stay's calibration.
+    """The non-holonomic constraint on every interval in which the sensor is mounted, with each segment's calibration.
 
     `slack` multiplies its sigma, per interval, and should take few distinct values.
     """
-    stays = stays or Stays.between(np.zeros(len(intervals), bool))
-    mounting = add_constant(
-        problem, nhc.mounting, ROTATION, guess.mounting, options.known_mounting, guess=guess.mounting
-    )
+    segments = segments or MountSegments.between(np.zeros(len(intervals), bool))
+    known = options.known_mounting
+    mounting = add_constant(problem, nhc.mounting, ROTATION, guess.mounting, known, guess=guess.mounting)
     lever_arm = add_constant(problem, nhc.lever_arm, VECTOR3, np.zeros((len(mounting), 3)), options.lever_arm)
     suspension = add_constant(problem, nhc.suspension, nhc.SUSPENSION, np.zeros(2))
-    for rows, term in _by_slack(problem, nhc.nhc, ~stays.handled, slack):
+    for rows, term in _group_by_slack(problem, nhc.nhc, ~segments.handled, slack):
         arguments = {
             "pose": problem["pose"][rows],
             "velocity": problem["velocity"][rows],
             "bias": problem["bias"][rows],
-            "mounting": mounting[stays.number[rows]],
-            "lever_arm": lever_arm[stays.number[rows]],
+            "mounting": mounting[segments.number[rows]],
+            "lever_arm": lever_arm[segments.number[rows]],
             "suspension": suspension,
-            **{name: getattr(intervals, name)[rows] for name in ("carry", "fall", "push", "force", "rate", "dt")},
+            **{name: column[rows] for name, column in nhc_data(intervals).items()},
             "gravity": gravity.at(position_of(guess.pose[rows])),
         }
         problem.add_term(term, None, arguments)
 
 
-def add_standstills(problem: Problem, intervals: Intervals, standing: Mask, turn_slack: Array | None = None) -> None:
+def nhc_data(intervals: ImuIntervals) -> dict[str, Array]:
+    """The preintegrated means, under the names that the `nhc` family gives them."""
+    means = intervals.mean_delta_rotation, intervals.mean_timed_rotation, intervals.mean_delta_velocity
+    columns = (*means, intervals.force, intervals.rate, intervals.dt)
+    return dict(zip(("carry", "fall", "push", "force", "rate", "dt"), columns, strict=True))
+
+
+def add_zupts(problem: Problem, intervals: ImuIntervals, standing: Mask, turn_slack: Array | None = None) -> None:
     """`turn_slack` multiplies the sigma of `zero_rotation`, per interval, and should take few distinct values."""
     pose = problem["pose"]
-    for family, slack in ((standstill.zero_displacement, None), (standstill.zero_rotation, turn_slack)):
-        for rows, term in _by_slack(problem, family, standing, slack):
+    for family, slack in ((zupt.zero_displacement, None), (zupt.zero_rotation, turn_slack)):
+        for rows, term in _group_by_slack(problem, family, standing, slack):
             problem.add_term(term, None, {"pose": pose[rows], "next_pose": pose[rows + 1], "dt": intervals.dt[rows]})
 
 
-def _by_slack(problem: Problem, family: Family, chosen: Mask, slack: Array | None) -> Iterator[tuple[Indices, Term]]:
+def _group_by_slack(
+    problem: Problem, family: Family, chosen: Mask, slack: Array | None
+) -> Iterator[tuple[Indices, Term]]:
     """The chosen rows in groups of one slack, each with the family's sigma multiplied by it."""
     if problem.uses(family):
         term, slack = problem.terms[family.name], np.ones(len(chosen)) if slack is None else slack
@@ -162,24 +159,21 @@ def add_attitude(problem: Problem, measured: Array, moving: Mask) -> None:
     """The device's own attitude per interval, where it gave one and the vehicle moves."""
     rows = np.flatnonzero(moving & np.isfinite(measured[:, 0, 0]))
     if problem.uses(attitude.attitude) and len(rows):
-        turn = turn_between(measured[rows], rotation_of(problem.initial["pose"][rows])).sum()
+        turn = yaw_between(measured[rows], rotation_of(problem.initial["pose"][rows])).sum()
         offset = problem.variables("north_offset", SCALAR, np.angle(turn))
         problem.add(attitude.attitude, pose=problem["pose"][rows], north_offset=offset, measured=measured[rows])
 
 
-def add_compass(problem: Problem, intervals: Intervals, moving: Mask, *, always: bool = False) -> None:
+def add_compass(problem: Problem, intervals: ImuIntervals, moving: Mask, *, always: bool = False) -> None:
     """Magnetic factors where the vehicle moves: at rest they would count one local disturbance over and over.
 
     Their constants are added only if it ever does, or `always`.
     """
     absolute, relative = magnetic_heading.magnetic_absolute, magnetic_heading.magnetic_relative
-    if (
-        intervals.magnetic is None
-        or not (problem.uses(absolute) or problem.uses(relative))
-        or not (always or moving.any())
-    ):
+    wanted = (problem.uses(absolute) or problem.uses(relative)) and (always or moving.any())
+    if intervals.magnetic is None or not wanted:
         return
-    pose, reading, turn = problem["pose"], intervals.magnetic, intervals.carry.mT
+    pose, reading, turn = problem["pose"], intervals.magnetic, intervals.mean_delta_rotation.mT
     rows, rotation = np.flatnonzero(moving), rotation_of(problem.initial["pose"])
     first_bias, first_field = fit_compass(rotation[rows], reading[rows], turn[rows])
     estimated = problem.uses(magnetic_heading.magnetometer_bias)
@@ -190,16 +184,9 @@ def add_compass(problem: Problem, intervals: Intervals, moving: Mask, *, always:
         arguments = {"reading": reading[rows], "turn": turn[rows]}
         problem.add(absolute, pose=pose[rows], magnetometer_bias=bias, mean_field=field, **arguments)
     rows = rows[rows < len(intervals) - 1]
-    problem.add(
-        relative,
-        pose=pose[rows],
-        next_pose=pose[rows + 1],
-        magnetometer_bias=bias,
-        reading=reading[rows],
-        turn=turn[rows],
-        next_reading=reading[rows + 1],
-        next_turn=turn[rows + 1],
-    )
+    earlier = {"pose": pose[rows], "reading": reading[rows], "turn": turn[rows]}
+    later = {"next_pose": pose[rows + 1], "next_reading": reading[rows + 1], "next_turn": turn[rows + 1]}
+    problem.add(relative, None, magnetometer_bias=bias, **earlier, **later)
 
 
 def fit_compass(rotation: Array, reading: Array, turn: Array) -> tuple[Array, Array]:
@@ -208,3 +195,7 @@ def fit_compass(rotation: Array, reading: Array, turn: Array) -> tuple[Array, Ar
     ridge = np.diag(np.repeat([1e-3, 1e-1], 3))
     solved = np.linalg.solve(design.T @ design + ridge, design.T @ rotate(rotation, reading).ravel())
     return solved[:3], solved[3:]
+
+
+def between_keyframes(t: Array, pose: Array, velocity: Array, at: Array) -> Trajectory:
+    return Trajectory(at, *positions_between(t, pose, velocity, at), interpolate_rotations(at, t, rotation_of(pose)))

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from estimation.drive.readout import positions_between
 from estimation.graph import Problem
 from estimation.graph.variables import State
 from estimation.magnetic_map.track import Track
 from estimation.numerics.columns import groups
+from estimation.trajectory import positions_between
 from factors.core.geometry import STANDARD_GRAVITY, Array, Indices, Mask
 from factors.magnetic_map import site
 from factors.magnetic_map.field_map import DRIFTS

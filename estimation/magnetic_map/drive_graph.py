@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from estimation.drive import aiding, fix_graph, vehicle_graph
-from estimation.drive.first_guess import Guess
-from estimation.drive.records import Fixes
+from estimation.drive.first_guess import InitialGuess
+from estimation.drive.sensors import Fixes
 from estimation.errors import UnusableDataError
 from estimation.graph import Problem
 from estimation.magnetic_map.initialisation import GRAVITY
@@ -29,7 +29,7 @@ _WILD_FIX = 10.0  # m
 
 def graph_of(
     ride: Ride,
-    guess: Guess,
+    guess: InitialGuess,
     standing: Mask,
     recipe: Recipe[Any],
     odometer: Array | None = None,
@@ -40,11 +40,11 @@ def graph_of(
     problem, intervals, stays = recipe.problem(), ride.intervals, ride.stays
     vehicle_graph.add_inertial(problem, intervals, guess, GRAVITY)
     slack = np.where(ride.inside, 1.0, _STREET_SLACK)
-    vehicle_graph.add_wheels(problem, intervals, guess, GRAVITY, vehicle_graph.VehicleOptions(), stays, slack)
+    vehicle_graph.add_nhc(problem, intervals, guess, GRAVITY, vehicle_graph.VehicleOptions(), stays, slack)
     if problem.uses(nhc.mounting):
         up = np.array([np.median(intervals.force[first:stop], axis=0) for first, stop in runs(~stays.handled)])
         problem.add(nhc.mounting_roll, mounting=problem["mounting"], up=up / np.linalg.norm(up, axis=1, keepdims=True))
-    vehicle_graph.add_standstills(problem, intervals, standing, turn_slack(intervals, standing))
+    vehicle_graph.add_zupts(problem, intervals, standing, turn_slack(intervals, standing))
     # The car's own field is part of the magnetometer's bias, which therefore holds for one stay only.
     working = np.isin(np.arange(len(intervals)), ride.readings.keyframe) & stays.longest
     vehicle_graph.add_compass(problem, intervals, working & (np.linalg.norm(guess.velocity[:-1], axis=1) > _MOVING))
@@ -83,7 +83,7 @@ def _add_street(problem: Problem, t: Array, fixes: Fixes) -> None:
             "dt": t[before + 1] - t[before],
         }
 
-    white, persistent = fix_graph.split_sigmas(problem, fixes.sigmas(fix_graph.USUAL_SIGMA))
+    white, persistent = fix_graph.split_sigmas(problem, fixes.sigmas(fix_graph.DEFAULT_SIGMA))
     problem.add(
         street.street_fix,
         street_placement=placement,

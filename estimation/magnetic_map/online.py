@@ -7,9 +7,9 @@ import gtsam
 import numpy as np
 
 from estimation import progress
-from estimation.drive.first_guess import Guess
-from estimation.drive.readout import between_keyframes
-from estimation.drive.records import Fixes, Imu
+from estimation.drive.first_guess import InitialGuess
+from estimation.drive.sensors import Fixes, Imu
+from estimation.drive.vehicle_graph import between_keyframes
 from estimation.errors import SolveError, UnusableDataError
 from estimation.magnetic_map.attempts import reckon_visits
 from estimation.magnetic_map.drive_graph import graph_of
@@ -155,7 +155,9 @@ def _update(segments: Segments, visit: Visit, before: Located, coast: _Coast, lo
         path = between_keyframes(known.t, known.pose, known.velocity, ride.intervals.t)
         assert path.rotation is not None
         assert path.velocity is not None
-        guess = Guess(poses(path.rotation, path.position), path.velocity, state["bias"].mean(axis=0), state["mounting"])
+        guess = InitialGuess(
+            poses(path.rotation, path.position), path.velocity, state["bias"].mean(axis=0), state["mounting"]
+        )
         standing = ride.quiet & (np.linalg.norm(path.velocity[1:], axis=1) < _CREEP)
         standing |= confirmed(ride.pauses, path.velocity, ride.intervals.dt)
         speed, inside = np.linalg.norm(path.velocity, axis=1), (max(window.inside[0], track.inside[0]), path.t[-1])

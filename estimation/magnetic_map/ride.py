@@ -6,10 +6,10 @@ from typing import Annotated
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
-from estimation.drive.intervals import Intervals, coarsened, cut
-from estimation.drive.records import Fixes
-from estimation.drive.remounting import Stays
-from estimation.drive.samples import Samples, clean
+from estimation.drive.intervals import ImuIntervals, merge_steps, preintegrate
+from estimation.drive.remounting import MountSegments
+from estimation.drive.samples import ImuSamples, clean_imu
+from estimation.drive.sensors import Fixes
 from estimation.errors import UnusableDataError
 from estimation.geodesy import Origin
 from estimation.magnetic_map.iron_steps import remove_steps
@@ -52,11 +52,11 @@ class Ride:
 
     name: str
     visit: Visit
-    intervals: Intervals
+    intervals: ImuIntervals
     readings: Readings
     quiet: Mask
     pauses: Mask
-    stays: Stays
+    stays: MountSegments
     rough_speed: Array
     iron_steps: Array
     fixes: Fixes | None = None
@@ -83,9 +83,9 @@ def prepare(segments: Segments, visit: Visit, options: RideOptions) -> Ride:
         raise UnusableDataError(f"it has only {len(imu.t)} IMU samples")
     if options.iron_step is not None:
         imu, steps = remove_steps(imu, options.iron_step)
-    samples = clean(imu)
+    samples = clean_imu(imu)
     sway = rolling_sway(samples)
-    intervals = cut(samples, options.keyframe_period, whole=brief_stops(samples, sway))
+    intervals = preintegrate(samples, options.keyframe_period, whole=brief_stops(samples, sway))
     # A slow logger folds the vibration down to where it integrates like white noise.
     aliasing = np.interp(np.median(np.diff(samples.t)), [0.025, 0.1], [1, 3]) ** 2
     intervals = replace(intervals, vibration=aliasing * intervals.vibration)
@@ -106,11 +106,11 @@ def prepare(segments: Segments, visit: Visit, options: RideOptions) -> Ride:
     return Ride(
         recording.name,
         visit,
-        coarsened(intervals, _LONGEST_STEP),
+        merge_steps(intervals, _LONGEST_STEP),
         readings[~handled[readings.keyframe]],
         quiet & ~(speed[1:] > _CLEARLY_MOVING),
         pauses,
-        Stays.between(handled),
+        MountSegments.between(handled),
         speed,
         steps,
         fixes,
@@ -135,8 +135,8 @@ def _street_fixes(segments: Segments, visit: Visit) -> tuple[Fixes | None, Origi
     return replace(fixes, position=origin.to_world(geodetic)), origin
 
 
-def _readings(samples: Samples, intervals: Intervals) -> Readings:
-    if samples.magnetic is None or intervals.sample_turn is None:
+def _readings(samples: ImuSamples, intervals: ImuIntervals) -> Readings:
+    if samples.magnetic is None or intervals.sample_delta_rotation is None:
         raise UnusableDataError("the magnetometer is missing or frozen")
     t, working = samples.t, samples.gap == 0
     for first, stop in runs(np.count_nonzero(np.diff(samples.magnetic, axis=0), axis=1) == 0):
@@ -147,4 +147,4 @@ def _readings(samples: Samples, intervals: Intervals) -> Readings:
     rows = np.arange(0, len(t) - 1, stride)
     rows = rows[working[rows]]
     field = uniform_filter1d(samples.magnetic, stride | 1, axis=0)
-    return Readings(t[rows], field[rows], interval_of(t[rows], intervals.t), intervals.sample_turn[rows])
+    return Readings(t[rows], field[rows], interval_of(t[rows], intervals.t), intervals.sample_delta_rotation[rows])

@@ -4,10 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from estimation.drive.readout import positions_between
 from estimation.geodesy import Origin
 from estimation.numerics.columns import Columns
-from estimation.trajectory import Trajectory, interpolate, interval_of, regular_times
+from estimation.trajectory import Trajectory, interpolate, interval_of, positions_between, regular_times
 from factors.core.geometry import Array, Indices, Mask, about_up, exp, poses, position_of, rotate, rotation_of
 from factors.magnetic_map.site import compose, inverse
 

@@ -8,7 +8,7 @@ from scipy.ndimage import binary_propagation
 
 from estimation import progress
 from estimation.drive import aiding, vehicle_graph
-from estimation.drive.first_guess import Guess
+from estimation.drive.first_guess import InitialGuess
 from estimation.errors import UnusableDataError
 from estimation.graph import Problem, Solution, SolverSettings, estimates, solve
 from estimation.graph.variables import State
@@ -24,7 +24,7 @@ from estimation.method import Recipe
 from factors.core.geometry import Array, Mask, about_up, position_of, rotation_of
 from factors.magnetic_map import site
 from factors.navigation import odometer
-from factors.navigation import zupt as standstill
+from factors.navigation.zupt import zero_displacement, zero_rotation
 
 CALIBRATION = ("lever_arm", "suspension", "imu_scale")
 SHORTEST = 20.0  # m
@@ -48,13 +48,13 @@ class Reckoned:
 
     def graph(self, track: Track, recipe: Recipe[Any]) -> Problem:
         """The visit's graph, starting from where this track has been moved to. Nothing in it pulls the track back."""
-        guess = Guess(track.pose, track.velocity, self.state["bias"], self.state["mounting"])
+        guess = InitialGuess(track.pose, track.velocity, self.state["bias"], self.state["mounting"])
         problem = graph_of(self.ride, guess, self.ride.quiet, recipe, self.odometer)
         constants = (*CALIBRATION, "clock_offset", "odometer_scale", "barometer_scale")
         return problem.restarted({name: self.state[name] for name in constants if name in problem.blocks})
 
 
-def reckon_visit(ride: Ride, guess: Guess, recipe: Recipe[Any]) -> Reckoned:
+def reckon_visit(ride: Ride, guess: InitialGuess, recipe: Recipe[Any]) -> Reckoned:
     solution = _solved(ride, guess, recipe)
     if _misfits(solution, "street_fix"):
         progress.warn("the street's fixes disagree with the IMU, and are not used; check their clock and their sigma")
@@ -79,7 +79,7 @@ def require_distance(ride: Ride, position: Array, share: float = 1.0) -> None:
         raise UnusableDataError(f"the vehicle moves only {driven:.1f} m, too little to match")
 
 
-def _solved(ride: Ride, guess: Guess, recipe: Recipe[Any]) -> Solution:
+def _solved(ride: Ride, guess: InitialGuess, recipe: Recipe[Any]) -> Solution:
     problem = graph_of(ride, guess, ride.quiet, recipe)
     if "street_placement" in problem.blocks:  # the fixes then hold the frame, and the covariances are absolute
         problem.hold(problem["street_placement"])
@@ -101,8 +101,8 @@ def _refined(ride: Ride, solution: Solution) -> tuple[Ride, Array | None, Soluti
     if speed is None and not stops.any():
         return ride, speed, solution
     ride = replace(ride, quiet=ride.quiet | stops)
-    problem = solution.restarted(without=[standstill.zero_displacement, standstill.zero_rotation])
-    vehicle_graph.add_standstills(problem, intervals, ride.quiet, zupt.turn_slack(intervals, ride.quiet))
+    problem = solution.restarted(without=[zero_displacement, zero_rotation])
+    vehicle_graph.add_zupts(problem, intervals, ride.quiet, zupt.turn_slack(intervals, ride.quiet))
     if speed is not None:
         aiding.add_odometer(problem, intervals, ride.stays, speed)
     anneal = {"zero_displacement": min(_largest_stop_misfit(problem), _WIDEST_STOP)}
@@ -111,7 +111,7 @@ def _refined(ride: Ride, solution: Solution) -> tuple[Ride, Array | None, Soluti
 
 def _largest_stop_misfit(problem: Problem) -> float:
     """In sigmas, at the start. A loss need not be annealed from any wider."""
-    stops = (batch for batch in problem.batches if batch.term.family is standstill.zero_displacement)
+    stops = (batch for batch in problem.batches if batch.term.family is zero_displacement)
     return max((np.linalg.norm(batch.residuals(problem.initial, None), axis=1).max() for batch in stops), default=0.0)
 
 

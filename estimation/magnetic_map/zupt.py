@@ -6,8 +6,8 @@ With no fixes to give the speed, fixed thresholds will not do: a crawl over a sm
 import numpy as np
 from scipy.ndimage import maximum_filter1d, minimum_filter1d, uniform_filter1d
 
-from estimation.drive.intervals import Intervals
-from estimation.drive.samples import Samples
+from estimation.drive.intervals import ImuIntervals
+from estimation.drive.samples import ImuSamples
 from estimation.trajectory import runs
 from factors.core.geometry import STANDARD_GRAVITY, Array, Indices, Mask
 
@@ -26,7 +26,7 @@ _ROUGH_INTERVALS = 30  # at most so many lie above what counts as the roughest, 
 _LONGEST_ROCKING, _ROCKING_SPEED, _ROCKING_TURN = 30.0, 0.12, 0.004  # s, m/s, rad
 
 
-def rolling_sway(samples: Samples) -> float:
+def rolling_sway(samples: ImuSamples) -> float:
     """The gyroscope's usual vibration while the wheels roll, in rad/s: high-passed, so that turns do not count."""
     period, rate = float(np.median(np.diff(samples.t))), samples.readings[:, 3:]
     width = max(5, round(_GLANCE / period) | 1)
@@ -35,7 +35,7 @@ def rolling_sway(samples: Samples) -> float:
     return float(np.sqrt(max(np.quantile(power, max(0.75, 1 - _ROLLING_FOR / (len(rate) * period))), 0)))
 
 
-def brief_stops(samples: Samples, sway: float) -> Indices:
+def brief_stops(samples: ImuSamples, sway: float) -> Indices:
     """Rows of the first and the last sample of each short time in which the gyroscope is far quieter than its `sway`.
 
     A driver who changes gear stands for a second or so. Keyframes at a regular period would cut most such stops in two,
@@ -60,7 +60,7 @@ def brief_stops(samples: Samples, sway: float) -> Indices:
     return spans[np.diff(samples.t[spans]).ravel() < _BRIEF]
 
 
-def standstills(intervals: Intervals, ratio: float, sway: float, mounted: Mask) -> tuple[Mask, Mask]:
+def standstills(intervals: ImuIntervals, ratio: float, sway: float, mounted: Mask) -> tuple[Mask, Mask]:
     """Per interval, whether the car surely stands, and whether it may. A standstill shakes at most `ratio` times as
     much as the quietest interval.
 
@@ -105,7 +105,7 @@ def confirmed(possible: Mask, velocity: Array, dt: Array) -> Mask:
     return possible & slow & (np.linalg.norm(np.diff(velocity, axis=0), axis=1) < _STEADY_SPEED * dt)
 
 
-def turn_slack(intervals: Intervals, standing: Mask) -> Array:
+def turn_slack(intervals: ImuIntervals, standing: Mask) -> Array:
     """Per interval, how many times less firmly than the stillest one it holds its heading: 1, 4 or 16.
 
     Steering at a standstill twists the body by enough to spoil the gyroscope's bias.
@@ -121,7 +121,7 @@ def turn_slack(intervals: Intervals, standing: Mask) -> Array:
     return 4.0 ** np.digitize(np.maximum(twisting / stillest, 1) * brevity**2, [2, 6])
 
 
-def _parked(intervals: Intervals, quietest: Mask) -> Mask:
+def _parked(intervals: ImuIntervals, quietest: Mask) -> Mask:
     """Long times in which nothing changes, not even the magnetic field, and the shaking is the least of the drive.
 
     This finds a car whose engine shakes it as much as driving does.
@@ -142,7 +142,7 @@ def _force_change(steps: Array) -> float:
     return float(np.linalg.norm(steps[:half, :3].mean(axis=0) - steps[-half:, :3].mean(axis=0)))
 
 
-def _with_rocking(intervals: Intervals, still: Mask, measured: Mask) -> Mask:
+def _with_rocking(intervals: ImuIntervals, still: Mask, measured: Mask) -> Mask:
     """Adds the times between standstills, or up to an end of the log, in which the car gains no speed and no heading.
 
     Someone who gets in or shuts a door rocks a parked car as much as driving does.

@@ -55,9 +55,8 @@ def cabin_barometer(
         r = (z + o + c |v|² − (1 + k) h) / σ
     """
     squared = np.sum(velocity**2, axis=1)
-    predicted = (
-        np.sum(up * position_of(pose), axis=1) - level + barometer_offset[:, 0] + barometer_airflow[:, 0] * squared
-    )
+    z = np.sum(up * position_of(pose), axis=1) - level
+    predicted = z + barometer_offset[:, 0] + barometer_airflow[:, 0] * squared
     return (predicted - (1 + barometer_scale[:, 0]) * height) / sigma, [
         pose_jacobian(by_position=up[:, None] @ rotation_of(pose)) / sigma,
         (2 * barometer_airflow * velocity)[:, None] / sigma,

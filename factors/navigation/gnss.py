@@ -1,4 +1,4 @@
-"""Satellite fixes: position and velocity between keyframes, on a clock of their own, with errors that persist."""
+"""GNSS fixes: position and velocity between keyframes, on a clock of their own, with Gauss-Markov errors."""
 
 from typing import Annotated
 
@@ -27,7 +27,7 @@ Floor = Annotated[float, Quantity("m", "Noise added to every fix, for what the m
 _WORLD_AXES = np.eye(3)[None]
 
 
-def _between(ends: tuple[Array, Array, Array, Array], elapsed: Array, dt: Array, derivative: int) -> Linearized:
+def _interpolate(ends: tuple[Array, Array, Array, Array], elapsed: Array, dt: Array, derivative: int) -> Linearized:
     """Position or velocity inside an interval, with Jacobians by its four end variables and by time."""
     pose, velocity, next_pose, next_velocity = ends
     knots = np.stack([position_of(pose), velocity, position_of(next_pose), next_velocity], axis=1)
@@ -68,7 +68,7 @@ def gnss(
     """
     gain = 1 / np.hypot(white, floor)
     whiten = gain[:, :, None] * axes.mT
-    predicted, jacobians = _between((pose, velocity, next_pose, next_velocity), elapsed + clock_offset[:, 0], dt, 0)
+    predicted, jacobians = _interpolate((pose, velocity, next_pose, next_velocity), elapsed + clock_offset[:, 0], dt, 0)
     residual = rotate(whiten, predicted - position) + gain * persistent * gnss_error
     return residual, [*(whiten @ one for one in jacobians), (gain * persistent)[:, :, None] * np.eye(3)]
 
@@ -126,9 +126,9 @@ def gnss_drift(
 
     r = (e − φ e_previous) / √(1 − φ²),   φ = exp(−dt / correlation time)
     """
-    memory = np.exp(-dt / correlation_time)[:, None, None]
-    gain = 1 / np.sqrt(1 - memory**2)
-    return gain[:, 0] * (gnss_error - memory[:, 0] * previous_error), [gain * np.eye(3), -gain * memory * np.eye(3)]
+    phi = np.exp(-dt / correlation_time)[:, None, None]
+    gain = 1 / np.sqrt(1 - phi**2)
+    return gain[:, 0] * (gnss_error - phi[:, 0] * previous_error), [gain * np.eye(3), -gain * phi * np.eye(3)]
 
 
 @factor(loss=Loss(kind="cauchy", scale=3))
@@ -147,7 +147,7 @@ def gnss_velocity(
 
     r = (ṗ(t + δ) − speed · (sin bearing, cos bearing)) / σ
     """
-    predicted, jacobians = _between((pose, velocity, next_pose, next_velocity), elapsed + clock_offset[:, 0], dt, 1)
+    predicted, jacobians = _interpolate((pose, velocity, next_pose, next_velocity), elapsed + clock_offset[:, 0], dt, 1)
     return (predicted[:, :2] - measured) / sigma, [jacobian[:, :2] / sigma for jacobian in jacobians]
 
 
@@ -167,7 +167,7 @@ def gnss_speed(
 
     r = (|ṗ(t + δ)| − speed) / σ,   horizontally
     """
-    predicted, jacobians = _between((pose, velocity, next_pose, next_velocity), elapsed + clock_offset[:, 0], dt, 1)
+    predicted, jacobians = _interpolate((pose, velocity, next_pose, next_velocity), elapsed + clock_offset[:, 0], dt, 1)
     norm = np.sqrt(np.sum(predicted[:, :2] ** 2, axis=1) + 0.05**2)  # rounded off, to have a slope at rest
     along = (predicted[:, :2] / norm[:, None])[:, None]
     return (norm - speed) / sigma, [along @ jacobian[:, :2] / sigma for jacobian in jacobians]

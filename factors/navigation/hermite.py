@@ -1,4 +1,4 @@
-"""Position between two keyframes: the cubic that meets both positions and both velocities."""
+"""Cubic Hermite interpolation between two keyframes: the cubic that meets both positions and both velocities."""
 
 import numpy as np
 

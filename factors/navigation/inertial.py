@@ -1,10 +1,11 @@
-"""The inertial sensors: preintegrated motion between keyframes, and the sensors' own errors."""
+"""The IMU: preintegration between keyframes, and the biases and scale errors of its sensors."""
 
 from collections.abc import Iterator, Sequence
-from typing import Annotated, Any
+from typing import Annotated
 
 import gtsam
 import numpy as np
+from numpy.typing import NDArray
 
 from factors.core.declaration import Column, Columns3, Data, ImuBias, Linearized, factor, linear
 from factors.core.geometry import Array
@@ -18,7 +19,7 @@ ImuScale = Annotated[Array, IMU_SCALE]
 _INTEGRATION_DENSITY = 1e-4  # m/s/√Hz: keeps the covariance of a single step regular
 
 
-def _example_steps(rng: np.random.Generator, count: int) -> Any:
+def _example_steps(rng: np.random.Generator, count: int) -> NDArray[np.object_]:
     steps = np.empty(count, dtype=object)
     steps[:] = [np.column_stack([rng.normal(size=(5 + n, 6)), np.full(5 + n, 0.05)]) for n in range(count)]
     return steps
@@ -36,7 +37,7 @@ def imu(
     next_pose: Annotated[Sequence[int], POSE],
     next_velocity: Annotated[Sequence[int], VECTOR3],
     bias: Annotated[Sequence[int], IMU_BIAS],
-    steps: Annotated[Any, Data(example=_example_steps)],
+    steps: Annotated[NDArray[np.object_], Data(example=_example_steps)],
     vibration: Annotated[Array, Data(2, 3, 3, example=_example_vibration)],
     shock: Annotated[Array, Data(3, 3, example=lambda rng, count: _example_vibration(rng, count)[:, 0])],
     gap: Column,
@@ -56,19 +57,19 @@ def imu(
 
     `shock` is a further density² of the accelerometer, for a vehicle on rough ground.
     """
-    even = np.square([accel_noise, gyro_noise]) + np.square([gap_accel, gap_gyro]) * gap[:, None]
-    shaken = np.square([accel_vibration, gyro_vibration])[:, None, None] * vibration
-    covariance = even[:, :, None, None] * np.eye(3) + shaken
+    isotropic = np.square([accel_noise, gyro_noise]) + np.square([gap_accel, gap_gyro]) * gap[:, None]
+    from_vibration = np.square([accel_vibration, gyro_vibration])[:, None, None] * vibration
+    covariance = isotropic[:, :, None, None] * np.eye(3) + from_vibration
     covariance[:, 0] += shock
     for row, keys in enumerate(zip(pose, velocity, next_pose, next_velocity, bias, strict=True)):
         parameters = gtsam.PreintegrationParams(gravity[row])
         parameters.setAccelerometerCovariance(covariance[row, 0])
         parameters.setGyroscopeCovariance(covariance[row, 1])
         parameters.setIntegrationCovariance(_INTEGRATION_DENSITY**2 * np.eye(3))
-        summed = gtsam.PreintegratedImuMeasurements(parameters)
+        preintegrated = gtsam.PreintegratedImuMeasurements(parameters)
         for force, rate, dt in zip(steps[row][:, :3], steps[row][:, 3:6], steps[row][:, 6].tolist(), strict=True):
-            summed.integrateMeasurement(force, rate, dt)
-        yield gtsam.ImuFactor(*keys, summed)
+            preintegrated.integrateMeasurement(force, rate, dt)
+        yield gtsam.ImuFactor(*keys, preintegrated)
 
 
 @linear

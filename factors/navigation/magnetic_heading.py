@@ -13,8 +13,8 @@ from factors.general.priors import around_zero
 
 def world_field(pose: Array, bias: Array, reading: Array, turn: Array) -> tuple[Array, Array, Array]:
     """The measured field in world axes, R (reading − turn · bias), with its Jacobians by the pose and by the bias."""
-    rotation, own = rotation_of(pose), reading - rotate(turn, bias)
-    return rotate(rotation, own), pose_jacobian(by_rotation=-rotation @ skew(own)), -rotation @ turn
+    rotation, corrected = rotation_of(pose), reading - rotate(turn, bias)
+    return rotate(rotation, corrected), pose_jacobian(by_rotation=-rotation @ skew(corrected)), -rotation @ turn
 
 
 @factor(loss=Loss(kind="cauchy", scale=3))

@@ -1,4 +1,4 @@
-"""How a vehicle moves when no IMU says."""
+"""The motion model for a log with no IMU: an integrated Gauss-Markov (Ornstein-Uhlenbeck) velocity."""
 
 from typing import Annotated
 
@@ -46,10 +46,10 @@ def motion(
 
 def _whitened_step(dt: Array, memory: float) -> Array:
     """Per step, the two whitened residuals' weights on (p, v, p', v') along one axis, for a walk of one."""
-    lost, lost_twice = -np.expm1(-dt / memory), -np.expm1(-2 * dt / memory)
-    place = memory**3 * (dt / memory - 2 * lost + lost_twice / 2)
-    cross, speed = (memory * lost) ** 2 / 2, memory * lost_twice / 2
-    covariance = np.moveaxis(np.array([[place, cross], [cross, speed]]), 2, 0)
+    decay, double_decay = -np.expm1(-dt / memory), -np.expm1(-2 * dt / memory)
+    position_variance = memory**3 * (dt / memory - 2 * decay + double_decay / 2)
+    cross, velocity_variance = (memory * decay) ** 2 / 2, memory * double_decay / 2
+    covariance = np.moveaxis(np.array([[position_variance, cross], [cross, velocity_variance]]), 2, 0)
     zero, one = np.zeros_like(dt), np.ones_like(dt)
-    step = np.moveaxis(np.array([[-one, -memory * lost, one, zero], [zero, lost - 1, zero, one]]), 2, 0)
+    step = np.moveaxis(np.array([[-one, -memory * decay, one, zero], [zero, decay - 1, zero, one]]), 2, 0)
     return np.linalg.solve(np.linalg.cholesky(covariance), step)

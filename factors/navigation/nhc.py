@@ -1,4 +1,4 @@
-"""A car neither slides sideways nor jumps; and the calibration that this needs."""
+"""The non-holonomic constraint (NHC): a car neither slides sideways nor jumps. And the calibration that it needs."""
 
 from typing import Annotated
 
@@ -57,26 +57,27 @@ def nhc(
     the suspension: tyres slip in a bend, and the body pitches under acceleration.
     """
     half, sixth = dt[:, None, None] / 2, dt[:, None, None] ** 2 / 6
-    own_velocity, own_gravity = unrotate(rotation_of(pose), velocity), unrotate(rotation_of(pose), gravity)
-    cross_velocity, cross_gravity, cross_bias = skew(own_velocity), skew(own_gravity), skew(bias[:, 3:])
+    body_velocity, body_gravity = unrotate(rotation_of(pose), velocity), unrotate(rotation_of(pose), gravity)
+    cross_velocity, cross_gravity, cross_bias = skew(body_velocity), skew(body_gravity), skew(bias[:, 3:])
     carry, fall = carry + half * cross_bias, fall + sixth * cross_bias
-    mean = rotate(carry, own_velocity) + rotate(fall, own_gravity) + push - half[:, 0] * bias[:, :3]
+    mean_velocity = rotate(carry, body_velocity) + rotate(fall, body_gravity) + push - half[:, 0] * bias[:, :3]
     rate = rate - bias[:, 3:]
-    turn, load, arm = rotate(mounting, rate), rotate(mounting, force)[:, 1::-1], skew(lever_arm)
-    axle = rotate(mounting, mean) + rotate(arm, turn)
+    vehicle_rate, arm = rotate(mounting, rate), skew(lever_arm)
+    load = rotate(mounting, force)[:, 1::-1]  # (factors, 2): f_y and f_x
+    axle = rotate(mounting, mean_velocity) + rotate(arm, vehicle_rate)  # w
 
     gain = np.array([[1 / (lateral * sigma)], [1 / sigma]])
     by_axle = gain * np.concatenate([-(suspension * load)[:, :, None], np.broadcast_to(np.eye(2), (len(dt), 2, 2))], 2)
-    by_mean, by_turn = by_axle @ mounting, by_axle @ arm @ mounting
+    by_mean, by_rate = by_axle @ mounting, by_axle @ arm @ mounting
     by_load = -gain * (suspension * axle[:, :1])[:, :, None] * mounting[:, 1::-1]
     by_velocity = by_mean @ carry
-    by_gyro_bias = -by_mean @ (half * cross_velocity + sixth * cross_gravity) - by_turn
+    by_gyro_bias = -by_mean @ (half * cross_velocity + sixth * cross_gravity) - by_rate
     return rotate(by_axle, axle), [
         pose_jacobian(by_rotation=by_velocity @ cross_velocity + by_mean @ fall @ cross_gravity),
         by_velocity @ rotation_of(pose).mT,
         np.concatenate([-half * by_mean, by_gyro_bias], axis=2),
-        -by_mean @ skew(mean) - by_turn @ skew(rate) - by_load @ skew(force),
-        -by_axle @ skew(turn),
+        -by_mean @ skew(mean_velocity) - by_rate @ skew(rate) - by_load @ skew(force),
+        -by_axle @ skew(vehicle_rate),
         -gain * (load * axle[:, :1])[:, :, None] * np.eye(2),
     ]
 

@@ -10,7 +10,7 @@ from factors.core.losses import Loss
 from factors.core.units import Quantity
 from factors.general.priors import around_zero
 
-_ROUNDING = 0.05  # m/s: gives the size of the speed a slope at rest
+_SPEED_SMOOTHING = 0.05  # m/s: gives the size of the speed a slope at rest
 
 
 @factor(loss=Loss(kind="cauchy", scale=2))
@@ -31,16 +31,20 @@ def odometer(
         u = (M Rᵀ v − (M ω) × l)ₓ
         r = ((1 + k) |u| − |speed|) / σ
     """
-    own, turn, forward = unrotate(rotation_of(pose), velocity), rotate(mounting, rate), mounting[:, :1]
+    body_velocity, vehicle_rate, forward = (
+        unrotate(rotation_of(pose), velocity),
+        rotate(mounting, rate),
+        mounting[:, :1],
+    )
     arm = skew(lever_arm)[:, :1]
-    along = rotate(forward, own) + rotate(arm, turn)
-    size, scale = np.hypot(along, _ROUNDING), 1 + odometer_scale
+    along = rotate(forward, body_velocity) + rotate(arm, vehicle_rate)
+    size, scale = np.hypot(along, _SPEED_SMOOTHING), 1 + odometer_scale
     gain = (scale * along / size / sigma)[:, :, None]
-    return (scale * size - np.hypot(speed, _ROUNDING)[:, None]) / sigma, [
-        pose_jacobian(by_rotation=gain * forward @ skew(own)),
+    return (scale * size - np.hypot(speed, _SPEED_SMOOTHING)[:, None]) / sigma, [
+        pose_jacobian(by_rotation=gain * forward @ skew(body_velocity)),
         gain * forward @ rotation_of(pose).mT,
-        -gain * (forward @ skew(own) + arm @ mounting @ skew(rate)),
-        -gain * skew(turn)[:, :1],
+        -gain * (forward @ skew(body_velocity) + arm @ mounting @ skew(rate)),
+        -gain * skew(vehicle_rate)[:, :1],
         size[:, :, None] / sigma,
     ]
 
@@ -53,8 +57,8 @@ def odometer_without_imu(
     sigma: Annotated[float, Quantity("m/s", "Error of the speed at a keyframe.")] = 0.15,
 ) -> Linearized:
     """`odometer` where the attitude is unknown: r = ((1 + k) |v| − |speed|) / σ."""
-    size, scale = np.hypot(np.linalg.norm(velocity, axis=1, keepdims=True), _ROUNDING), 1 + odometer_scale
-    residual = scale * size - np.hypot(speed, _ROUNDING)[:, None]
+    size, scale = np.hypot(np.linalg.norm(velocity, axis=1, keepdims=True), _SPEED_SMOOTHING), 1 + odometer_scale
+    residual = scale * size - np.hypot(speed, _SPEED_SMOOTHING)[:, None]
     return residual / sigma, [(scale * velocity / size)[:, None] / sigma, size[:, None] / sigma]
 
 

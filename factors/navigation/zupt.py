@@ -1,4 +1,4 @@
-"""A standing vehicle neither moves nor turns."""
+"""Zero-velocity updates (ZUPT), in displacement form: a standing vehicle neither moves nor turns."""
 
 from typing import Annotated
 

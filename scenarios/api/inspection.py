@@ -12,7 +12,7 @@ import pandas as pd
 
 from estimation import progress
 from estimation.drive.clock_match import gross_offset
-from estimation.drive.records import Fixes, Imu
+from estimation.drive.sensors import Fixes, Imu
 from scenarios import tasks
 from scenarios.config import yaml_text
 from scenarios.config.document import Document

@@ -17,12 +17,12 @@ from factors.core.geometry import Array
 from factors.core.settings import Settings
 from factors.core.units import Quantity
 from scenarios.files.writers import write_csv
-from scenarios.simulators.vehicle import Motion, Phone, ride
+from scenarios.simulators.vehicle import Motion, Phone, rolling_motion
 
 _ORIGIN = Origin(52.0, 5.0, 50.0)
 _EARTH_FIELD = np.array([0.6, 19.0, -45.0])  # µT
-_WHITE_SHARE, _CORRELATION_TIME = 0.35, 30.0
-_WHEEL_SCALE, _WHEEL_NOISE = 1.02, 0.03
+_WHITE_SHARE, _CORRELATION_TIME = 0.35, 30.0  # of the fixes' error; the second in s
+_WHEEL_SCALE, _WHEEL_NOISE = 1.02, 0.03  # a ratio, and m/s
 
 
 class DriveSimulation(Settings):
@@ -53,23 +53,23 @@ def write_drive(settings: DriveSimulation, folder: Path) -> None:
 
 def simulate_drive(settings: DriveSimulation) -> SimulatedDrive:
     rng = np.random.default_rng(settings.seed)
-    phone, motion = Phone.draw(rng), _town(np.arange(0, settings.duration, 1 / settings.imu_rate), rng)
+    phone, motion = Phone.draw(rng), _town_motion(np.arange(0, settings.duration, 1 / settings.imu_rate), rng)
     t, (position, attitude) = motion.t, phone.path(motion)
     waves = np.sin(position @ rng.normal(0, 0.05, (3, 12)) + rng.uniform(0, 2 * np.pi, 12))
     imu = pd.DataFrame(phone.readings(motion, _EARTH_FIELD + waves @ rng.normal(0, 0.5, (12, 3)), rng))
     imu["t"] += settings.clock_offset
     gnss, outliers = _fixes(t, position, settings, rng)
 
-    every = np.arange(0, t[-1], 0.1)
-    truth = pd.DataFrame(_ORIGIN.to_geodetic(interpolate(every, t, position)), columns=["lat", "lon", "alt"])
-    truth.insert(0, "t", every)
-    speed = _WHEEL_SCALE * np.interp(every, t, motion.speed)
-    speed += rng.normal(0, _WHEEL_NOISE, len(every)) * (speed > 0.01)
-    wheels = pd.DataFrame({"t": every + settings.clock_offset, "speed": speed})
+    truth_t = np.arange(0, t[-1], 0.1)
+    truth = pd.DataFrame(_ORIGIN.to_geodetic(interpolate(truth_t, t, position)), columns=["lat", "lon", "alt"])
+    truth.insert(0, "t", truth_t)
+    speed = _WHEEL_SCALE * np.interp(truth_t, t, motion.speed)
+    speed += rng.normal(0, _WHEEL_NOISE, len(truth_t)) * (speed > 0.01)
+    wheels = pd.DataFrame({"t": truth_t + settings.clock_offset, "speed": speed})
     return SimulatedDrive({"imu": imu, "gnss": gnss, "truth": truth, "wheels": wheels}, phone, outliers, attitude)
 
 
-def _town(t: Array, rng: np.random.Generator) -> Motion:
+def _town_motion(t: Array, rng: np.random.Generator) -> Motion:
     """Legs of steady speed and curvature, blurred into one another."""
     legs = [(8.0, 0.0, 0.0)]
     while sum(leg[0] for leg in legs) < t[-1]:
@@ -85,7 +85,7 @@ def _town(t: Array, rng: np.random.Generator) -> Motion:
     heading = rng.uniform(0, 2 * np.pi) + cumulative_trapezoid(speed * curvature, t, initial=0)
     distance = cumulative_trapezoid(speed, t, initial=0)
     slope = 0.012 * np.sin(distance[:, None] / rng.uniform(20, 120, 3) + rng.uniform(0, 2 * np.pi, 3)).sum(axis=1)
-    return ride(t, speed, heading, slope)
+    return rolling_motion(t, speed, heading, slope)
 
 
 def fix_errors(t: Array, correlation_time: float, rng: np.random.Generator) -> Array:
@@ -101,17 +101,12 @@ def _fixes(
 ) -> tuple[pd.DataFrame, Array]:
     at = np.arange(0.5, t[-1], 1 / settings.fix_rate)
     error = settings.fix_sigma * np.array([1, 1, 2]) * fix_errors(at, _CORRELATION_TIME, rng)
-    wild, angle = rng.random(len(at)) < settings.outlier_share, rng.uniform(0, 2 * np.pi, len(at))
-    error[:, :2] += (wild * rng.uniform(30, 100, len(at)))[:, None] * np.column_stack([np.cos(angle), np.sin(angle)])
+    is_outlier, angle = rng.random(len(at)) < settings.outlier_share, rng.uniform(0, 2 * np.pi, len(at))
+    error[:, :2] += (is_outlier * rng.uniform(30, 100, len(at)))[:, None] * np.column_stack(
+        [np.cos(angle), np.sin(angle)]
+    )
     lat, lon, alt = _ORIGIN.to_geodetic(interpolate(at, t, position) + error).T
     east, north = (interpolate(at, t, np.gradient(position[:, :2], t, axis=0)) + rng.normal(0, 0.2, (len(at), 2))).T
-    columns = {
-        "t": at,
-        "lat": lat,
-        "lon": lon,
-        "alt": alt,
-        "sigma_h": settings.fix_sigma,
-        "sigma_v": 2 * settings.fix_sigma,
-    }
+    sigmas = {"sigma_h": settings.fix_sigma, "sigma_v": 2 * settings.fix_sigma}
     motion = {"speed": np.hypot(east, north), "bearing": np.degrees(np.arctan2(east, north)) % 360}
-    return pd.DataFrame(columns | motion), at[wild]
+    return pd.DataFrame({"t": at, "lat": lat, "lon": lon, "alt": alt, **sigmas, **motion}), at[is_outlier]

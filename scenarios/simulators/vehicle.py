@@ -1,4 +1,4 @@
-"""A car that follows a path, and a phone that rides in it."""
+"""A car that follows a path, and a phone mounted in it."""
 
 from dataclasses import dataclass
 
@@ -22,7 +22,7 @@ class Motion:
     rotation: Array
 
 
-def ride(t: Array, speed: Array, heading: Array, slope: Array) -> Motion:
+def rolling_motion(t: Array, speed: Array, heading: Array, slope: Array) -> Motion:
     """A car that starts at the origin and rolls without slip. Its body pitches and rolls on its springs."""
     direction = np.column_stack([np.cos(slope) * np.cos(heading), np.cos(slope) * np.sin(heading), np.sin(slope)])
     position = cumulative_trapezoid(speed[:, None] * direction, t, axis=0, initial=0)
@@ -65,22 +65,18 @@ class Phone:
         t, (position, rotation) = motion.t, self.path(motion)
         step = t[1] - t[0]
         acceleration = np.pad(np.diff(position, 2, axis=0) / step**2, [(1, 1), (0, 0)], mode="edge")
-        turn = np.pad(log(rotation[:-2].mT @ rotation[2:]) / (2 * step), [(1, 1), (0, 0)], mode="edge")
+        rate = np.pad(log(rotation[:-2].mT @ rotation[2:]) / (2 * step), [(1, 1), (0, 0)], mode="edge")
         shaking = np.tanh(np.abs(motion.speed) / 3)[:, None]
 
         def noise(still: float, moving: float, walk: float) -> Array:
             white = rng.normal(size=(3, len(t), 3))
             vibration = white[1] - gaussian_filter1d(white[1], max(0.03 / step, 1), axis=0)
-            return (
-                still / np.sqrt(step) * white[0]
-                + moving * shaking * vibration
-                + walk * np.sqrt(step) * white[2].cumsum(0)
-            )
+            bias_walk = walk * np.sqrt(step) * white[2].cumsum(0)
+            return still / np.sqrt(step) * white[0] + moving * shaking * vibration + bias_walk
 
         accel = unrotate(rotation, acceleration + np.array([0, 0, STANDARD_GRAVITY])) + self.accel_bias
-        gyro = rotate(self.gyro_matrix, turn) + self.gyro_bias
+        gyro = rotate(self.gyro_matrix, rate) + self.gyro_bias
         magnetic = rotate(self.soft_iron, unrotate(rotation, field)) + self.hard_iron
-        values = np.hstack(
-            [accel + noise(3e-3, 0.25, 2e-4), gyro + noise(2e-4, 0.01, 1e-5), magnetic + noise(0.05, 0, 0)]
-        )
+        errors = [noise(3e-3, 0.25, 2e-4), noise(2e-4, 0.01, 1e-5), noise(0.05, 0, 0)]
+        values = np.hstack([accel, gyro, magnetic]) + np.hstack(errors)  # (samples, 9)
         return {"t": t} | dict(zip(["ax", "ay", "az", "gx", "gy", "gz", "mx", "my", "mz"], values.T, strict=True))

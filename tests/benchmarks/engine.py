@@ -5,10 +5,10 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from estimation.drive import vehicle_graph
-from estimation.drive.first_guess import Guess
-from estimation.drive.intervals import cut
-from estimation.drive.records import Gravity, Imu
-from estimation.drive.samples import clean
+from estimation.drive.first_guess import InitialGuess
+from estimation.drive.intervals import preintegrate
+from estimation.drive.samples import clean_imu
+from estimation.drive.sensors import Gravity, Imu
 from estimation.graph import Problem, Term
 from estimation.graph.solver import LevenbergMarquardt
 from factors.core.geometry import STANDARD_GRAVITY, about_up, poses
@@ -24,13 +24,15 @@ def circle(keyframes):
     """The drive task's own factors on a circle. A prior on the pose stands in for a fix every 10 s."""
     rng, t = np.random.default_rng(0), np.arange(keyframes * 10 - 9) * 0.05
     force = rng.normal([0, SPEED * RATE, STANDARD_GRAVITY], 0.05, (len(t), 3))
-    intervals = cut(clean(Imu(t, force, rng.normal([0, 0, RATE], 0.002, (len(t), 3)))), 0.5)
+    intervals = preintegrate(clean_imu(Imu(t, force, rng.normal([0, 0, RATE], 0.002, (len(t), 3)))), 0.5)
     rotation = about_up(RATE * intervals.t)
-    guess = Guess(poses(rotation, -SPEED / RATE * rotation[:, :, 1]), SPEED * rotation[:, :, 0], np.zeros(6), np.eye(3))
+    guess = InitialGuess(
+        poses(rotation, -SPEED / RATE * rotation[:, :, 1]), SPEED * rotation[:, :, 0], np.zeros(6), np.eye(3)
+    )
     terms = [*map(Term.of, FAMILIES), Term.of(inertial.bias_walk), Term.of(priors.start, distance=1)]
     problem = Problem({term.name: term for term in terms})
     vehicle_graph.add_inertial(problem, intervals, guess, Gravity())
-    vehicle_graph.add_wheels(problem, intervals, guess, Gravity(), vehicle_graph.VehicleOptions())
+    vehicle_graph.add_nhc(problem, intervals, guess, Gravity(), vehicle_graph.VehicleOptions())
     problem.add(priors.start, pose=problem["pose"][::20], rotation=rotation[::20], position=guess.pose[::20, :3, 3])
     return problem
 

@@ -8,9 +8,9 @@ import pandas as pd
 from gtsam.symbol_shorthand import B, V, X
 
 from estimation.drive.first_guess import guess_from_fixes
-from estimation.drive.intervals import cut
-from estimation.drive.readout import between_keyframes
-from estimation.drive.samples import clean
+from estimation.drive.intervals import preintegrate
+from estimation.drive.samples import clean_imu
+from estimation.drive.vehicle_graph import between_keyframes
 from estimation.trajectory import Trajectory, regular_times
 from scenarios.tasks.drive.tables import trajectory_table
 
@@ -31,7 +31,7 @@ def stock_gtsam(drive, densities=(0.01, 0.000175), walks=(1.67e-4, 2.91e-6), los
     GTSAM needs a start, and gets lodegraph's first guess. Keyframes are 0.1 s apart, and a fix is moved to the nearest
     along that guess.
     """
-    intervals, sigmas = cut(clean(drive.imu), 0.1), fix_sigmas(drive)
+    intervals, sigmas = preintegrate(clean_imu(drive.imu), 0.1), fix_sigmas(drive)
     guess, t = guess_from_fixes(intervals, drive.fixes, sigmas, np.zeros(len(intervals), bool)), intervals.t
     settings, noise = gtsam.PreintegrationParams.MakeSharedU(drive.gravity.strength), gtsam.noiseModel.Diagonal.Sigmas
     settings.setAccelerometerCovariance(densities[0] ** 2 * np.eye(3))

@@ -48,12 +48,12 @@ def handled(drive, dark, batch):
 
 def misled(drive, dark, batch):
     """A poor rotation vector: its tilt follows the acceleration, and its heading is up to 20° off with the car's."""
-    cut = intervals.cut(samples.clean(drive.imu), 0.1)
-    tilted = first_guess.complementary(cut, batch.solution["bias"][0, 3:], 10.0)
-    true = interpolate_rotations(cut.t, batch.trajectory.t, batch.trajectory.rotation)
+    summed = intervals.preintegrate(samples.clean_imu(drive.imu), 0.1)
+    tilted = first_guess.complementary_filter(summed, batch.solution["bias"][0, 3:], 10.0)
+    true = interpolate_rotations(summed.t, batch.trajectory.t, batch.trajectory.rotation)
     yaw = np.arctan2(true[:, 1, 0], true[:, 0, 0])
-    turned = about_up(np.angle(attitude.turn_between(tilted, true)) + np.radians(20) * np.sin(yaw)) @ tilted
-    quaternion = Rotation.from_matrix(interpolate_rotations(drive.imu.t, cut.t, turned)).as_quat()
+    turned = about_up(np.angle(attitude.yaw_between(tilted, true)) + np.radians(20) * np.sin(yaw)) @ tilted
+    quaternion = Rotation.from_matrix(interpolate_rotations(drive.imu.t, summed.t, turned)).as_quat()
     error = rmse(smooth(replace(drive, imu=replace(drive.imu, attitude=quaternion))), dark)
     print(f"with a poor rotation vector: {error:.2f} m")
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from estimation import progress
-from estimation.drive.attitude import one_sided
+from estimation.drive.attitude import continuous_quaternions
 from estimation.trajectory import interpolate
 from factors.core.geometry import Array
 from scenarios.errors import InputError
@@ -60,7 +60,7 @@ def resampled(table: Table, names: Sequence[str], at: Nanoseconds) -> Array:
     if table.frame["t"].nunique() < 2:
         return np.full((len(at), len(names)), np.nan)
     own, values = table.frame["t"].to_numpy(), table.array(*names)
-    values = one_sided(values) if names == QUATERNION else values
+    values = continuous_quaternions(values) if names == QUATERNION else values
     t, wanted = seconds(own - own[0]), seconds(at - own[0])
     before, after = np.searchsorted(own, at, "right") - 1, np.searchsorted(own, at)
     span = t[np.minimum(after, len(t) - 1)] - t[before]

@@ -11,7 +11,7 @@ from estimation.trajectory import interpolate
 from factors.core.geometry import Array, Mask
 from scenarios.simulators.car_park.site import CarPark
 from scenarios.simulators.car_park.streets import Approach
-from scenarios.simulators.vehicle import Motion, ride
+from scenarios.simulators.vehicle import Motion, rolling_motion
 
 _STEP = 0.1  # m, along a route
 _WAIT = 6.0  # s, at each end
@@ -52,7 +52,7 @@ def drive(trip: Trip, rate: float, rng: np.random.Generator) -> tuple[Motion, Ma
     speed = gaussian_filter1d(np.gradient(np.interp(t, *timetable), t), 0.5 * rate)
     driven = cumulative_trapezoid(speed, t, initial=0)
     heading, slope = (gaussian_filter1d(np.interp(driven, distance, angle), 0.1 * rate) for angle in (heading, slope))
-    motion = ride(t, speed, heading, slope)
+    motion = rolling_motion(t, speed, heading, slope)
     if trip.street is None:
         return replace(motion, position=motion.position + line[0]), np.ones(len(t), bool)
     # Rounding adds up along a street, so the path is tied to the plan at the gate.

@@ -18,11 +18,11 @@ from factors.core.geometry import Array
 from scenarios.readers.clocks import EARLIEST_UNIX
 
 _NAME = "lodegraph trajectory"
-_BREAK = 5.0  # s without a row: the line is not drawn across
+_MAX_STEP = 5.0  # s without a row: the line is not drawn across
 
 
 @dataclass(frozen=True)
-class _Segment:
+class _ExportedSegment:
     """Rows of lat, lon, alt. Without `dates`, the log's clock was not Unix time."""
 
     t: Array
@@ -36,21 +36,21 @@ def exports(path: Trajectory, origin: Origin) -> dict[str, Callable[[Path], None
     return {f"trajectory.{kind}": partial(_export, write, path, origin) for kind, write in writers.items()}
 
 
-def _export(write: Callable[[list[_Segment], Path], None], path: Trajectory, origin: Origin, file: Path) -> None:
+def _export(
+    write: Callable[[list[_ExportedSegment], Path], None], path: Trajectory, origin: Origin, file: Path
+) -> None:
     segments = []
-    for rows in np.split(np.arange(len(path)), np.flatnonzero(np.diff(path.t) > _BREAK) + 1):
+    for rows in np.split(np.arange(len(path)), np.flatnonzero(np.diff(path.t) > _MAX_STEP) + 1):
         each_second = rows[np.unique(np.floor(path.t[rows] + 1e-6), return_index=True)[1]]
         part = path[np.append(each_second[each_second < rows[-1]] if len(rows) > 1 else rows, rows[-1])]
-        places = [
-            [round(lat, 8), round(lon, 8), round(alt, 3)]
-            for lat, lon, alt in origin.to_geodetic(part.position).tolist()
-        ]
+        geodetic = origin.to_geodetic(part.position).tolist()
+        places = [[round(lat, 8), round(lon, 8), round(alt, 3)] for lat, lon, alt in geodetic]
         dates = [datetime.fromtimestamp(round(t, 3), UTC) for t in part.t] if path.t[0] > EARLIEST_UNIX else None
-        segments.append(_Segment(part.t, places, dates))
+        segments.append(_ExportedSegment(part.t, places, dates))
     write(segments, file)
 
 
-def _write_gpx(segments: list[_Segment], file: Path) -> None:
+def _write_gpx(segments: list[_ExportedSegment], file: Path) -> None:
     document, track = gpxpy.gpx.GPX(), gpxpy.gpx.GPXTrack(_NAME)
     document.creator = "lodegraph"
     document.tracks.append(track)
@@ -60,7 +60,7 @@ def _write_gpx(segments: list[_Segment], file: Path) -> None:
     file.write_text(document.to_xml("1.1"), encoding="utf-8")
 
 
-def _write_geojson(segments: list[_Segment], file: Path) -> None:
+def _write_geojson(segments: list[_ExportedSegment], file: Path) -> None:
     features = [
         {
             "type": "Feature",
@@ -72,7 +72,7 @@ def _write_geojson(segments: list[_Segment], file: Path) -> None:
     file.write_text(json.dumps({"type": "FeatureCollection", "features": features}), encoding="utf-8")
 
 
-def _write_kml(segments: list[_Segment], file: Path) -> None:
+def _write_kml(segments: list[_ExportedSegment], file: Path) -> None:
     add, root = ElementTree.SubElement, ElementTree.Element("kml", xmlns="http://www.opengis.net/kml/2.2")
     document = add(root, "Document")
     for segment in segments:

@@ -10,7 +10,8 @@ from pydantic import Field, model_validator
 from estimation import progress
 from estimation.drive import conventions, screening
 from estimation.drive.clock_match import gross_offset
-from estimation.drive.records import Drive, Fixes, Gravity, Imu, Series
+from estimation.drive.records import Drive
+from estimation.drive.sensors import Fixes, Gravity, Imu, Series
 from estimation.errors import apart
 from estimation.geodesy import Origin
 from factors.core.geometry import Array, Mask, rotate
@@ -26,7 +27,7 @@ from scenarios.readers.timing import week_shift
 from scenarios.simulators.drive import fix_errors
 
 _CLOCK_SLACK = 0.5  # s: fixes this far outside the IMU log are still used
-_FEWEST_FIXES, _FEWEST_READINGS = 2, 5
+_MIN_FIXES, _MIN_READINGS = 2, 5
 
 
 class Outages(Settings):
@@ -136,7 +137,7 @@ def read_drive(inputs: DriveInputs) -> DriveLog:
     barometer = _read_series(inputs.barometer, PRESSURE, drive) if inputs.barometer else log.pressure
     imu = drive.imu
     if imu is not None and inputs.axes == "tested":
-        imu = conventions.corrected(imu, drive.fixes, odometer)
+        imu = conventions.correct_axes(imu, drive.fixes, odometer)
     return replace(drive, imu=imu, odometer=odometer, barometer=barometer, geoid=log.geoid)
 
 
@@ -147,11 +148,11 @@ def _with_fixes(log: Log, given: GnssSource) -> DriveLog:
     if given.outages and len(spans) == 0:
         raise InputError(f"the fixes last {np.ptp(fixes.t):.4g} s, and end before `outages.start`; lower it", source)
     gravity = Gravity(origin.gravity, origin) if origin else Gravity()
-    fixes = _without_held(fixes.on(gravity), source)
-    fixes = fixes if imu is None else _during(fixes, imu, source)
+    fixes = _drop_held_fixes(fixes.with_local_axes(gravity), source)
+    fixes = fixes if imu is None else _within_imu_log(fixes, imu, source)
     natural = np.column_stack([fixes.t[:-1], fixes.t[1:]])[holes(fixes.t)]
     kept = fixes[~inside(fixes.t, spans)]
-    if len(kept) < _FEWEST_FIXES:
+    if len(kept) < _MIN_FIXES:
         raise InputError("the outages leave fewer than two fixes; shorten them", source)
     kept, withheld = given.noise.added_to(kept) if given.noise else kept, fixes[inside(fixes.t, spans)]
     outages = np.vstack([spans, natural])
@@ -159,16 +160,16 @@ def _with_fixes(log: Log, given: GnssSource) -> DriveLog:
     return DriveLog(imu, kept, gravity, origin, outages, source, withheld, to_geodetic=to_geodetic)
 
 
-def _read_parts(placed: TableSource | None, inertial: TableSource | None) -> Log:
+def _read_parts(gnss: TableSource | None, inertial: TableSource | None) -> Log:
     """The IMU of one source and the fixes of the other, which may be the same."""
-    sensors = read_log(inertial, "imu") if inertial and inertial is not placed else None
-    if placed is None:
+    sensors = read_log(inertial, "imu") if inertial and inertial is not gnss else None
+    if gnss is None:
         assert sensors is not None
         return sensors
-    log = read_log(placed, None if inertial is placed else "fixes")
+    log = read_log(gnss, None if inertial is gnss else "fixes")
     if log.fixes is None:
         remedy = "record its location too, or add `gnss`, or name it as `imu` beside an `odometer`"
-        raise InputError(f"the log has fewer than two fixes; {remedy}", placed.path)
+        raise InputError(f"the log has fewer than two fixes; {remedy}", gnss.path)
     if inertial and sensors is not None:
         sensors = in_week_of(sensors, log.fixes.t, inertial.path.name)
         log = replace(log, imu=sensors.imu, pressure=sensors.pressure)
@@ -177,7 +178,7 @@ def _read_parts(placed: TableSource | None, inertial: TableSource | None) -> Log
     return log
 
 
-def _without_held(fixes: Fixes, source: Path) -> Fixes:
+def _drop_held_fixes(fixes: Fixes, source: Path) -> Fixes:
     if (held := screening.held_repeats(fixes)).any():
         progress.warn(f"{source.name}: {held.sum()} of {len(fixes)} fixes hold the last position, and are not used")
     return fixes[~held]
@@ -193,7 +194,7 @@ def _read_series(source: TableSource, column: Column, drive: DriveLog) -> Series
     if series is None:
         raise InputError(f"the table has no reading of {column.name}; export it again", source.path)
     series = replace(series, t=series.t + week_shift(series.t, drive.t, source.path.name))
-    if np.sum((series.t >= drive.t[0]) & (series.t <= drive.t[-1])) < _FEWEST_READINGS:
+    if np.sum((series.t >= drive.t[0]) & (series.t <= drive.t[-1])) < _MIN_READINGS:
         raise InputError(apart(f"the table of {column.name}", series.t, "the drive", drive.t), source.path)
     return series
 
@@ -203,16 +204,15 @@ def inside(t: Array, spans: Array) -> Mask:
     return np.searchsorted(np.sort(spans[:, 0]), t, "right") > np.searchsorted(np.sort(spans[:, 1]), t, "right")
 
 
-def _during(fixes: Fixes, imu: Imu, source: Path) -> Fixes:
+def _within_imu_log(fixes: Fixes, imu: Imu, source: Path) -> Fixes:
     shared = (fixes.t >= imu.t[0] - _CLOCK_SLACK) & (fixes.t <= imu.t[-1] + _CLOCK_SLACK)
     offset = gross_offset(imu, fixes)
     advice = f"the turns match if {offset} s is added to the IMU's `time_offset`" if offset else None
-    if shared.sum() < _FEWEST_FIXES:
+    if shared.sum() < _MIN_FIXES:
         raise InputError(apart("the fixes", fixes.t, "the IMU log", imu.t) + (f"; {advice}" if advice else ""), source)
     if advice:
         progress.warn(f"the clocks seem to differ, which would spoil the result; {advice}")
     if not shared.all():
-        progress.warn(
-            f"{source.name}: {np.sum(~shared)} of {len(fixes)} fixes lie outside the IMU log, and are not used"
-        )
+        outside = np.sum(~shared)
+        progress.warn(f"{source.name}: {outside} of {len(fixes)} fixes lie outside the IMU log, and are not used")
     return fixes[shared]

@@ -3,13 +3,13 @@
 import math
 import warnings
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from estimation.drive.online import Tracker
-from estimation.drive.records import Gravity, Imu
+from estimation.drive.online import OnlineDriveEstimator
+from estimation.drive.options import SmootherOptions
+from estimation.drive.sensors import Gravity, Imu
 from estimation.geodesy import Origin
 from estimation.method import Recipe
 from estimation.trajectory import regular_times
@@ -20,7 +20,7 @@ from scenarios.tasks.base import LiveTracker
 from scenarios.tasks.drive.tables import trajectory_columns
 
 _NO_FIELD, _NO_ATTITUDE = (math.nan,) * 3, (math.nan,) * 4
-_CHECKED = 200  # samples, for the usual mistakes of unit
+_UNIT_CHECK_SAMPLES = 200  # samples, for the usual mistakes of unit
 
 
 class DriveTracker(LiveTracker):
@@ -30,13 +30,13 @@ class DriveTracker(LiveTracker):
     and counted in `skipped`.
     """
 
-    def __init__(self, recipe: Recipe[Any]) -> None:
+    def __init__(self, recipe: Recipe[SmootherOptions]) -> None:
         self.skipped = 0
-        self._tracker = Tracker(recipe, Gravity())
+        self._tracker = OnlineDriveEstimator(recipe, Gravity())
         self._origin: Origin | None = None
         self._last_sample = self._last_fix = -math.inf
         self._height = 0.0
-        self._first: list[list[float]] = []
+        self._first_samples: list[list[float]] = []
 
     def add_imu(
         self,
@@ -47,30 +47,33 @@ class DriveTracker(LiveTracker):
         attitude: Sequence[float] | None = None,
     ) -> None:
         """`attitude` is the rotation vector as a quaternion x, y, z, w."""
-        field, turn = _NO_FIELD if magnetic is None else magnetic, _NO_ATTITUDE if attitude is None else attitude
+        field, quaternion = _NO_FIELD if magnetic is None else magnetic, _NO_ATTITUDE if attitude is None else attitude
         try:
-            row = [*map(float, (t, *accel, *gyro, *field, *turn))]
+            row = [*map(float, (t, *accel, *gyro, *field, *quaternion))]
         except (TypeError, ValueError):
             row = []
-        if not row or (len(accel), len(gyro), len(field), len(turn)) != (3, 3, 3, 4) or not math.isfinite(sum(row[:7])):
+        if (
+            not row
+            or (len(accel), len(gyro), len(field), len(quaternion)) != (3, 3, 3, 4)
+            or not math.isfinite(sum(row[:7]))
+        ):
             raise InputError("a sample is a time, three finite forces and three finite turn rates; leave others out")
         if row[0] < self._last_sample:
             self.skipped += 1
             return
         self._last_sample = row[0]
         self._tracker.add_sample(row)
-        if len(self._first) < _CHECKED:
+        if len(self._first_samples) < _UNIT_CHECK_SAMPLES:
             self._check_units(row)
 
     def _check_units(self, row: list[float]) -> None:
-        self._first.append(row)
-        if len(self._first) == _CHECKED:
-            rows = np.array(self._first)
+        self._first_samples.append(row)
+        if len(self._first_samples) == _UNIT_CHECK_SAMPLES:
+            rows = np.array(self._first_samples)
             for fault in faults(Imu(rows[:, 0], rows[:, 1:4], rows[:, 4:7])):
                 if fault.fatal:
-                    warnings.warn(
-                        f"{fault.message.partition(';')[0]}; give s, m/s² with gravity, and rad/s", stacklevel=3
-                    )
+                    finding = fault.message.partition(";")[0]
+                    warnings.warn(f"{finding}; give s, m/s² with gravity, and rad/s", stacklevel=3)
 
     def add_fix(self, t: float, **columns: float | None) -> None:
         """Give lat, lon, alt or x, y, z; and any of sigma_h, sigma_v, speed, bearing."""
@@ -81,9 +84,8 @@ class DriveTracker(LiveTracker):
         except (TypeError, ValueError):
             row = np.full(8, np.nan)
         if set(columns) - set(names) or not np.isfinite(row[:3]).all() or np.isinf(row).any():
-            raise InputError(
-                f"a fix is a time with numbers for {', '.join(names[:2])} and any of {', '.join(names[2:])}"
-            )
+            required, optional = ", ".join(names[:2]), ", ".join(names[2:])
+            raise InputError(f"a fix is a time with numbers for {required} and any of {optional}")
         if (geodetic and abs(row[1]) > 90) or (row[4:6] <= 0).any() or row[6] < 0:
             raise InputError(
                 "a fix needs a latitude within ±90°, sigmas above zero and no negative speed; omit the unknown"
@@ -114,5 +116,5 @@ class DriveTracker(LiveTracker):
     def recent(self) -> pd.DataFrame:
         """The last `lag` seconds, smoothed with all that has arrived since; empty until the heading is known."""
         options, now = self._tracker.recipe.options, self._last_sample
-        path = self._tracker.window and self._tracker.recent(regular_times(now - options.lag, now, options.rate))
+        path = self._tracker.smoother and self._tracker.recent(regular_times(now - options.lag, now, options.rate))
         return pd.DataFrame(trajectory_columns(path, self._origin) if path else {})

@@ -11,7 +11,7 @@ from scenarios.report import style
 from scenarios.report.parts import Layer, Listing, Map, Plot, Section
 from scenarios.report.trajectories import broken, error_cdf, error_over_time, shade
 from scenarios.tasks.drive.inputs import DriveLog
-from scenarios.tasks.drive.scoring import Truth
+from scenarios.tasks.drive.scoring import DriveTruth
 
 _ALIGNED = {
     "none": "with no alignment",
@@ -21,7 +21,7 @@ _ALIGNED = {
 _HANDLED = "When {} found the sensor in someone's hand. It has a new mounting after each."
 
 
-def sections(log: DriveLog, estimates: Mapping[str, DriveEstimate], reference: Truth | None) -> Iterator[Section]:
+def sections(log: DriveLog, estimates: Mapping[str, DriveEstimate], reference: DriveTruth | None) -> Iterator[Section]:
     colours = style.colours(estimates)
     comparisons = {name: reference.compare(found.trajectory) for name, found in estimates.items()} if reference else {}
     plots = [_track(log, estimates, comparisons, colours), _over_time(log, estimates, colours)]
@@ -40,35 +40,28 @@ def sections(log: DriveLog, estimates: Mapping[str, DriveEstimate], reference: T
         yield Section("Errors", [compared, cdf, *in_time])
     if calibrations := [_calibration(name, found) for name, found in estimates.items() if found.calibration]:
         yield Section("Calibration", calibrations)
-    handled = [
-        Listing(pd.DataFrame(np.char.mod("%.1f", found.handled), columns=["from (s)", "to (s)"]), _HANDLED.format(name))
-        for name, found in list(estimates.items())[:1]
-        if found.handled is not None and len(found.handled)
-    ]
-    if handled:
-        yield Section("Handling", handled)
-    outliers = [
-        Listing(
-            pd.DataFrame({"t (s)": [f"{t:.3f}" for t in found.outliers[:, 0]], "off by (m)": found.outliers[:, 1]}),
-            f"Fixes that {name} rejected.",
-        )
-        for name, found in estimates.items()
-        if found.outliers is not None and len(found.outliers)
-    ]
-    stretches = [
-        Listing(
-            pd.DataFrame(np.char.mod("%.1f", found.rejected), columns=["from (s)", "to (s)", "off by (m)"]),
-            f"Stretches of fixes that {name} rejected.",
-        )
-        for name, found in estimates.items()
-        if found.rejected is not None and len(found.rejected)
-    ]
+    name, first_estimate = next(iter(estimates.items()))
+    if handled := _listing(first_estimate.handled, ["from (s)", "to (s)"], _HANDLED.format(name)):
+        yield Section("Handling", [*handled])
+    stretches, outliers = [], []
+    for name, found in estimates.items():
+        columns = ["from (s)", "to (s)", "off by (m)"]
+        stretches += _listing(found.rejected, columns, f"Stretches of fixes that {name} rejected.")
+        if found.outliers is not None and len(found.outliers):
+            table = {"t (s)": [f"{t:.3f}" for t in found.outliers[:, 0]], "off by (m)": found.outliers[:, 1]}
+            outliers.append(Listing(pd.DataFrame(table), f"Fixes that {name} rejected."))
     if stretches or outliers:
         yield Section("Outliers", [*stretches, *outliers])
 
 
+def _listing(rows: np.ndarray | None, columns: list[str], caption: str) -> list[Listing]:
+    if rows is None or len(rows) == 0:
+        return []
+    return [Listing(pd.DataFrame(np.char.mod("%.1f", rows), columns=columns), caption)]
+
+
 def _map(
-    log: DriveLog, estimates: Mapping[str, DriveEstimate], reference: Truth | None, colours: dict[str, str]
+    log: DriveLog, estimates: Mapping[str, DriveEstimate], reference: DriveTruth | None, colours: dict[str, str]
 ) -> Map:
     """In the fixes' frame, so a reference that has to be aligned to each method is left to the plot."""
     paths = {name: found.trajectory for name, found in estimates.items()}
@@ -76,17 +69,13 @@ def _map(
     if len(log.fixes):
         layers.append(Layer("each fix", "#555555", log.fixes.position, dots=True))
     if reference and reference.alignment == "none":
-        layers.append(
-            Layer("reference", style.REFERENCE_COLOUR, broken(reference.trajectory.t, reference.trajectory.position))
-        )
+        truth = reference.trajectory
+        layers.append(Layer("reference", style.REFERENCE_COLOUR, broken(truth.t, truth.position)))
     return Map(layers, log.origin, "North is up, and the dot is the start. Drag to pan; scroll or pinch to zoom.")
 
 
 def _track(
-    log: DriveLog,
-    estimates: Mapping[str, DriveEstimate],
-    comparisons: Mapping[str, Comparison],
-    colours: dict[str, str],
+    log: DriveLog, estimates: Mapping[str, DriveEstimate], comparisons: dict[str, Comparison], colours: dict[str, str]
 ) -> Plot:
     figure, (axes,) = style.figure(6.5)
     for order, (name, found) in enumerate(estimates.items()):
@@ -122,9 +111,8 @@ def _over_time(log: DriveLog, estimates: Mapping[str, DriveEstimate], colours: d
     up = log.origin.to_geodetic(path.position)[:, 2] - log.origin.alt if log.origin else path.position[:, 2]
     height.plot(elapsed, broken(path.t, up), color=colours[name])
     if path.covariance is not None:
-        sigma.plot(
-            elapsed, broken(path.t, np.sqrt(path.covariance[:, 0, 0] + path.covariance[:, 1, 1])), color=colours[name]
-        )
+        horizontal = np.sqrt(path.covariance[:, 0, 0] + path.covariance[:, 1, 1])
+        sigma.plot(elapsed, broken(path.t, horizontal), color=colours[name])
     for panel, label in ((speed, "speed (m/s)"), (height, "up (m)"), (sigma, "horizontal σ (m)")):
         shade(panel, log.outages - log.t[0])
         panel.set_ylabel(label)

@@ -26,7 +26,7 @@ METRICS = trajectory.METRICS | {
     "outage_horizontal_rmse": Metric("m", "Horizontal RMSE inside the outages."),
 }
 _NORMAL_95 = 1.96
-_LITTLE_COVERAGE = 0.9
+_MIN_COVERAGE = 0.9
 
 
 class DriveReference(ComparisonSettings, TrajectorySource):
@@ -45,7 +45,7 @@ class DriveReference(ComparisonSettings, TrajectorySource):
 
 
 @dataclass(frozen=True)
-class Truth:
+class DriveTruth:
     trajectory: Trajectory
     alignment: Alignment
     settings: ComparisonSettings
@@ -62,15 +62,15 @@ class Truth:
         return replace(found, estimate=replace(found.estimate, position=position, covariance=covariance))
 
 
-def read_truth(given: DriveReference, log: DriveLog) -> Truth:
-    usual: Alignment = "none"
+def read_truth(given: DriveReference, log: DriveLog) -> DriveTruth:
+    default: Alignment = "none"
     if given.withheld:
         if len(log.withheld) < FEWEST_PAIRS:
             raise InputError("too few fixes are withheld to be the reference; set `inputs.gnss.outages`", log.source)
         truth = Trajectory(log.withheld.t, log.withheld.position)
     else:
-        truth, usual = _from_file(given, log)
-    return Truth(truth, usual if given.align == "auto" else given.align, given, log.origin)
+        truth, default = _from_file(given, log)
+    return DriveTruth(truth, default if given.align == "auto" else given.align, given, log.origin)
 
 
 def _from_file(given: DriveReference, log: DriveLog) -> tuple[Trajectory, Alignment]:
@@ -90,13 +90,13 @@ def _from_file(given: DriveReference, log: DriveLog) -> tuple[Trajectory, Alignm
     return truth, "none" if len(log.fixes) and read.geodetic == (log.origin is not None) else "yaw"
 
 
-def score(path: Trajectory, truth: Truth, log: DriveLog) -> dict[str, Any]:
+def score(path: Trajectory, truth: DriveTruth, log: DriveLog) -> dict[str, Any]:
     comparison = truth.compare(path)
-    if comparison.coverage < _LITTLE_COVERAGE:
+    if comparison.coverage < _MIN_COVERAGE:
         progress.warn(f"the errors cover only {comparison.coverage:.0%} of the reference's epochs")
     found: dict[str, Any] = figures(comparison, truth.settings.stretch)
     if (covariance := comparison.estimate.covariance) is not None:
         found["vertical_inside_95"] = np.mean(comparison.error[:, 2] ** 2 <= _NORMAL_95**2 * covariance[:, 2, 2])
-    if (dark := inside(comparison.reference.t, log.outages)).any():
-        found["outage_horizontal_rmse"] = np.sqrt(np.mean(comparison.horizontal[dark] ** 2))
+    if (in_outage := inside(comparison.reference.t, log.outages)).any():
+        found["outage_horizontal_rmse"] = np.sqrt(np.mean(comparison.horizontal[in_outage] ** 2))
     return found | {"alignment": truth.alignment}

@@ -8,6 +8,7 @@ from typing import Any
 
 from estimation.drive.checks import TOLERANCES
 from estimation.drive.methods import METHODS
+from estimation.drive.options import SmootherOptions
 from estimation.drive.records import DriveEstimate
 from estimation.method import Recipe
 from factors.core.settings import Settings
@@ -17,12 +18,12 @@ from scenarios.metrics.metric import Metric
 from scenarios.report.parts import Section
 from scenarios.simulators.drive import DriveSimulation, write_drive
 from scenarios.tasks.base import Output, Task
-from scenarios.tasks.drive import exchange, scoring
+from scenarios.tasks.drive import scoring
 from scenarios.tasks.drive.exports import exports
 from scenarios.tasks.drive.inputs import DriveInputs, DriveLog, read_drive
 from scenarios.tasks.drive.live import DriveTracker
-from scenarios.tasks.drive.scoring import DriveReference, Truth
-from scenarios.tasks.drive.tables import or_level, tables_of
+from scenarios.tasks.drive.scoring import DriveReference, DriveTruth
+from scenarios.tasks.drive.tables import estimate_from, input_tables, or_level, tables_of
 
 _METRICS = scoring.METRICS | {
     "rejected_fixes": Metric("", "Fixes rejected as outliers.", needs_reference=False),
@@ -50,7 +51,7 @@ class DriveTask(Task):
     def read(self, inputs: DriveInputs) -> DriveLog:
         return read_drive(inputs)
 
-    def read_reference(self, reference: DriveReference, data: DriveLog) -> Truth:
+    def read_reference(self, reference: DriveReference, data: DriveLog) -> DriveTruth:
         return scoring.read_truth(reference, data)
 
     def output(self, data: DriveLog, estimate: DriveEstimate) -> Output:
@@ -64,17 +65,16 @@ class DriveTask(Task):
             "calibration": {name: asdict(found) for name, found in estimate.calibration.items()},
         }
         rotation = None if path.rotation is None else or_level(path.rotation)
-        files: dict[str, Callable[[Path], None]] = {
-            "trajectory.tum": partial(write_tum, path.t, path.position, rotation)
-        }
+        tum = partial(write_tum, path.t, path.position, rotation)
+        files: dict[str, Callable[[Path], None]] = {"trajectory.tum": tum}
         files |= exports(path, data.origin) if data.origin else {}
         return Output(tables, files, counts, details, estimate.solution, checks=estimate.checks)
 
-    def score(self, data: DriveLog, estimate: DriveEstimate, reference: Truth) -> Mapping[str, Any]:
+    def score(self, data: DriveLog, estimate: DriveEstimate, reference: DriveTruth) -> Mapping[str, Any]:
         return scoring.score(estimate.trajectory, reference, data)
 
     def sections(
-        self, data: DriveLog, estimates: Mapping[str, DriveEstimate], reference: Truth | None
+        self, data: DriveLog, estimates: Mapping[str, DriveEstimate], reference: DriveTruth | None
     ) -> Iterable[Section]:
         from scenarios.tasks.drive import report  # Matplotlib is slow to import
 
@@ -82,15 +82,14 @@ class DriveTask(Task):
 
     def simulate(self, settings: DriveSimulation, folder: Path, prefix: str) -> dict[str, Any]:
         write_drive(settings, folder)
-        return {
-            "inputs": {"imu": f"{prefix}imu.csv", "gnss": f"{prefix}gnss.csv"},
-            "reference": f"{prefix}truth.csv",
-        }
+        return {"inputs": {"imu": f"{prefix}imu.csv", "gnss": f"{prefix}gnss.csv"}, "reference": f"{prefix}truth.csv"}
 
-    def through_tables(self, estimate: Callable[..., Any], data: DriveLog, recipe: Recipe[Any]) -> DriveEstimate:
-        return exchange.estimate_from(estimate(exchange.input_tables(data), recipe))
+    def through_tables(
+        self, estimate: Callable[..., object], data: DriveLog, recipe: Recipe[Settings]
+    ) -> DriveEstimate:
+        return estimate_from(estimate(input_tables(data), recipe))
 
-    def live(self, recipe: Recipe[Any], setup: Settings) -> DriveTracker:
+    def live(self, recipe: Recipe[SmootherOptions], setup: Settings) -> DriveTracker:
         if recipe.options.fix_rate:
             raise InputError("`fix_rate` thins a recorded log; give the tracker fewer fixes instead")
         return DriveTracker(recipe)

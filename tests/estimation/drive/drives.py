@@ -7,14 +7,15 @@ from scipy.spatial.transform import Rotation
 
 from estimation.drive.checks import TOLERANCES
 from estimation.drive.methods import GRAPH
-from estimation.drive.records import Drive, Fixes, Gravity, Imu, Series
+from estimation.drive.records import Drive
+from estimation.drive.sensors import Fixes, Gravity, Imu, Series
 from estimation.geodesy import Origin
 from estimation.self_check import check_residuals
 from estimation.trajectory import Trajectory, interpolate
 from factors.core.geometry import log, rotate, unrotate
 from scenarios.metrics.trajectory import compare, consistency
 from scenarios.simulators.drive import DriveSimulation, fix_errors, simulate_drive
-from scenarios.simulators.vehicle import ride
+from scenarios.simulators.vehicle import rolling_motion
 
 
 def simulated(**settings):
@@ -112,7 +113,7 @@ def driven(t, position, rotation, *, gravity=None, noise=1.0, fix_sigma=0.5, ant
     error = rotate(gravity.local_axes(truth.position), fix_sigma * fix_errors(truth.t, 30.0, rng))
     sigma, blank = np.full(len(truth), fix_sigma), np.full(len(truth), np.nan)
     fixes = Fixes(truth.t, truth.position + truth.rotation @ antenna + error, sigma, sigma, blank, blank)
-    return Drive(imu, fixes.on(gravity), gravity), truth
+    return Drive(imu, fixes.with_local_axes(gravity), gravity), truth
 
 
 def winding(duration, speed=10.0, turn_rate=0.25, start=5.0):
@@ -121,7 +122,7 @@ def winding(duration, speed=10.0, turn_rate=0.25, start=5.0):
     going = (1 + np.tanh((t - start - 4) / 1.2)) / 2 * (t > start - 4)
     speed = going * speed * (1 + 0.3 * np.sin(t / 4))
     heading = 1 + np.cumsum(going * turn_rate * np.sin(t / 5) * np.cos(t / 17)) * 0.04
-    return t, ride(t, speed, heading, 0.03 * np.sin(np.cumsum(speed) * 0.04 / 40))
+    return t, rolling_motion(t, speed, heading, 0.03 * np.sin(np.cumsum(speed) * 0.04 / 40))
 
 
 def failed_checks(estimate):

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from estimation import progress
-from estimation.drive.conventions import corrected, hypotheses
-from estimation.drive.records import Fixes
+from estimation.drive.conventions import correct_axes, hypotheses
+from estimation.drive.sensors import Fixes
 from tests.estimation.drive.drives import failed_checks, frozen, moved_by_hand, simulated, smooth, with_wheels
 
 SAME = np.eye(3)
@@ -34,7 +34,7 @@ def mistaken(imu, accel, gyro):
 
 def judged(*arguments):
     with progress.watching(progress.Watcher()) as watcher:
-        return corrected(*arguments), " ".join(watcher.warnings)
+        return correct_axes(*arguments), " ".join(watcher.warnings)
 
 
 def test_the_hypotheses_are_every_class_once():

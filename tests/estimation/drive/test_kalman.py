@@ -9,11 +9,11 @@ import pymap3d
 import pytest
 from gtsam.symbol_shorthand import X
 
-from estimation.drive import geohash
-from estimation.drive.kalman import KalmanOptions, spaced, two_stages
-from estimation.drive.linear_filter import START_SIGMAS, STEP
+from estimation.drive.kalman import geohash_filter, haversine, thin_fixes
+from estimation.drive.linear_filter import START_SIGMAS, STEP, run_two_stages
 from estimation.drive.methods import KALMAN
-from estimation.drive.records import Fixes
+from estimation.drive.options import TwoStageKalmanOptions
+from estimation.drive.sensors import Fixes
 from estimation.geodesy import Origin
 from estimation.trajectory import Trajectory
 from tests.estimation.drive.drives import rmse, simulated, with_rotation_vector
@@ -44,8 +44,8 @@ def test_both_stages_equal_the_same_factors_eliminated_by_gtsam():
     rng, t, steps = np.random.default_rng(0), np.arange(120) * STEP, np.array([0, 7, 30, 31, 75, 110])
     acceleration, position, sigma = rng.normal(size=(120, 2)), rng.normal(0, 9, (6, 3)), rng.uniform(1, 4, 6)
     speed, bearing = np.array([3, np.nan, 5, 6, np.nan, 2]), rng.uniform(0, 6, 6)
-    options = KalmanOptions(speed_sigma=0.7, position_factor=2, velocity_factor=0.5)
-    path = two_stages(t, acceleration, 0.8, Fixes(t[steps], position, sigma, sigma, speed, bearing), options)
+    options = TwoStageKalmanOptions(speed_sigma=0.7, position_factor=2, velocity_factor=0.5)
+    path = run_two_stages(t, acceleration, 0.8, Fixes(t[steps], position, sigma, sigma, speed, bearing), options)
 
     measured = np.column_stack([position[:, :2], speed * np.sin(bearing), speed * np.cos(bearing)])
     variances = np.column_stack([sigma, sigma, np.full((6, 2), 0.7)]) ** 2
@@ -70,16 +70,16 @@ def test_the_rotation_vector_turns_the_acceleration_whatever_it_calls_north():
 def test_fixes_too_soon_or_too_close_are_skipped():
     east, ones = np.array([0, 9, 20, 21, 22, 30.0]), np.ones(6)
     fixes = Fixes(np.arange(6.0), np.outer(east, [1, 0, 0]), ones, ones, ones, ones)
-    assert spaced(fixes, 2, 0).t.tolist() == [0, 2, 4]
-    assert spaced(fixes, 0, 5).t.tolist() == [0, 1, 2, 5]
-    assert spaced(fixes, 2, 5).t.tolist() == [0, 2, 5]
+    assert thin_fixes(fixes, 2, 0).t.tolist() == [0, 2, 4]
+    assert thin_fixes(fixes, 0, 5).t.tolist() == [0, 1, 2, 5]
+    assert thin_fixes(fixes, 2, 5).t.tolist() == [0, 2, 5]
 
 
 def test_the_geohash_filter_merges_visits_and_drops_a_stray_point():
     origin, t = Origin(57.64911, 10.40744, 0), np.arange(300) / 10
     position = np.outer(t, [0, 10, 0])
     position[150, 0] = 500
-    cells = geohash.merged(Trajectory(t, position), origin.to_geodetic, precision=7, fewest=2)
+    cells = geohash_filter(Trajectory(t, position), origin.to_geodetic, precision=7, fewest=2)
     assert cells.geohash[0] == "u4pruyd"  # the example of the geohash's inventor
     assert np.abs(cells.position[:, 0]).max() < 1e-6
     assert len(set(cells.geohash)) == 3  # cells are 153 m high
@@ -90,4 +90,4 @@ def test_the_geohash_filter_merges_visits_and_drops_a_stray_point():
 def test_the_haversine_is_the_arc_on_a_sphere():
     places, sphere = np.array([[52.0, 5, 0], [-33, 151, 0]]), pymap3d.Ellipsoid(1, 1)
     first, second = np.transpose(pymap3d.geodetic2ecef(*places.T, sphere))
-    assert geohash.haversine(places)[1] == pytest.approx(6.371e6 * np.arccos(first @ second))
+    assert haversine(places)[1] == pytest.approx(6.371e6 * np.arccos(first @ second))

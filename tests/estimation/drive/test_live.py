@@ -7,7 +7,7 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from estimation.drive.methods import GRAPH
-from estimation.drive.records import Imu
+from estimation.drive.sensors import Imu
 from estimation.trajectory import interpolate
 from tests.estimation.drive.drives import moved_by_hand, rmse, simulated, smooth, with_rotation_vector, without_fixes
 

@@ -9,7 +9,8 @@ from scipy.spatial.transform import Rotation
 from estimation import progress
 from estimation.drive.clock_match import gross_offset
 from estimation.drive.methods import FIXES, GRAPH
-from estimation.drive.records import Drive, Fixes, Gravity
+from estimation.drive.records import Drive
+from estimation.drive.sensors import Fixes, Gravity
 from estimation.trajectory import interpolate
 from factors.core.geometry import log
 from tests.estimation.drive.drives import moved_by_hand, rmse, simulated, smooth, with_rotation_vector, without_fixes

@@ -8,7 +8,8 @@ import pytest
 
 from estimation import progress
 from estimation.drive.methods import FILTER, FIXES, GRAPH
-from estimation.drive.records import Drive, Fixes, Gravity, Imu
+from estimation.drive.records import Drive
+from estimation.drive.sensors import Fixes, Gravity, Imu
 from estimation.graph import SolverSettings, solve
 from estimation.trajectory import interpolate
 from factors.core.geometry import log

@@ -10,12 +10,12 @@ from scipy.spatial.transform import Rotation
 
 from estimation import progress
 from estimation.drive.methods import GRAPH
-from estimation.drive.records import Fixes, Gravity, Series
+from estimation.drive.sensors import Fixes, Gravity, Series
 from estimation.geodesy import Origin
 from estimation.trajectory import interpolate
 from factors.core.geometry import about_up, exp, rotate
 from scenarios.metrics.trajectory import compare
-from scenarios.simulators.vehicle import ride
+from scenarios.simulators.vehicle import rolling_motion
 from tests.estimation.drive.drives import (
     driven,
     failed_checks,
@@ -68,7 +68,7 @@ def skid_steer():
     """It turns on the spot, and backs up once."""
     t = np.arange(0, 100, 0.04)
     speed = gaussian_filter1d(1.2 * (t % 20 > 6) * np.where((t > 20) & (t < 40), -0.5, 1), 12)
-    motion = ride(t, speed, np.cumsum(gaussian_filter1d(1.8 * (np.abs(t % 20 - 3) < 0.6), 4)) * 0.04, 0 * t)
+    motion = rolling_motion(t, speed, np.cumsum(gaussian_filter1d(1.8 * (np.abs(t % 20 - 3) < 0.6), 4)) * 0.04, 0 * t)
     return t, motion.position + motion.rotation @ [0.3, 0, 0.3], motion.rotation
 
 

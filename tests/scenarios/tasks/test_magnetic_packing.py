@@ -4,7 +4,7 @@ import pickle
 
 import numpy as np
 
-from estimation.drive.records import Imu
+from estimation.drive.sensors import Imu
 from scenarios.tasks.magnetic_map.packing import PackedImu
 
 
