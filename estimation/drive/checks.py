@@ -5,10 +5,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from estimation.drive import adaptive_noise, parking, screening, stretches
-from estimation.drive.fit import DriveFit
-from estimation.drive.intervals import ImuIntervals
-from estimation.drive.standstill import StandstillSettings
+from estimation.dead_reckoning.preintegration import ImuIntervals
+from estimation.dead_reckoning.zupt_detection import StandstillSettings
+from estimation.drive.stages import adaptive_noise, gnss_exclusion, gnss_screening, standstills
+from estimation.drive.stages.fit import DriveFit
 from estimation.self_check import OTHER_FAMILIES, Check, PriorTolerance, Span, Tolerance, Tolerances, spans_of
 from estimation.trajectory import Trajectory, interpolate, runs
 from factors.core.geometry import Array, Mask, rotate
@@ -57,7 +57,7 @@ _MAX_DRIFT_AT_REST = 10.0  # m
 
 def of_fit(fit: DriveFit, path: Trajectory) -> Iterator[Check]:
     """The checks of the fixes and of the speed, which suit a log with or without an IMU."""
-    if len(fit.fixes) >= 3 * screening.MIN_RUN and "gnss" in fit.solution.families:
+    if len(fit.fixes) >= 3 * gnss_screening.MIN_RUN and "gnss" in fit.solution.families:
         yield _check_residuals(fit)
         yield _check_continuity(fit)
         yield _check_rejections(fit)
@@ -75,7 +75,7 @@ def of_imu(
 ) -> Iterator[Check]:
     t = intervals.t[:-1] - fit.solution["clock_offset"].item()
     speed = np.linalg.norm(fit.solution["velocity"][:-1], axis=1)
-    drifting = parking.at_rest_without_fixes(fit, intervals, settings) & ~standing & ~handled
+    drifting = standstills.at_rest_without_fixes(fit, intervals, settings) & ~standing & ~handled
     drift = float(np.sum((speed * intervals.dt)[drifting]))
     finding = f"the path covers {drift:.0f} m while no fix is near and the IMU feels at rest"
     cause = "the vehicle was parked, unless the road is very smooth"
@@ -94,8 +94,8 @@ def _check(name: str, passed: bool | np.bool, finding: str, spans: list[Span], c
 def _check_residuals(fit: DriveFit) -> Check:
     """The trusted fixes against the path, with their persistent error, which the `gnss` residuals leave out."""
     misfit, trusted = adaptive_noise.misfit(fit), fit.fixes.inflations == 0
-    far = ((stretches.normalised_distance(fit) > stretches.DISTANCE_GATE + 1) & trusted).any(axis=1)
-    spans = spans_of(fit.fixes.t, far, 2 * screening.MIN_RUN)
+    far = ((gnss_exclusion.normalised_distance(fit) > gnss_exclusion.DISTANCE_GATE + 1) & trusted).any(axis=1)
+    spans = spans_of(fit.fixes.t, far, 2 * gnss_screening.MIN_RUN)
     finding = (
         f"the fixes lie {misfit[0]:.1f} times as far from the path as their sigmas allow, {misfit[1]:.1f} in height"
     )
@@ -109,16 +109,16 @@ def _check_continuity(fit: DriveFit) -> Check:
     """Whether the fixes that the path follows still hold a frozen or a displaced run."""
     trusted = ~fit.fixes.suspect
     fixes = fit.fixes[trusted]
-    if len(fixes) < 3 * screening.MIN_RUN:
+    if len(fixes) < 3 * gnss_screening.MIN_RUN:
         return Check("continuity", False, "almost no fix is trusted")
-    if (frozen := screening.frozen_fixes(fixes, None)).any():
+    if (frozen := gnss_screening.frozen_fixes(fixes, None)).any():
         finding = f"{frozen.sum()} fixes stay in one place, where no vehicle could have stopped"
         return Check("continuity", False, finding, spans_of(fixes.t, frozen), "a frozen receiver")
-    position, slack = fixes.position, screening.path_slack(fixes.t, alone=True)
+    position, slack = fixes.position, gnss_screening.path_slack(fixes.t, alone=True)
     if "imu" in fit.solution.families:
-        position, slack = rotate(fixes.local_axes, fit.offset[trusted]), stretches.path_slack(fixes.t)
-    moved = screening.displacements(fixes, position, fixes.stated_sigmas(fit.sigma), slack, margins=True)[:, 0]
-    large = moved > np.maximum(stretches.DISTANCE_GATE * fit.sigmas(1.0)[trusted, 0], 1e-9)
+        position, slack = rotate(fixes.local_axes, fit.offset[trusted]), gnss_exclusion.path_slack(fixes.t)
+    moved = gnss_screening.displacements(fixes, position, fixes.stated_sigmas(fit.sigma), slack, margins=True)[:, 0]
+    large = moved > np.maximum(gnss_exclusion.DISTANCE_GATE * fit.sigmas(1.0)[trusted, 0], 1e-9)
     if not large.any():
         return Check("continuity", True, "no trusted run of fixes jumps")
     finding = f"the trusted fixes jump by {moved.max():.0f} m and stay there"
@@ -128,11 +128,11 @@ def _check_continuity(fit: DriveFit) -> Check:
 def _check_rejections(fit: DriveFit) -> Check:
     """A rejection decides between two sets of fixes. It is doubtful if the rejected outnumber their neighbours."""
     fixes = fit.fixes
-    rejected = fixes.suspect | (fit.solution.residuals("gnss").norms > stretches.OUTLIER_SIGMAS)
-    judged = rejected & (fixes.inflations[:, 0] < screening.FROZEN)
+    rejected = fixes.suspect | (fit.solution.residuals("gnss").norms > gnss_exclusion.OUTLIER_SIGMAS)
+    judged = rejected & (fixes.inflations[:, 0] < gnss_screening.FROZEN)
     unconfirmed = np.zeros(len(fixes), bool)
     for first, stop in runs(judged):
-        if stop - first >= 2 * screening.MIN_RUN:
+        if stop - first >= 2 * gnss_screening.MIN_RUN:
             length = fixes.t[stop - 1] - fixes.t[first]
             around = (fixes.t > fixes.t[first] - 2 * length) & (fixes.t < fixes.t[stop - 1] + 2 * length)
             unconfirmed[first:stop] = np.sum(around & ~rejected) < stop - first or not fixes.suspect[first:stop].any()
@@ -151,7 +151,7 @@ def _never_came_back(fit: DriveFit, first: int, stop: int) -> bool:
     """
     rows = slice(max(first - 1, 0), stop + 1)
     step, dt = np.diff(fit.offset[rows, :2] @ [1, 1j]), np.diff(fit.fixes.t[rows])
-    observed = ~screening.outages(fit.fixes.t)[rows.start : rows.stop - 1]
+    observed = ~gnss_screening.outages(fit.fixes.t)[rows.start : rows.stop - 1]
     step -= dt * (np.median((step / dt).real) + 1j * np.median((step / dt).imag))
     least = max(_JUMP_GATE * fit.sigmas(0.3)[rows, 0].mean(), 2 * _JUMP_GATE * float(np.median(np.abs(step))))
     jump = observed & (np.abs(step) > least)

@@ -6,12 +6,12 @@ from typing import TypeVar
 
 import numpy as np
 
-from estimation.drive.baselines import filter_drive, interpolate_fixes
-from estimation.drive.kalman import two_stage_kalman
+from estimation.drive.baselines.simple import filter_drive, interpolate_fixes
+from estimation.drive.baselines.two_stage_kalman import two_stage_kalman
+from estimation.drive.online.replay import replay
 from estimation.drive.options import EkfOptions, FixOptions, SmootherOptions, TwoStageKalmanOptions
+from estimation.drive.pipeline import smooth
 from estimation.drive.records import Drive, DriveEstimate
-from estimation.drive.replay import replay
-from estimation.drive.smoother import smooth
 from estimation.errors import UnusableDataError
 from estimation.graph import Term
 from estimation.method import Method, Recipe

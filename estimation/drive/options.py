@@ -6,10 +6,10 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from estimation.drive.filtering import EkfNoise
-from estimation.drive.remounting import HandlingSettings
-from estimation.drive.standstill import StandstillSettings
-from estimation.drive.vehicle_graph import Offset, VehicleOptions
+from estimation.dead_reckoning.ekf import EkfNoise
+from estimation.dead_reckoning.remounting import HandlingSettings
+from estimation.dead_reckoning.vehicle_graph import Offset, VehicleOptions
+from estimation.dead_reckoning.zupt_detection import StandstillSettings
 from factors.core.settings import Settings
 from factors.core.units import Quantity
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
-from estimation.drive.sensors import Fixes, Gravity, Imu, Series
+from estimation.dead_reckoning.records import Fixes, Gravity, Imu, Series
 from estimation.graph import Solution
 from estimation.self_check import Check
 from estimation.trajectory import Trajectory

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from estimation import progress
-from estimation.drive.vehicle_graph import fit_compass
+from estimation.dead_reckoning.vehicle_graph import fit_compass
 from estimation.errors import SolveError, UnusableDataError
 from estimation.magnetic_map import street
 from estimation.magnetic_map.initialisation import first_guess

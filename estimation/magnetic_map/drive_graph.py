@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from estimation.drive import aiding, fix_graph, vehicle_graph
-from estimation.drive.first_guess import InitialGuess
-from estimation.drive.sensors import Fixes
+from estimation.dead_reckoning import aiding, gnss_graph, vehicle_graph
+from estimation.dead_reckoning.coarse_alignment import InitialGuess
+from estimation.dead_reckoning.records import Fixes
 from estimation.errors import UnusableDataError
 from estimation.graph import Problem
 from estimation.magnetic_map.initialisation import GRAVITY
@@ -66,7 +66,7 @@ def graph_of(
 
 def _add_street(problem: Problem, t: Array, fixes: Fixes) -> None:
     pose, velocity, at = problem["pose"], problem["velocity"], interval_of(fixes.t, t)
-    fix_graph.add_fix_variables(problem, fixes, None)
+    gnss_graph.add_fix_variables(problem, fixes, None)
     start = _procrustes(interpolate(fixes.t, t, position_of(problem.initial["pose"])), fixes.position)
     placement = problem.variables("street_placement", site.PLACEMENT, start)
 
@@ -83,7 +83,7 @@ def _add_street(problem: Problem, t: Array, fixes: Fixes) -> None:
             "dt": t[before + 1] - t[before],
         }
 
-    white, persistent = fix_graph.split_sigmas(problem, fixes.sigmas(fix_graph.DEFAULT_SIGMA))
+    white, persistent = gnss_graph.split_sigmas(problem, fixes.sigmas(gnss_graph.DEFAULT_SIGMA))
     problem.add(
         street.street_fix,
         street_placement=placement,

@@ -9,7 +9,7 @@ from typing import Annotated
 import numpy as np
 from scipy.ndimage import binary_dilation, binary_opening, binary_propagation, gaussian_filter1d, uniform_filter1d
 
-from estimation.drive.sensors import Imu
+from estimation.dead_reckoning.records import Imu
 from estimation.trajectory import runs
 from factors.core.geometry import Array, Mask
 from factors.core.settings import Settings

@@ -7,10 +7,10 @@ its own, so a drive that arrives and one that leaves are treated alike: the stre
 import numpy as np
 from scipy.integrate import cumulative_trapezoid
 
-from estimation.drive.filtering import EkfNoise, EkfStart, run_ekf
-from estimation.drive.first_guess import InitialGuess, gyro_bias_at_rest, level_from
-from estimation.drive.intervals import ImuIntervals
-from estimation.drive.sensors import Gravity
+from estimation.dead_reckoning.coarse_alignment import InitialGuess, gyro_bias_at_rest, level_from
+from estimation.dead_reckoning.ekf import EkfNoise, EkfStart, run_ekf
+from estimation.dead_reckoning.preintegration import ImuIntervals
+from estimation.dead_reckoning.records import Gravity
 from estimation.magnetic_map.ride import Ride
 from estimation.trajectory import runs
 from factors.core.geometry import Array, Mask, about_up, exp, log, poses, rotate, rotation_of

@@ -11,7 +11,7 @@ from itertools import pairwise
 import numpy as np
 from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
-from estimation.drive.sensors import Imu
+from estimation.dead_reckoning.records import Imu
 from estimation.numerics.running_median import running_median
 from factors.core.geometry import Array
 

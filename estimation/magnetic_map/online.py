@@ -7,9 +7,9 @@ import gtsam
 import numpy as np
 
 from estimation import progress
-from estimation.drive.first_guess import InitialGuess
-from estimation.drive.sensors import Fixes, Imu
-from estimation.drive.vehicle_graph import between_keyframes
+from estimation.dead_reckoning.coarse_alignment import InitialGuess
+from estimation.dead_reckoning.records import Fixes, Imu
+from estimation.dead_reckoning.vehicle_graph import between_keyframes
 from estimation.errors import SolveError, UnusableDataError
 from estimation.magnetic_map.attempts import reckon_visits
 from estimation.magnetic_map.drive_graph import graph_of

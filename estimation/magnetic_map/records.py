@@ -7,7 +7,7 @@ from typing import Literal
 
 import numpy as np
 
-from estimation.drive.sensors import Fixes, Imu, Series
+from estimation.dead_reckoning.records import Fixes, Imu, Series
 from estimation.geodesy import Origin
 from estimation.graph import Solution
 from estimation.magnetic_map.site_map import SiteMap

@@ -6,10 +6,10 @@ from typing import Annotated
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
-from estimation.drive.intervals import ImuIntervals, merge_steps, preintegrate
-from estimation.drive.remounting import MountSegments
-from estimation.drive.samples import ImuSamples, clean_imu
-from estimation.drive.sensors import Fixes
+from estimation.dead_reckoning.imu_cleaning import ImuSamples, clean_imu
+from estimation.dead_reckoning.preintegration import ImuIntervals, merge_steps, preintegrate
+from estimation.dead_reckoning.records import Fixes
+from estimation.dead_reckoning.remounting import MountSegments
 from estimation.errors import UnusableDataError
 from estimation.geodesy import Origin
 from estimation.magnetic_map.iron_steps import remove_steps

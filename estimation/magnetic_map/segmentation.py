@@ -7,7 +7,7 @@ from typing import Annotated
 
 import numpy as np
 
-from estimation.drive.sensors import Fixes
+from estimation.dead_reckoning.records import Fixes
 from estimation.magnetic_map import street
 from estimation.magnetic_map.handling import HandSettings, out_of_mount
 from estimation.magnetic_map.records import Recording, Stretch, StretchKind

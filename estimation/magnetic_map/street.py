@@ -6,7 +6,7 @@ import numpy as np
 from scipy.integrate import cumulative_trapezoid
 from scipy.ndimage import gaussian_filter1d, median_filter
 
-from estimation.drive.sensors import Fixes, Imu
+from estimation.dead_reckoning.records import Fixes, Imu
 from estimation.magnetic_map.handling import binned
 from estimation.numerics.running_median import running_median
 from estimation.trajectory import interpolate, runs

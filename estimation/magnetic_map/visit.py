@@ -7,8 +7,8 @@ import numpy as np
 from scipy.ndimage import binary_propagation
 
 from estimation import progress
-from estimation.drive import aiding, vehicle_graph
-from estimation.drive.first_guess import InitialGuess
+from estimation.dead_reckoning import aiding, vehicle_graph
+from estimation.dead_reckoning.coarse_alignment import InitialGuess
 from estimation.errors import UnusableDataError
 from estimation.graph import Problem, Solution, SolverSettings, estimates, solve
 from estimation.graph.variables import State

@@ -6,8 +6,8 @@ With no fixes to give the speed, fixed thresholds will not do: a crawl over a sm
 import numpy as np
 from scipy.ndimage import maximum_filter1d, minimum_filter1d, uniform_filter1d
 
-from estimation.drive.intervals import ImuIntervals
-from estimation.drive.samples import ImuSamples
+from estimation.dead_reckoning.imu_cleaning import ImuSamples
+from estimation.dead_reckoning.preintegration import ImuIntervals
 from estimation.trajectory import runs
 from factors.core.geometry import STANDARD_GRAVITY, Array, Indices, Mask
 

@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from estimation import progress
-from estimation.drive.clock_match import gross_offset
-from estimation.drive.sensors import Fixes, Imu
+from estimation.dead_reckoning.records import Fixes, Imu
+from estimation.drive.stages.clock_offset import gross_offset
 from scenarios import tasks
 from scenarios.config import yaml_text
 from scenarios.config.document import Document

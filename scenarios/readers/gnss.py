@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from estimation import progress
-from estimation.drive.sensors import Fixes
+from estimation.dead_reckoning.records import Fixes
 from estimation.geodesy import Origin
 from factors.core.geometry import Array
 from scenarios.readers.imu import TIME

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from estimation import progress
-from estimation.drive.sensors import Imu
+from estimation.dead_reckoning.records import Imu
 from estimation.trajectory import runs
 from factors.core.geometry import STANDARD_GRAVITY, Array
 from scenarios.errors import InputError

@@ -4,11 +4,11 @@ import gtsam
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from estimation.drive import vehicle_graph
-from estimation.drive.first_guess import InitialGuess
-from estimation.drive.intervals import preintegrate
-from estimation.drive.samples import clean_imu
-from estimation.drive.sensors import Gravity, Imu
+from estimation.dead_reckoning import vehicle_graph
+from estimation.dead_reckoning.coarse_alignment import InitialGuess
+from estimation.dead_reckoning.imu_cleaning import clean_imu
+from estimation.dead_reckoning.preintegration import preintegrate
+from estimation.dead_reckoning.records import Gravity, Imu
 from estimation.graph import Problem, Term
 from estimation.graph.solver import LevenbergMarquardt
 from factors.core.geometry import STANDARD_GRAVITY, about_up, poses

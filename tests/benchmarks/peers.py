@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 from gtsam.symbol_shorthand import B, V, X
 
-from estimation.drive.first_guess import guess_from_fixes
-from estimation.drive.intervals import preintegrate
-from estimation.drive.samples import clean_imu
-from estimation.drive.vehicle_graph import between_keyframes
+from estimation.dead_reckoning.coarse_alignment import guess_from_fixes
+from estimation.dead_reckoning.imu_cleaning import clean_imu
+from estimation.dead_reckoning.preintegration import preintegrate
+from estimation.dead_reckoning.vehicle_graph import between_keyframes
 from estimation.trajectory import Trajectory, regular_times
 from scenarios.tasks.drive.tables import trajectory_table
 

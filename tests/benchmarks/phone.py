@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy.spatial.transform import Rotation
 
-from estimation.drive import attitude, first_guess, intervals, samples
+from estimation.dead_reckoning import coarse_alignment, imu_cleaning, preintegration, reported_attitude
 from estimation.drive.methods import FILTER, GRAPH, KALMAN
 from estimation.trajectory import Trajectory, interpolate_rotations
 from factors.core.geometry import about_up
@@ -48,11 +48,11 @@ def handled(drive, dark, batch):
 
 def misled(drive, dark, batch):
     """A poor rotation vector: its tilt follows the acceleration, and its heading is up to 20° off with the car's."""
-    summed = intervals.preintegrate(samples.clean_imu(drive.imu), 0.1)
-    tilted = first_guess.complementary_filter(summed, batch.solution["bias"][0, 3:], 10.0)
+    summed = preintegration.preintegrate(imu_cleaning.clean_imu(drive.imu), 0.1)
+    tilted = coarse_alignment.complementary_filter(summed, batch.solution["bias"][0, 3:], 10.0)
     true = interpolate_rotations(summed.t, batch.trajectory.t, batch.trajectory.rotation)
     yaw = np.arctan2(true[:, 1, 0], true[:, 0, 0])
-    turned = about_up(np.angle(attitude.yaw_between(tilted, true)) + np.radians(20) * np.sin(yaw)) @ tilted
+    turned = about_up(np.angle(reported_attitude.yaw_between(tilted, true)) + np.radians(20) * np.sin(yaw)) @ tilted
     quaternion = Rotation.from_matrix(interpolate_rotations(drive.imu.t, summed.t, turned)).as_quat()
     error = rmse(smooth(replace(drive, imu=replace(drive.imu, attitude=quaternion))), dark)
     print(f"with a poor rotation vector: {error:.2f} m")

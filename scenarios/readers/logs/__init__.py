@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from estimation.drive.sensors import Fixes, Imu
+from estimation.dead_reckoning.records import Fixes, Imu
 from estimation.geodesy import Origin
 from estimation.magnetic_map.records import Series
 from factors.core.geometry import Array

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from estimation import progress
-from estimation.drive.attitude import continuous_quaternions
+from estimation.dead_reckoning.reported_attitude import continuous_quaternions
 from estimation.trajectory import interpolate
 from factors.core.geometry import Array
 from scenarios.errors import InputError

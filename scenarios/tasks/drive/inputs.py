@@ -8,10 +8,11 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from estimation import progress
-from estimation.drive import conventions, screening
-from estimation.drive.clock_match import gross_offset
+from estimation.dead_reckoning.records import Fixes, Gravity, Imu, Series
 from estimation.drive.records import Drive
-from estimation.drive.sensors import Fixes, Gravity, Imu, Series
+from estimation.drive.stages import gnss_screening
+from estimation.drive.stages.clock_offset import gross_offset
+from estimation.drive.stages.imu_axes import hypothesis_test
 from estimation.errors import apart
 from estimation.geodesy import Origin
 from factors.core.geometry import Array, Mask, rotate
@@ -137,7 +138,7 @@ def read_drive(inputs: DriveInputs) -> DriveLog:
     barometer = _read_series(inputs.barometer, PRESSURE, drive) if inputs.barometer else log.pressure
     imu = drive.imu
     if imu is not None and inputs.axes == "tested":
-        imu = conventions.correct_axes(imu, drive.fixes, odometer)
+        imu = hypothesis_test.correct_axes(imu, drive.fixes, odometer)
     return replace(drive, imu=imu, odometer=odometer, barometer=barometer, geoid=log.geoid)
 
 
@@ -179,7 +180,7 @@ def _read_parts(gnss: TableSource | None, inertial: TableSource | None) -> Log:
 
 
 def _drop_held_fixes(fixes: Fixes, source: Path) -> Fixes:
-    if (held := screening.held_repeats(fixes)).any():
+    if (held := gnss_screening.held_repeats(fixes)).any():
         progress.warn(f"{source.name}: {held.sum()} of {len(fixes)} fixes hold the last position, and are not used")
     return fixes[~held]
 

@@ -7,9 +7,9 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from estimation.drive.online import OnlineDriveEstimator
+from estimation.dead_reckoning.records import Gravity, Imu
+from estimation.drive.online.estimator import OnlineDriveEstimator
 from estimation.drive.options import SmootherOptions
-from estimation.drive.sensors import Gravity, Imu
 from estimation.geodesy import Origin
 from estimation.method import Recipe
 from estimation.trajectory import regular_times

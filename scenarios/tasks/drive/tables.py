@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from scipy.spatial.transform import Rotation
 
-from estimation.drive.readout import LONGEST_BRIDGE
 from estimation.drive.records import CalibratedConstant, Drive, DriveEstimate
+from estimation.drive.stages.readout import LONGEST_BRIDGE
 from estimation.errors import UnusableDataError
 from estimation.geodesy import Origin
 from estimation.trajectory import Trajectory

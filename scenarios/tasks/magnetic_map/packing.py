@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from estimation.drive.sensors import Imu
+from estimation.dead_reckoning.records import Imu
 from factors.core.geometry import Array
 
 _CODEC = "zstd"

@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from estimation.dead_reckoning.records import Fixes, Gravity, Imu, Series
 from estimation.drive.checks import TOLERANCES
 from estimation.drive.methods import GRAPH
 from estimation.drive.records import Drive
-from estimation.drive.sensors import Fixes, Gravity, Imu, Series
 from estimation.geodesy import Origin
 from estimation.self_check import check_residuals
 from estimation.trajectory import Trajectory, interpolate

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from estimation import progress
-from estimation.drive import screening
 from estimation.drive.methods import GRAPH
+from estimation.drive.stages import gnss_screening
 from tests.estimation.drive.drives import (
     displaced,
     driven,
@@ -103,8 +103,8 @@ def test_a_receiver_that_holds_a_parked_position_is_not_frozen():
 def test_a_logger_that_holds_each_fix_is_seen_through(town):
     fixes = town[0].fixes
     held = replace(fixes[np.repeat(np.arange(len(fixes)), 4)], t=fixes.t[0] + np.arange(4 * len(fixes)) / 4)
-    np.testing.assert_array_equal(held[~screening.held_repeats(held)].t, fixes.t)
-    assert not screening.held_repeats(frozen(town[0], 90, 130).fixes).any()
+    np.testing.assert_array_equal(held[~gnss_screening.held_repeats(held)].t, fixes.t)
+    assert not gnss_screening.held_repeats(frozen(town[0], 90, 130).fixes).any()
 
 
 def test_the_live_mode_skips_a_frozen_receiver():

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from estimation import progress
-from estimation.drive.conventions import correct_axes, hypotheses
-from estimation.drive.sensors import Fixes
+from estimation.dead_reckoning.records import Fixes
+from estimation.drive.stages.imu_axes.hypothesis_test import correct_axes, hypotheses
 from tests.estimation.drive.drives import failed_checks, frozen, moved_by_hand, simulated, smooth, with_wheels
 
 SAME = np.eye(3)

@@ -9,11 +9,11 @@ import pymap3d
 import pytest
 from gtsam.symbol_shorthand import X
 
-from estimation.drive.kalman import geohash_filter, haversine, thin_fixes
-from estimation.drive.linear_filter import START_SIGMAS, STEP, run_two_stages
+from estimation.dead_reckoning.records import Fixes
+from estimation.drive.baselines.two_stage_kalman import geohash_filter, haversine, thin_fixes
 from estimation.drive.methods import KALMAN
 from estimation.drive.options import TwoStageKalmanOptions
-from estimation.drive.sensors import Fixes
+from estimation.drive.stages.linear_kalman import START_SIGMAS, STEP, run_two_stages
 from estimation.geodesy import Origin
 from estimation.trajectory import Trajectory
 from tests.estimation.drive.drives import rmse, simulated, with_rotation_vector

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
+from estimation.dead_reckoning.records import Imu
 from estimation.drive.methods import GRAPH
-from estimation.drive.sensors import Imu
 from estimation.trajectory import interpolate
 from tests.estimation.drive.drives import moved_by_hand, rmse, simulated, smooth, with_rotation_vector, without_fixes
 

@@ -7,10 +7,10 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from estimation import progress
-from estimation.drive.clock_match import gross_offset
+from estimation.dead_reckoning.records import Fixes, Gravity
 from estimation.drive.methods import FIXES, GRAPH
 from estimation.drive.records import Drive
-from estimation.drive.sensors import Fixes, Gravity
+from estimation.drive.stages.clock_offset import gross_offset
 from estimation.trajectory import interpolate
 from factors.core.geometry import log
 from tests.estimation.drive.drives import moved_by_hand, rmse, simulated, smooth, with_rotation_vector, without_fixes

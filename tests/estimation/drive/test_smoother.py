@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 from estimation import progress
+from estimation.dead_reckoning.records import Fixes, Gravity, Imu
 from estimation.drive.methods import FILTER, FIXES, GRAPH
 from estimation.drive.records import Drive
-from estimation.drive.sensors import Fixes, Gravity, Imu
 from estimation.graph import SolverSettings, solve
 from estimation.trajectory import interpolate
 from factors.core.geometry import log

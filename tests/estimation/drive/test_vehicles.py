@@ -9,8 +9,8 @@ from scipy.ndimage import gaussian_filter1d
 from scipy.spatial.transform import Rotation
 
 from estimation import progress
+from estimation.dead_reckoning.records import Fixes, Gravity, Series
 from estimation.drive.methods import GRAPH
-from estimation.drive.sensors import Fixes, Gravity, Series
 from estimation.geodesy import Origin
 from estimation.trajectory import interpolate
 from factors.core.geometry import about_up, exp, rotate

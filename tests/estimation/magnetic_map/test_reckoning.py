@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from estimation import progress
-from estimation.drive.sensors import Fixes, Imu
+from estimation.dead_reckoning.records import Fixes, Imu
 from estimation.graph import SolverSettings, solve
 from estimation.graph.stacking import stack
 from estimation.magnetic_map import reckoning

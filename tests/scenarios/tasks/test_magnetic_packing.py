@@ -4,7 +4,7 @@ import pickle
 
 import numpy as np
 
-from estimation.drive.sensors import Imu
+from estimation.dead_reckoning.records import Imu
 from scenarios.tasks.magnetic_map.packing import PackedImu
 
 

@@ -1,0 +1,1 @@
+"""`mode: online`: a fixed-lag smoother, fed as the samples arrive."""

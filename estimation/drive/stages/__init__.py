@@ -1,0 +1,1 @@
+"""The stages of the drive's pipeline, and the checks of its inputs' clocks and axes."""
