@@ -23,9 +23,8 @@ _MIN_GNSS_CLIMB = 30.0  # m: less may be the error of the fixes' heights
 
 def add_barometer(problem: Problem, t: Array, pressure_t: Array, pressure: Array) -> None:
     """One factor per keyframe `t` that has readings around it. The pressure may be in any unit."""
-    if found := _add_barometer_variables(
-        problem, t, pressure_t, pressure, position_of(problem.initial["pose"])[:, 2], _MIN_CLIMB
-    ):
+    height = position_of(problem.initial["pose"])[:, 2]
+    if found := _add_barometer_variables(problem, t, pressure_t, pressure, height, _MIN_CLIMB):
         problem.add(barometer.barometer, None, **found[1])
 
 
@@ -74,7 +73,7 @@ def _add_barometer_variables(
 
 
 def add_odometer(problem: Problem, intervals: ImuIntervals, segments: MountSegments, speed: Array) -> None:
-    """`speed` has a row per keyframe, NaN where there is none. Each segment's mounting and lever arm are in the graph."""
+    """`speed` has a row per keyframe, NaN where there is none. The graph has each segment's mounting already."""
     rows = np.flatnonzero(np.isfinite(speed[:-1]) & ~segments.handled)
     if problem.uses(odometer.odometer) and len(rows):
         problem.add(

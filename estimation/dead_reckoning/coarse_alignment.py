@@ -213,7 +213,7 @@ def _forward_angle(intervals: ImuIntervals, level_from_sensor: Array, speed: Arr
 def _forward_angle_leaning(
     intervals: ImuIntervals, level_from_sensor: Array, speed: Array, yaw_rate: Array, lean: Array
 ) -> float:
-    """`_forward_angle` without a sideways force. The vehicle rolls about forward, and a part of each turn shows as pitch."""
+    """`_forward_angle` with no sideways force: the vehicle rolls about forward, and turns show partly as pitch."""
     dt, t = intervals.dt, intervals.t[:-1]
     pairs = (
         (np.gradient(speed, t), intervals.force),

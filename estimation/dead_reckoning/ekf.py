@@ -90,10 +90,8 @@ class ErrorStateEkf:
 
         transition, by_attitude = _IDENTITY.copy(), skew(-gained)
         transition[_ATTITUDE, _GYRO_BIAS] = transition[_VELOCITY, _ACCEL_BIAS] = -integral
-        transition[_VELOCITY, _ATTITUDE], transition[_VELOCITY, _GYRO_BIAS] = (
-            by_attitude,
-            by_attitude.dot(integral) / -2,
-        )
+        transition[_VELOCITY, _ATTITUDE] = by_attitude
+        transition[_VELOCITY, _GYRO_BIAS] = by_attitude.dot(integral) / -2
         transition[_POSITION] += dt / 2 * transition[_VELOCITY]
         transition[_POSITION, _VELOCITY] = dt * _EYE
         noise = self._process_noise + self._gap_noise * gap if gap else self._process_noise
@@ -140,10 +138,8 @@ class ErrorStateEkf:
         gain = cross.dot(information)
         delta, covariance = gain.dot(innovation), self.covariance - gain.dot(cross.T)
         self.covariance = (covariance + covariance.T) / 2
-        self.rotation, self.mounting = (
-            exp(delta[_ATTITUDE]).dot(self.rotation),
-            exp(delta[_MOUNTING]).dot(self.mounting),
-        )
+        self.rotation = exp(delta[_ATTITUDE]).dot(self.rotation)
+        self.mounting = exp(delta[_MOUNTING]).dot(self.mounting)
         self.position, self.velocity = self.position + delta[_POSITION], self.velocity + delta[_VELOCITY]
         self.bias = self.bias + delta[_ACCEL_BIAS.start : _GYRO_BIAS.stop]
         self.lever_arm = self.lever_arm + delta[_LEVER]

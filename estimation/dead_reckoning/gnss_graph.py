@@ -75,11 +75,8 @@ def add_fixes(problem: Problem, t: Array, fixes: Fixes, assumed_sigma: float, er
     if problem.uses(gnss.gnss):
         term, (white, persistent) = problem.terms["gnss"], split_sigmas(problem, fixes.stated_sigmas(assumed_sigma))
         arguments = on_intervals(slice(None)) | {"gnss_error": error, "position": fixes.position}
-        arguments |= {
-            "white": np.hypot(white, fixes.inflation_sigmas),
-            "persistent": persistent,
-            "axes": fixes.local_axes,
-        }
+        white = np.hypot(white, fixes.inflation_sigmas)
+        arguments |= {"white": white, "persistent": persistent, "axes": fixes.local_axes}
         if has_antenna(problem):
             arguments |= {"mounting": problem["mounting"], "antenna": problem["antenna"]}
         problem.add_term(term, fixes.t, arguments)

@@ -43,9 +43,8 @@ def clean_imu(imu: Imu) -> ImuSamples:
     gap = np.concatenate([np.zeros(len(t_measured)), np.repeat(steps[gaps], [len(fill) for fill in fills])])
     order = np.argsort(all_t)
     all_t = all_t[order]
-    return ImuSamples(
-        all_t, interpolate(all_t, t_measured, readings[measured]), gap[order], _resample_magnetometer(imu, t, all_t)
-    )
+    readings = interpolate(all_t, t_measured, readings[measured])
+    return ImuSamples(all_t, readings, gap[order], _resample_magnetometer(imu, t, all_t))
 
 
 def _spread_repeats(t: Array) -> Array:

@@ -48,9 +48,8 @@ class ImuIntervals:
         """Consecutive intervals, without what refers to samples."""
         first, stop, _ = rows.indices(len(self))
         parts = {name: own[rows] for name in _PER_INTERVAL if (own := getattr(self, name)) is not None}
-        return replace(
-            self, t=self.t[first : stop + 1], first_sample=self.first_sample[:0], sample_delta_rotation=None, **parts
-        )
+        without_samples = replace(self, first_sample=self.first_sample[:0], sample_delta_rotation=None)
+        return replace(without_samples, t=self.t[first : stop + 1], **parts)
 
     def extended(self, later: "ImuIntervals") -> "ImuIntervals":
         """With the intervals that start at the last keyframe. A silent magnetometer keeps its last reading."""
@@ -73,9 +72,7 @@ class ImuIntervals:
         return self.mean[:, 3:]
 
 
-_PER_INTERVAL = [
-    one.name for one in fields(ImuIntervals) if one.name not in ("t", "first_sample", "sample_delta_rotation")
-]
+_PER_INTERVAL = {one.name for one in fields(ImuIntervals)} - {"t", "first_sample", "sample_delta_rotation"}
 
 
 def preintegrate(samples: ImuSamples, period: float, fewest: int = 3, whole: Indices | None = None) -> ImuIntervals:

@@ -76,9 +76,8 @@ class Fixes(Columns):
     def velocity(self) -> Array:
         """Along the world's x and y; NaN where a fix has no speed, or moves and has no bearing."""
         direction = np.column_stack([np.sin(self.bearing), np.cos(self.bearing)])
-        local = self.speed[:, None] * np.where(
-            self.speed[:, None] < _MIN_BEARING_SPEED, np.nan_to_num(direction), direction
-        )
+        speed = self.speed[:, None]
+        local = speed * np.where(speed < _MIN_BEARING_SPEED, np.nan_to_num(direction), direction)
         return local if self.axes is None else rotate(self.axes[:, :2, :2], local)
 
     def stated_sigmas(self, assumed: float) -> Array:

@@ -90,10 +90,8 @@ def guess_with_segments(
     mean[segments.handled, 1], mean[~segments.longest, 0] = 0, (0, 0, STANDARD_GRAVITY)
     levelled = replace(intervals, mean=mean.reshape(-1, 6))
     path = guess_from_fixes(levelled, fixes, sigmas, np.zeros_like(quiet), segments.number)
-    vehicle, delta_rotation = (
-        rotation_of(path.pose) @ path.mounting.T,
-        intervals.delta_rotation @ exp(-bias * intervals.dt[:, None]),
-    )
+    vehicle = rotation_of(path.pose) @ path.mounting.T  # (keyframes, 3, 3): world_from_vehicle
+    delta_rotation = intervals.delta_rotation @ exp(-bias * intervals.dt[:, None])
 
     main = segments.number[segments.longest][0]
     mounting, sensor = path.mounting @ level, np.empty_like(vehicle)
@@ -116,6 +114,5 @@ def guess_with_segments(
         sensor[row] = sensor[row + 1] @ delta_rotation[row].T
         if row in spans[:, 1]:
             mount(segments.number[row - 1], int(row))
-    return InitialGuess(
-        poses(sensor, position_of(path.pose)), path.velocity, np.concatenate([np.zeros(3), bias]), mounting
-    )
+    pose = poses(sensor, position_of(path.pose))
+    return InitialGuess(pose, path.velocity, np.concatenate([np.zeros(3), bias]), mounting)

@@ -7,7 +7,7 @@
 5. Exclude faulty runs of fixes (`gnss_exclusion`), adapt the noise (`adaptive_noise`), and solve to convergence.
 6. Read out the trajectory with its covariance (`readout`), and check it (`checks`).
 
-A log with no IMU gets a motion model instead (`gnss_only_graph`), and skips the stages that need one.
+A log with no IMU gets a motion model instead (`gnss_only_graph`), and skips the stages that need an IMU.
 """
 
 from dataclasses import dataclass, replace
@@ -20,7 +20,7 @@ from estimation.drive import checks
 from estimation.drive.options import SmootherOptions
 from estimation.drive.records import CalibratedConstant, Drive, DriveEstimate
 from estimation.drive.stages import adaptive_noise, gnss_exclusion, gnss_only_graph, imu_graph, readout, standstills
-from estimation.drive.stages.adaptive_noise import CovarianceInflation
+from estimation.drive.stages.adaptive_noise import CovarianceScaling
 from estimation.drive.stages.fit import DriveFit
 from estimation.errors import UnusableDataError
 from estimation.method import Recipe
@@ -38,7 +38,7 @@ class SolvedDrive:
     prepared: imu_graph.PreparedDrive
     fit: DriveFit
     standing: Mask
-    inflation: CovarianceInflation
+    scaling: CovarianceScaling
     odometer_delay: float | None
 
 
@@ -48,7 +48,7 @@ def smooth(drive: Drive, recipe: Recipe[SmootherOptions]) -> DriveEstimate:
     solved, options = solve_drive(drive, recipe), recipe.options
     fit, intervals, handled = solved.fit, solved.prepared.intervals, solved.prepared.segments.handled
     with progress.step("covariances"):
-        estimate = readout.estimate(fit, drive.gravity, solved.inflation, options.rate)
+        estimate = readout.estimate(fit, drive.gravity, solved.scaling, options.rate)
     calibration = readout.calibration_of(fit.solution, imu_graph.earth_rate(drive.gravity, options))
     calibration |= estimate.calibration
     if solved.odometer_delay is not None:
@@ -94,7 +94,7 @@ def solve_drive(drive: Drive, recipe: Recipe[SmootherOptions]) -> SolvedDrive:
             fit = fit.solve(standstills.with_zupts(fit, intervals, standing), recipe.solver)
         elif fixes.inflations.any() or (first.solution.status != "converged" and brief != recipe.solver):
             fit = fit.solve(fit.solution.restarted(), recipe.solver)
-    return SolvedDrive(prepared, fit, standing, adaptive_noise.covariance_inflation(fit, options), odometer_delay)
+    return SolvedDrive(prepared, fit, standing, adaptive_noise.covariance_scaling(fit, options), odometer_delay)
 
 
 def _exclude_faults_and_adapt_noise(fit: DriveFit, options: SmootherOptions) -> DriveFit:
@@ -121,9 +121,8 @@ def _smooth_without_imu(drive: Drive, recipe: Recipe[SmootherOptions]) -> DriveE
         fit = replace(fit, sigma=sigma).solve(problem, recipe.solver)
     with progress.step("covariances"):
         times = readout.output_times(fit.fixes.t, rate=options.rate)
-        estimate = readout.estimate(
-            fit, drive.gravity, adaptive_noise.covariance_inflation(fit, options), options.rate, times
-        )
+        scaling = adaptive_noise.covariance_scaling(fit, options)
+        estimate = readout.estimate(fit, drive.gravity, scaling, options.rate, times)
     path, calibration = estimate.trajectory, readout.calibration_of(fit.solution) | estimate.calibration
     estimate = replace(estimate, trajectory=replace(path, rotation=None), calibration=calibration)
     return replace(estimate, checks=list(checks.of_fit(fit, path)))

@@ -56,16 +56,14 @@ def world_acceleration(imu: Imu, fixes: Fixes, t: Array, options: TwoStageKalman
     """East and north, in the step that follows each time.
 
     North comes from the smoother's initial guess: as one constant turn of the device's attitude, or, where there is
-    none, as the slow correction that a compass would give. That guess also keeps the tilt sound while the vehicle
+    none, as the slow correction that a compass would give. That guess also keeps the tilt right while the vehicle
     accelerates.
     """
     intervals = preintegrate(clean_imu(imu), STEP)
     at_rest = imu_at_rest(intervals, StandstillSettings())
     guess = coarse_alignment.guess_from_fixes(intervals, fixes, fixes.sigmas(options.fix_sigma), at_rest)
-    rotation, weight = (
-        reported_attitude.device_attitude(imu, intervals.t),
-        np.linalg.norm(guess.velocity, axis=1) + 1e-3,
-    )
+    rotation = reported_attitude.device_attitude(imu, intervals.t)
+    weight = np.linalg.norm(guess.velocity, axis=1) + 1e-3
     if (known := np.isfinite(rotation[:, 0, 0])).mean() > 0.9:
         turn = np.nansum(weight * reported_attitude.yaw_between(rotation, rotation_of(guess.pose)))
     else:

@@ -145,9 +145,8 @@ class OnlineDriveEstimator:
                 first = np.searchsorted(self._samples[:, 0], min(now - _GAP_CONTEXT, self.smoother.t[-1] - 1))
                 imu = _as_imu(self._samples[first:])
                 with progress.watching(progress.Watcher()):  # or each gap would be reported once per update
-                    intervals = preintegrate(
-                        _since(clean_imu(imu), self.smoother.t[-1]), self.recipe.options.keyframe_period, 1
-                    )
+                    samples = _since(clean_imu(imu), self.smoother.t[-1])
+                    intervals = preintegrate(samples, self.recipe.options.keyframe_period, 1)
                 self.smoother.advance(intervals, reported_attitude.device_attitude(imu, intervals.t[:-1]), fixes)
             if self.smoother:
                 self._keep_solution(self.smoother)
@@ -166,10 +165,8 @@ class OnlineDriveEstimator:
         extent = np.hypot(*np.ptp(median_filter(fixes.position[:, :2], (3, 1), mode="mirror"), axis=0))
         if extent < max(_MIN_METRES, _MIN_SIGMAS * np.median(self._sigmas(fixes)[:, 0])):
             return False
-        if (
-            self.smoother and self._restarts and now > self._restarts[0] + _RETRY_PERIOD
-        ):  # too late: the history has moved on
-            self._restarts = []
+        if self.smoother and self._restarts and now > self._restarts[0] + _RETRY_PERIOD:
+            self._restarts = []  # too late: the history has moved on
             return False
         recipe = self.recipe
         if self.smoother and self.smoother.rejected > _MAX_REJECTED:
@@ -178,9 +175,8 @@ class OnlineDriveEstimator:
             unscreened = recipe.options.model_copy(update={"screening": False, "adaptive_noise": False})
             recipe = replace(recipe, options=unscreened)
         self._attempted = now
-        self._restarts = (
-            self._restarts[1:] if self.smoother and self._restarts else [now + wait for wait in _RESTART_DELAYS]
-        )
+        planned = [now + wait for wait in _RESTART_DELAYS]
+        self._restarts = self._restarts[1:] if self.smoother and self._restarts else planned
         with progress.watching(progress.Watcher()):
             start = solve_drive(Drive(_as_imu(self._samples), fixes, self.gravity), recipe)
         self.smoother = DriveFixedLagSmoother(start, self.gravity, self.recipe)
@@ -191,7 +187,7 @@ class OnlineDriveEstimator:
         solution, self.updates = window.solution, self.updates + 1
         pose, self._offset = solution["pose"][-1], solution["clock_offset"].item()
         axes = self.gravity.local_axes(position_of(solution["pose"]))
-        self._covariance = window.inflation.apply(readout.position_covariance(solution), axes)
+        self._covariance = window.scaling.apply(readout.position_covariance(solution), axes)
         self._velocity_covariance = solution.covariance(solution.problem["velocity"][-1])[0]
         self._keyframe = gtsam.NavState(POSE.to_gtsam(pose), solution["velocity"][-1])
         parameters = gtsam.PreintegrationParams(self.gravity.at(position_of(pose)))

@@ -44,12 +44,11 @@ class DriveFixedLagSmoother:
     def __init__(self, start: SolvedDrive, gravity: Gravity, recipe: Recipe[SmootherOptions]) -> None:
         solution, fixes, segments = start.fit.solution, start.fit.fixes, start.prepared.segments
         self.recipe = replace(recipe, terms=solution.problem.terms)  # with the noise that the start chose
-        self.gravity, self.fix_sigma, self.inflation, self.rejected = gravity, start.fit.sigma, start.inflation, 0
+        self.gravity, self.fix_sigma, self.scaling, self.rejected = gravity, start.fit.sigma, start.scaling, 0
         self._intervals, self._attitude = start.prepared.intervals[:], start.prepared.attitude
         self._marginal: Marginal | None = None
-        self._state = {
-            name: value for name, value in solution.state.items() if name not in ("gnss_error", *_PER_SEGMENT)
-        }
+        apart = ("gnss_error", *_PER_SEGMENT)
+        self._state = {name: value for name, value in solution.state.items() if name not in apart}
         self._errors: dict[float, Array] = {}  # each fix's persistent error, by its time
         self._last_used = -np.inf  # the time of the last fix that is in the marginal
         self._mounting: Array | None = None  # the initial guess of this segment's; None while the sensor is loose
@@ -57,9 +56,7 @@ class DriveFixedLagSmoother:
         if not segments.handled[-1]:
             last_segment = ~segments.handled & (segments.number == segments.number[-1])
             self._mounting, self.mounted_at = solution["mounting"][-1], self._intervals.t[np.argmax(last_segment)]
-            kept = (
-                _PER_SEGMENT if segments.longest[-1] else _PER_SEGMENT[:3]
-            )  # the compass is calibrated in the longest only
+            kept = _PER_SEGMENT if segments.longest[-1] else _PER_SEGMENT[:3]  # only the longest has a compass
             self._state |= {name: value[-1:] for name, value in solution.state.items() if name in kept}
         if len(spells := runs(segments.handled)):
             self.picked_up_at = self._intervals.t[spells[-1, 0]]
@@ -114,13 +111,11 @@ class DriveFixedLagSmoother:
 
     def _build_problem(self, fixes: Fixes, mounted: Array) -> Problem:
         options, intervals, state = self.recipe.options, self._intervals, self._state
-        in_marginal = [
-            priors.start.name,
-            inertial.bias_prior.name if inertial.bias_walk.name in self.recipe.terms else "",
-        ]
-        terms = {
-            name: term for name, term in self.recipe.terms.items() if not self._marginal or name not in in_marginal
-        }
+        terms = dict(self.recipe.terms)
+        if self._marginal:  # it holds the priors on the first keyframe
+            terms.pop(priors.start.name, None)
+            if inertial.bias_walk.name in terms:
+                terms.pop(inertial.bias_prior.name, None)
         mounting = np.eye(3) if self._mounting is None else self._mounting
         problem, guess = Problem(terms), InitialGuess(state["pose"], state["velocity"], state["bias"], mounting)
         vehicle_graph.add_inertial(problem, intervals, guess, self.gravity, earth_rate(self.gravity, options))
@@ -155,9 +150,8 @@ class DriveFixedLagSmoother:
 
     def _marginalise(self, count: int, fixes: Fixes, used: int, picked_up: bool) -> None:
         """Marginalise the first keyframes and fixes; and, if the sensor was picked up, all that its segment showed."""
-        leaving = (
-            dict.fromkeys(_PER_KEYFRAME, count) | {"gnss_error": used} | dict.fromkeys(_PER_SEGMENT, int(picked_up))
-        )
+        leaving = dict.fromkeys(_PER_KEYFRAME, count) | {"gnss_error": used}
+        leaving |= dict.fromkeys(_PER_SEGMENT, int(picked_up))
         if count or (picked_up and self._marginal):
             self._marginal = marginalise(self.solution, leaving)
         state = {name: value[leaving.get(name, 0) :] for name, value in self.solution.state.items()}

@@ -42,7 +42,7 @@ _MIN_LASTING_RATIO = 1.1  # it is added only if it exceeds the scatter by this r
 
 
 @dataclass(frozen=True)
-class CovarianceInflation:
+class CovarianceScaling:
     """The position's sigmas, horizontal and vertical, are multiplied by `factor`, and `lasting` metres are added."""
 
     factor: Array = field(default_factory=lambda: np.ones(2))
@@ -149,14 +149,13 @@ def _allow_shocks(fit: DriveFit) -> DriveFit:
 
 
 def _without_vertical(term: Term) -> Term:
-    return term.changed(
-        sigma=term.parameters["sigma"] * _VERTICAL_NHC_SLACK, lateral=term.parameters["lateral"] / _VERTICAL_NHC_SLACK
-    )
+    sigma, lateral = term.parameters["sigma"], term.parameters["lateral"]
+    return term.changed(sigma=sigma * _VERTICAL_NHC_SLACK, lateral=lateral / _VERTICAL_NHC_SLACK)
 
 
-def covariance_inflation(fit: DriveFit, options: SmootherOptions) -> CovarianceInflation:
+def covariance_scaling(fit: DriveFit, options: SmootherOptions) -> CovarianceScaling:
     if not options.adaptive_noise or len(fit.fixes) == 0:
-        return CovarianceInflation()
+        return CovarianceScaling()
     fixes, factor = fit.fixes, np.maximum(misfit(fit), 1)
     if factor.max() > _MAX_CHANCE_MISFIT:
         progress.warn(
@@ -167,19 +166,16 @@ def covariance_inflation(fit: DriveFit, options: SmootherOptions) -> CovarianceI
     lasting = np.array([0, _LASTING_HEIGHT * np.quantile(fixes.stated_sigmas(fit.sigma)[:, 2], 0.1)])
     if options.fix_sigma is None and np.isnan(fixes.sigma_h).all():
         scatter = fit.sigma * factor[0]
-        verified = inertial.imu.name in fit.solution.families
-        least = (
-            float(np.clip(_LASTING_PER_SCATTER * scatter, _PRECISE_SIGMA, _CONSUMER_SIGMA))
-            if verified
-            else _CONSUMER_SIGMA
-        )
+        least = _CONSUMER_SIGMA
+        if inertial.imu.name in fit.solution.families:  # only an IMU can show that the fixes are precise
+            least = float(np.clip(_LASTING_PER_SCATTER * scatter, _PRECISE_SIGMA, _CONSUMER_SIGMA))
         if least > _MIN_LASTING_RATIO * scatter:
             lasting = np.maximum(lasting, math.sqrt(least**2 - scatter**2) * np.array([1, _HEIGHT_RATIO]))
             progress.warn(
                 f"the fixes state no sigma, and their scatter of {scatter:.2g} m says nothing of an error that lasts; "
                 f"the path's sigmas assume {least:.2g} m. Set `options.fix_sigma` if you know better"
             )
-    return CovarianceInflation(factor, lasting)
+    return CovarianceScaling(factor, lasting)
 
 
 def _scale_sigmas(problem: Problem, families: Collection[str], times: float) -> Problem:

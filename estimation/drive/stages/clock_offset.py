@@ -28,10 +28,8 @@ def gross_offset(imu: Imu, fixes: Fixes) -> float | None:
     velocity = uniform_filter1d(np.gradient(path, _STEP), _WIDTH // 2)
     valid = (np.abs(velocity) > _MIN_SPEED) & (np.interp(t, fixes.t[1:], np.diff(fixes.t)) < _MAX_FIX_STEP)
     gnss_turn = np.angle(velocity[1:] * velocity[:-1].conj()) * (valid[1:] & valid[:-1])
-    gyro_turn, gnss_turn = (
-        uniform_filter1d(gyro_turn - np.median(gyro_turn), _WIDTH),
-        uniform_filter1d(gnss_turn, _WIDTH),
-    )
+    gyro_turn = uniform_filter1d(gyro_turn - np.median(gyro_turn), _WIDTH)
+    gnss_turn = uniform_filter1d(gnss_turn, _WIDTH)
     if min(np.abs(gyro_turn).sum(), np.abs(gnss_turn).sum()) < _MIN_TURNING:
         return None
 

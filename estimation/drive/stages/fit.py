@@ -53,9 +53,8 @@ class DriveFit:
         fixes, problem = replace(self.fixes, inflation=inflation), self.solution.restarted()
         anew = self.fixes.suspect & ~fixes.suspect
         reach = self.distance[anew, 0] / gnss_graph.white_sigmas(problem, fixes, self.sigma)[anew, 0]
-        anneal = (
-            {"gnss": float(np.median(reach))} if anew.any() and np.median(reach) > _MAX_UNANNEALED_DISTANCE else None
-        )
+        far = anew.any() and np.median(reach) > _MAX_UNANNEALED_DISTANCE
+        anneal = {"gnss": float(np.median(reach))} if far else None
         problem = gnss_graph.with_fixes(problem, self.t, fixes, self.sigma)
         return replace(self, fixes=fixes, solution=solve(problem, gnss_graph.ROUGH_SOLVE, anneal))
 

@@ -15,7 +15,7 @@ import numpy as np
 from estimation import progress
 from estimation.drive.stages import gnss_screening
 from estimation.drive.stages.fit import DriveFit
-from estimation.drive.stages.gnss_screening import FROZEN, INFLATION_PER_METRE, MIN_RUN, median_over_time
+from estimation.drive.stages.gnss_screening import FROZEN, INFLATION_PER_METRE, MIN_RUN, displacements, median_over_time
 from estimation.self_check import describe_spans
 from estimation.trajectory import runs
 from factors.core.geometry import Array, Mask, rotate
@@ -129,15 +129,12 @@ def _suspected_faults(fit: DriveFit) -> Array:
     if rows.sum() >= 3 * MIN_RUN:
         sigmas = fit.fixes.stated_sigmas(fit.sigma)[rows]
         offset = rotate(fit.fixes.local_axes, fit.offset)[rows]  # in world axes
-        distance[rows] = gnss_screening.displacements(
-            fit.fixes[rows], offset, sigmas, path_slack(t[rows]), margins=True
-        )
+        distance[rows] = displacements(fit.fixes[rows], offset, sigmas, path_slack(t[rows]), margins=True)
     trusted_excess = normalised_distance(fit) * trusted
     far, worst = trusted_excess > DISTANCE_GATE, trusted_excess[:, 0].argmax()
     # A captured path is bent all along, which makes the usual distance large. So the worst place is always tried.
-    far[worst, 0] |= (
-        trusted_excess[worst, 0] > DISTANCE_GATE / 2 and _distance_in_sigmas(fit)[worst, 0] > DISTANCE_GATE + 1
-    )
+    stands_out = trusted_excess[worst, 0] > DISTANCE_GATE / 2
+    far[worst, 0] |= stands_out and _distance_in_sigmas(fit)[worst, 0] > DISTANCE_GATE + 1
     for column in range(2):
         for first, stop in runs(_within(t, far[:, column], _FAULT_REACH)):
             size = fit.distance[first:stop, column][far[first:stop, column]].max()

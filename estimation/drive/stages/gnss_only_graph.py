@@ -35,9 +35,8 @@ def first_solve(drive: Drive, recipe: Recipe[SmootherOptions]) -> DriveFit:
     if odometer_speed is not None:
         speed, _ = odometer_calibration.rescale(odometer_speed, fixes, None)
         aiding.add_odometer_without_imu(problem, _usable_speed(speed, t, fixes))
-    return DriveFit(
-        solve(gnss_graph.with_fixes(problem, t, fixes, sigma), gnss_graph.ROUGH_SOLVE, anneal), t, fixes, sigma
-    )
+    solution = solve(gnss_graph.with_fixes(problem, t, fixes, sigma), gnss_graph.ROUGH_SOLVE, anneal)
+    return DriveFit(solution, t, fixes, sigma)
 
 
 def _usable_speed(speed: Series, t: Array, fixes: Fixes) -> Array:

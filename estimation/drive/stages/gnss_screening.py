@@ -68,9 +68,8 @@ def screen(fixes: Fixes, quiet: Mask | None) -> Fixes:
         found = displacements(live, live.position, live.stated_sigmas(0.0), slack, margins=quiet is not None)
         inflation[~frozen] = found * (1 if quiet is None else INFLATION_PER_METRE)
     inflation[frozen] = FROZEN
-    return (
-        replace(fixes, inflation=inflation, speed=np.where(frozen, np.nan, fixes.speed)) if inflation.any() else fixes
-    )
+    speed = np.where(frozen, np.nan, fixes.speed)
+    return replace(fixes, inflation=inflation, speed=speed) if inflation.any() else fixes
 
 
 def outages(t: Array) -> Mask:
@@ -114,9 +113,8 @@ def frozen_fixes(fixes: Fixes, quiet: Mask | None) -> Mask:
                 far = len(after) > 0 and after.min() > _MAX_MULTIPATH
                 both = stops_dead and (jumps_away or len(after) == 0)
                 jumps_away = stops_dead = both or (jumps_away and far) or (imu_moves and (jumps_away or stops_dead))
-            frozen[first + 1 : stop] |= (
-                jumps_away or stops_dead or (exact and imu_moves and length >= _MIN_FREEZE_BY_IMU)
-            )
+            frozen_by_imu = exact and imu_moves and length >= _MIN_FREEZE_BY_IMU
+            frozen[first + 1 : stop] |= jumps_away or stops_dead or frozen_by_imu
     return frozen
 
 
@@ -176,11 +174,8 @@ def _distance_from_trusted(t: Array, level: Array, jump: Mask, outage: Mask, noi
         unseen = len(ends) == 1 or outage[ends[0] : ends[1]].any()
         if start < end < start + 2 * MIN_RUN and not (unseen and in_long_segment[start:end].any()):
             continue  # a few outliers, which the loss drops
-        between = (
-            level[start:end]
-            if run and not in_long_segment[start:end].any()
-            else level[start:end][in_long_segment[start:end]]
-        )
+        long = in_long_segment[start:end]
+        between = level[start:end] if run and not long.any() else level[start:end][long]
         size = float(np.linalg.norm(np.ptp(np.vstack([level[ends], between]), axis=0)))
         returned = not unseen and _has_returned(np.linalg.norm(np.diff(level[ends], axis=0)), size, noise)
         if run and (margins or returned or size > _MIN_SURE_JUMP * noise):
@@ -206,17 +201,15 @@ def _viterbi(duration: Array, level: Array, after_outage: Mask, lasting: Mask, n
         earlier = np.arange(last - 1, max(last - _LOOK_BACK, 0) - 1, -1)
         mismatch = np.linalg.norm(level[earlier] - level[last], axis=1)
         excursion = np.maximum.accumulate(mismatch * lasting[earlier])
-        event = np.where(mismatch < 0.7 * excursion, _PARTIAL_RETURN_COST, _LASTING_JUMP_COST) * ~_has_returned(
-            mismatch, excursion, noise
-        )
+        event = np.where(mismatch < 0.7 * excursion, _PARTIAL_RETURN_COST, _LASTING_JUMP_COST)
+        event *= ~_has_returned(mismatch, excursion, noise)
         event[piece[earlier] != piece[last]] = _OUTAGE_COST
         event[0] *= not after_outage[last]
         total = cost[earlier] + spent[last] - spent[earlier + 1] + event
         if total.min() < cost[last]:
             cost[last], previous[last] = total.min(), earlier[total.argmin()]
-    trusted = [
-        int(np.argmin(cost + spent[-1] - spent[1:] + _OUTAGE_COST * (np.arange(len(duration)) < len(duration) - 1)))
-    ]
+    ends_early = np.arange(len(duration)) < len(duration) - 1
+    trusted = [int(np.argmin(cost + spent[-1] - spent[1:] + _OUTAGE_COST * ends_early))]
     while previous[trusted[-1]] >= 0:
         trusted.append(int(previous[trusted[-1]]))
     return trusted[::-1]

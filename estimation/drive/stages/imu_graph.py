@@ -13,8 +13,9 @@ from estimation.dead_reckoning.remounting import MountSegments, find_segments, g
 from estimation.dead_reckoning.reported_attitude import device_attitude
 from estimation.drive.options import SmootherOptions
 from estimation.drive.records import Drive
-from estimation.drive.stages import gnss_screening, odometer_calibration
+from estimation.drive.stages import gnss_screening
 from estimation.drive.stages.fit import DriveFit
+from estimation.drive.stages.odometer_calibration import estimate_delay, rescale, speed_at
 from estimation.errors import UnusableDataError
 from estimation.graph import Problem, solve
 from estimation.method import Recipe
@@ -66,7 +67,7 @@ def _wheel_speed(drive: Drive, intervals: ImuIntervals, recipe: Recipe[SmootherO
         raise UnusableDataError(
             "an odometer needs a vehicle with wheels; choose another `vehicle`, or set `odometer: off`"
         )
-    return odometer_calibration.rescale(drive.odometer, drive.fixes, intervals)
+    return rescale(drive.odometer, drive.fixes, intervals)
 
 
 def earth_rate(gravity: Gravity, options: SmootherOptions) -> Array | None:
@@ -94,7 +95,7 @@ def add_vehicle(
         problem.add(nhc.mounting_roll, mounting=problem["mounting"], up=up / np.linalg.norm(up))
 
 
-def _first_guess(prepared: PreparedDrive, options: SmootherOptions) -> InitialGuess:
+def _initial_guess(prepared: PreparedDrive, options: SmootherOptions) -> InitialGuess:
     drive, intervals, segments, quiet = prepared.drive, prepared.intervals, prepared.segments, prepared.quiet
     fixes = drive.fixes.shifted(options.clock_offset or 0.0)
     sigmas, model = fixes.sigmas(options.fix_sigma or gnss_graph.DEFAULT_SIGMA), options.model
@@ -112,7 +113,7 @@ def _first_guess(prepared: PreparedDrive, options: SmootherOptions) -> InitialGu
 def build(prepared: PreparedDrive, recipe: Recipe[SmootherOptions]) -> Problem:
     """All that can be added before a first solution, at the initial guess. Each solve adds the fixes' own factors."""
     drive, intervals, segments, options = prepared.drive, prepared.intervals, prepared.segments, recipe.options
-    guess, problem = _first_guess(prepared, options), recipe.problem()
+    guess, problem = _initial_guess(prepared, options), recipe.problem()
     vehicle_graph.add_inertial(problem, intervals, guess, drive.gravity, earth_rate(drive.gravity, options))
     add_vehicle(problem, intervals, guess, drive.gravity, options, segments)
     gnss_graph.add_fix_variables(problem, drive.fixes, options.clock_offset if len(drive.fixes) else 0.0)
@@ -122,7 +123,7 @@ def build(prepared: PreparedDrive, recipe: Recipe[SmootherOptions]) -> Problem:
         forward = guess.mounting.reshape(-1, 3, 3)[0, 0]
         problem.add(priors.datum, pose=problem["pose"][0], forward=forward)
     if drive.odometer is not None:
-        aiding.add_odometer(problem, intervals, segments, odometer_calibration.speed_at(drive.odometer, intervals.t))
+        aiding.add_odometer(problem, intervals, segments, speed_at(drive.odometer, intervals.t))
     return problem
 
 
@@ -137,13 +138,9 @@ def add_aiding(problem: Problem, prepared: PreparedDrive, options: SmootherOptio
     moving = segments.longest & (speed[:-1] > MIN_COMPASS_SPEED)
     vehicle_graph.add_compass(problem, intervals, moving)
     vehicle_graph.add_attitude(problem, prepared.attitude, moving)
-    if drive.odometer is not None and (
-        delay := odometer_calibration.estimate_delay(drive.odometer, intervals.t, speed)
-    ):
+    if drive.odometer is not None and (delay := estimate_delay(drive.odometer, intervals.t, speed)):
         problem = problem.restarted({}, without=[odometer.odometer])
-        aiding.add_odometer(
-            problem, intervals, segments, odometer_calibration.speed_at(drive.odometer, intervals.t + delay)
-        )
+        aiding.add_odometer(problem, intervals, segments, speed_at(drive.odometer, intervals.t + delay))
     aiding.add_cabin_barometer(problem, intervals.t, drive.barometer, drive.gravity)
     return problem, delay
 

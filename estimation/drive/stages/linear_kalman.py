@@ -75,9 +75,7 @@ def run_two_stages(
 
 def filter_fixes(fixes: Fixes, fix_sigma: float) -> Trajectory:
     """One filter at constant velocity, for where there is no IMU: the second stage adds nothing to the first."""
-    t, alone = (
-        output_times(fixes.t),
-        TwoStageKalmanOptions(fix_sigma=fix_sigma, position_factor=1e-9, velocity_factor=1e-9),
-    )
+    t = output_times(fixes.t)
+    alone = TwoStageKalmanOptions(fix_sigma=fix_sigma, position_factor=1e-9, velocity_factor=1e-9)
     path = run_two_stages(t, np.zeros((len(t), 2)), BLIND_DEVIATION, fixes, alone)
     return replace(path, covariance=None)

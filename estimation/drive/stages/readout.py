@@ -11,7 +11,7 @@ from estimation.dead_reckoning.records import Gravity
 from estimation.dead_reckoning.vehicle_graph import between_keyframes, earth_readings
 from estimation.drive.records import CalibratedConstant, DriveEstimate
 from estimation.drive.stages import gnss_exclusion
-from estimation.drive.stages.adaptive_noise import CovarianceInflation
+from estimation.drive.stages.adaptive_noise import CovarianceScaling
 from estimation.drive.stages.fit import DriveFit
 from estimation.graph import Solution
 from estimation.trajectory import interpolate, regular_times
@@ -37,7 +37,7 @@ _CONSTANTS = {
 
 
 def estimate(
-    fit: DriveFit, gravity: Gravity, inflation: CovarianceInflation, rate: float, times: Array | None = None
+    fit: DriveFit, gravity: Gravity, scaling: CovarianceScaling, rate: float, times: Array | None = None
 ) -> DriveEstimate:
     """The trajectory is at `times`; by default at `rate`, over all keyframes and fixes."""
     solution, t, fixes = fit.solution, fit.t, fit.fixes
@@ -45,14 +45,13 @@ def estimate(
     if times is None:
         times = regular_times(fixes.t.min(initial=t[0] - offset), fixes.t.max(initial=t[-1] - offset), rate)
     path = between_keyframes(t, solution["pose"], solution["velocity"], times + offset)
-    covariance = inflation.apply(position_covariance(solution), gravity.local_axes(position_of(solution["pose"])))
+    covariance = scaling.apply(position_covariance(solution), gravity.local_axes(position_of(solution["pose"])))
     calibration = {}
     if np.isnan(fixes.sigma_h).any():
         calibration["fix_sigma"] = CalibratedConstant(("",), "m", np.array([fit.sigma]))
     path = replace(path, t=times, covariance=interpolate(times + offset, t, covariance))
-    return DriveEstimate(
-        path, calibration, outliers_of(fit), solution=solution, rejected=gnss_exclusion.report_rejected(fit)
-    )
+    outliers, rejected = outliers_of(fit), gnss_exclusion.report_rejected(fit)
+    return DriveEstimate(path, calibration, outliers, solution=solution, rejected=rejected)
 
 
 def position_covariance(solution: Solution) -> Array:

@@ -37,11 +37,8 @@ def find_standstills(
     if not parked.any():
         return fit, standing
     problem = with_zupts(fit, intervals, standing | parked)
-    anneal_from = {
-        name: size / problem.terms[name].parameters["sigma"]
-        for name, size in (("zero_displacement", speed[:-1][parked].max()), ("zero_rotation", 0.02))
-        if name in problem.terms
-    }
+    sizes, terms = {"zero_displacement": speed[:-1][parked].max(), "zero_rotation": 0.02}, problem.terms
+    anneal_from = {name: size / terms[name].parameters["sigma"] for name, size in sizes.items() if name in terms}
     halted = solve(problem, gnss_graph.ROUGH_SOLVE, anneal_from)
     standing = zupt_detection.detect_zupts(intervals, halted["velocity"], settings) & ~handled
     return replace(fit, solution=halted), standing
@@ -49,15 +46,14 @@ def find_standstills(
 
 def with_zupts(fit: DriveFit, intervals: ImuIntervals, standing: Mask) -> Problem:
     """The problem restarted from its solution, with these ZUPTs in place of any that it had."""
-    problem = vehicle_graph.without_factors(
-        fit.solution.restarted(), [zupt.zero_displacement.name, zupt.zero_rotation.name]
-    )
+    names = [zupt.zero_displacement.name, zupt.zero_rotation.name]
+    problem = vehicle_graph.without_factors(fit.solution.restarted(), names)
     vehicle_graph.add_zupts(problem, intervals, standing)
     return problem
 
 
 def at_rest_without_fixes(fit: DriveFit, intervals: ImuIntervals, settings: StandstillSettings) -> Mask:
-    """Quiet spells away from any fix, unlike anything that the IMU measured while the fixes showed the vehicle moving."""
+    """Quiet spells away from any fix, unlike all that the IMU measured while the fixes showed the vehicle moving."""
     t, trusted = intervals.t[:-1], fit.fixes.t[~fit.fixes.suspect] + fit.solution["clock_offset"].item()
     near_fix = np.searchsorted(trusted, t + _FIX_REACH) > np.searchsorted(trusted, t - _FIX_REACH)
     driving = near_fix & (np.linalg.norm(fit.solution["velocity"][:-1], axis=1) > _MIN_DRIVING_SPEED)

@@ -48,9 +48,8 @@ def evidence_of(imu: Imu, fixes: Fixes, odometer: Series | None) -> AxisEvidence
     steady = force @ usual > 0.9 * np.linalg.norm(force, axis=1) * np.linalg.norm(usual)
     steady &= np.diff(imu.t)[interval_of(t, imu.t)] < 2 * STEP
     steady = gaussian_filter1d(1.0 * ~steady, _MARGIN / STEP) < 0.02
-    busy = np.convolve(
-        known & steady & (speed > _MIN_SPEED), np.ones(round(min(_MAX_DURATION / STEP, len(t)))), "valid"
-    )
+    window = np.ones(round(min(_MAX_DURATION / STEP, len(t))))
+    busy = np.convolve(known & steady & (speed > _MIN_SPEED), window, "valid")
     rows = slice(first := int(busy.argmax()), first + round(_MAX_DURATION / STEP))
     t, mean, speed, valid = t[rows], mean[rows], speed[rows], (known & steady)[rows]
     if valid.sum() < 10 / STEP:

@@ -16,13 +16,7 @@ from estimation import progress
 from estimation.dead_reckoning.records import Fixes, Imu, Series
 from estimation.drive.stages.imu_axes import likelihood
 from estimation.drive.stages.imu_axes.evidence import AxisEvidence, evidence_of
-from estimation.drive.stages.imu_axes.likelihood import (
-    COURSE_FLOOR,
-    AxisHypothesis,
-    exact_cost,
-    missed_turns,
-    trimmed_rms,
-)
+from estimation.drive.stages.imu_axes.likelihood import COURSE_FLOOR, AxisHypothesis, exact_cost, trimmed_rms
 from estimation.trajectory import interpolate
 from factors.core.geometry import Array
 
@@ -58,9 +52,8 @@ def correct_axes(imu: Imu, fixes: Fixes, odometer: Series | None = None) -> Imu:
 @cache
 def hypotheses() -> list[AxisHypothesis]:
     """One for each class that no common rotation joins, the simplest first: the IMU as it is."""
-    signed = [
-        np.eye(3)[list(order)] * signs for order in permutations(range(3)) for signs in product((1, -1), repeat=3)
-    ]
+    orders, signs = permutations(range(3)), product((1, -1), repeat=3)
+    signed = [np.eye(3)[list(order)] * sign for order, sign in product(orders, signs)]  # the 48 signed permutations
     same = np.eye(3)
     every = [AxisHypothesis(*pair) for one in signed for pair in ((same, one), (one, same), (-same, one))]
     classes: dict[bytes, AxisHypothesis] = {}
@@ -118,12 +111,8 @@ def _gyro_scale(evidence: AxisEvidence, step: float) -> tuple[float, str]:
         return 1.0, ""
     mismatch = {scale: abs(np.log(scale * gyro_turn / gnss_turn)) for scale in causes}
     scales = [scale for scale in causes if scale == 1 or mismatch[scale] < np.log(_MAX_TURN_RATIO)]
-    misfits = {
-        scale: min(
-            trimmed_rms(missed_turns(evidence, scale * sign * up)) for up in _verticals(evidence) for sign in (1, -1)
-        )
-        for scale in scales
-    }
+    axes = [sign * up for up in _verticals(evidence) for sign in (1, -1)]
+    misfits = {scale: min(likelihood.turn_misfit(evidence, scale * axis) for axis in axes) for scale in scales}
     bound = min(_MAX_UNEXPLAINED * min(misfits[1.0], trimmed_rms(evidence.turns)), 1.5 * min(misfits.values()))
     if not (close := [scale for scale in scales if misfits[scale] < bound]):
         return 1.0, ""
@@ -147,9 +136,8 @@ def _describe(hypothesis: AxisHypothesis) -> str:
     accel, gyro = hypothesis.accel, hypothesis.gyro
     if (accel == -np.eye(3)).all() and (gyro == -np.eye(3)).all():
         return "the IMU's axes are left-handed: one has the opposite sign, or two are swapped"
-    return ", and ".join(
-        filter(None, [_describe_sensor("accelerometer", "a", accel), _describe_sensor("gyroscope", "g", gyro)])
-    )
+    faults = _describe_sensor("accelerometer", "a", accel), _describe_sensor("gyroscope", "g", gyro)
+    return ", and ".join(filter(None, faults))
 
 
 def _mistakes(matrix: Array, negated: float) -> float:

@@ -80,18 +80,18 @@ class ForceFit:
 
 def course_misfit(evidence: AxisEvidence, hypothesis: AxisHypothesis) -> float:
     up = hypothesis.accel @ evidence.force[evidence.valid].mean(axis=0)
-    return trimmed_rms(missed_turns(evidence, hypothesis.gyro.T @ up / np.linalg.norm(up)))
+    return turn_misfit(evidence, hypothesis.gyro.T @ up / np.linalg.norm(up))
 
 
-def missed_turns(evidence: AxisEvidence, axis: Array) -> Array:
-    """The turns from chord to chord, less those that the gyroscope gives about an axis, and less its bias."""
+def turn_misfit(evidence: AxisEvidence, axis: Array) -> float:
+    """The RMS of the turns from chord to chord, less those that the gyroscope gives about an axis, and its bias."""
     if len(evidence.turns) == 0:
-        return evidence.turns
+        return trimmed_rms(evidence.turns)
     rate = evidence.rate @ axis
     path = np.cumsum((evidence.speed + 0.1) * np.exp(1j * STEP * np.cumsum(rate - np.median(rate))))
     chords = np.diff(np.interp(evidence.chords, evidence.t, path), axis=1)
     missed = wrap(evidence.turns - np.angle(chords[:, 1] * chords[:, 0].conj()))
-    return missed - np.median(missed)
+    return trimmed_rms(missed - np.median(missed))
 
 
 def trimmed_rms(angles: Array) -> float:
