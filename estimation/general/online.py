@@ -18,9 +18,9 @@ from scipy.special import chdtri
 
 from estimation import progress
 from estimation.errors import SolveError, UnusableDataError
-from estimation.general import gauge
 from estimation.general.pipeline import SOLVER, GraphOptions, build
 from estimation.general.records import GraphData, GraphEstimate
+from estimation.general.stages import gauge
 from estimation.graph import Problem, Solution
 from estimation.graph.batch import Batch
 from estimation.graph.elimination import IndeterminateError, indeterminate
@@ -28,8 +28,8 @@ from estimation.graph.estimates import Estimate, estimates_of
 from estimation.graph.lookup import follows
 from estimation.graph.point import LinearisationPoint
 from estimation.graph.variables import split_key
-from estimation.initialisation.growth import Growth
-from estimation.initialisation.initial import reckon
+from estimation.initialisation.incremental import Growth
+from estimation.initialisation.initial_guess import reckon
 from estimation.initialisation.points import start_points
 from estimation.method import Recipe
 from factors.core.geometry import Array

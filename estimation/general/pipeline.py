@@ -7,15 +7,15 @@ import numpy as np
 
 from estimation import progress
 from estimation.errors import UnusableDataError
-from estimation.general import gauge, noise, robust
-from estimation.general.from_file import add_file
 from estimation.general.records import GraphData, GraphEstimate, GraphFile
+from estimation.general.stages import gauge, gnc, noise
+from estimation.general.stages.from_file import add_file
 from estimation.graph import Problem, Solution, SolverSettings, solve
 from estimation.graph.batch import Batch
 from estimation.graph.estimates import estimates_of
 from estimation.graph.variables import State
-from estimation.initialisation.growth import grow
-from estimation.initialisation.initial import Reckoning, reckon
+from estimation.initialisation.incremental import grow
+from estimation.initialisation.initial_guess import Reckoning, reckon
 from estimation.initialisation.points import start_points
 from estimation.method import Recipe
 from estimation.user_graph.attaching import add_family
@@ -97,11 +97,11 @@ def start_and_solve(problem: Problem, settings: SolverSettings, start: Start = "
         )
         held = held or gauge.fix_what_is_free(problem)
     with progress.step("solving"):
-        if robust.is_needed(problem):
+        if gnc.is_needed(problem):
             # A gauge factor holds the first start's frame, so a second start needs a held pose.
             second = start == "auto" and not grown and len(problem.batches) == len(stated.batches)
             chain = (lambda: _with_points(stated, reckon(stated, use_chordal=False))) if second else None
-            solution = robust.solve_robustly(problem, settings, reckoned, chain)
+            solution = gnc.solve_robustly(problem, settings, reckoned, chain)
         else:
             solution = solve(problem, settings)
     if not any(batch.stated and batch.stated.noise.learned for batch in problem.batches):

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
-from estimation.general.noise import Mixture
+from estimation.general.stages.noise import Mixture
 from estimation.geodesy import Origin
 from estimation.graph import Solution
 from estimation.graph.estimates import Estimate

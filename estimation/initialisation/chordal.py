@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from estimation.graph.normal_equations import factorise
-from estimation.initialisation.links import Edges
+from estimation.initialisation.pose_graph import Edges
 from factors.core.geometry import Array, Mask, rotate
 from factors.core.manifolds import ROTATION, ROTATION2, Manifold, Rigid
 

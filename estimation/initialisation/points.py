@@ -11,7 +11,7 @@ from estimation.graph.expressions import Expression
 from estimation.graph.problem import Problem
 from estimation.graph.stated import Geometry
 from estimation.graph.variables import State
-from estimation.initialisation.links import with_geometry
+from estimation.initialisation.pose_graph import with_geometry
 from estimation.initialisation.trilateration import Fix, triangulate, trilaterate
 from estimation.numerics.columns import Columns, groups
 from factors.core.geometry import Array, Indices, Mask, rotate

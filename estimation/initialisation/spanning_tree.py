@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from estimation.initialisation.links import PoseGraph
+from estimation.initialisation.pose_graph import PoseGraph
 from factors.core.geometry import Array, Indices, Mask
 
 

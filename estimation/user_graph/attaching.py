@@ -12,7 +12,7 @@ from estimation.graph.batch import Term
 from estimation.graph.problem import Problem
 from estimation.graph.stated import NoiseModel, Stated
 from estimation.graph.variables import Variables
-from estimation.initialisation.initial import start_from_known
+from estimation.initialisation.initial_guess import start_from_known
 from estimation.user_graph import audit, sampling
 from estimation.user_graph.binding import SHIFTS, Binder, OutsideKeyframesError, UnusableRowsError
 from estimation.user_graph.records import ArrayTable, Attachment, nearest_name

@@ -11,9 +11,9 @@ import numpy as np
 from estimation import progress
 from estimation.general import pipeline
 from estimation.general.checks import independence
-from estimation.general.gauge import GAUGE
 from estimation.general.methods import METHODS
 from estimation.general.records import GraphData, GraphEstimate
+from estimation.general.stages.gauge import GAUGE
 from estimation.geodesy import Origin
 from estimation.graph import Problem
 from estimation.method import Method, Recipe

@@ -15,7 +15,7 @@ from estimation.graph.point import LinearisationPoint
 from estimation.graph.problem import Problem
 from estimation.graph.stated import Stated
 from estimation.graph.variables import Block, Variables
-from estimation.initialisation.links import with_geometry
+from estimation.initialisation.pose_graph import with_geometry
 from factors.core.declaration import FamilyError
 from factors.core.geometry import Array, Indices
 from factors.core.manifolds import POSE, POSE2, Manifold, Rigid

@@ -18,9 +18,9 @@ from estimation.graph.lookup import follows
 from estimation.graph.problem import Problem
 from estimation.graph.solver import LevenbergMarquardt
 from estimation.graph.variables import Block, Variables
-from estimation.initialisation.initial import Reckoning
-from estimation.initialisation.links import with_geometry
+from estimation.initialisation.initial_guess import Reckoning
 from estimation.initialisation.points import has_values, start_points
+from estimation.initialisation.pose_graph import with_geometry
 from factors.core.geometry import Array, Mask
 from factors.core.losses import Loss
 from factors.core.manifolds import Manifold, Rigid

@@ -28,7 +28,7 @@ from estimation.graph.solution import Iteration, Status
 from estimation.graph.solver import LevenbergMarquardt
 from estimation.graph.sparse_jacobian import least_squares, sparse_jacobians
 from estimation.graph.variables import State
-from estimation.initialisation.initial import Reckoning
+from estimation.initialisation.initial_guess import Reckoning
 from factors.core.geometry import Array, Mask
 from factors.core.losses import LEAST_SQUARES, Loss
 

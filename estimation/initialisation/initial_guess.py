@@ -9,8 +9,8 @@ from estimation.graph.batch import Batch
 from estimation.graph.problem import Problem
 from estimation.initialisation import points
 from estimation.initialisation.chordal import chordal
-from estimation.initialisation.consistency import corroborated
-from estimation.initialisation.links import PoseGraph, pose_graphs, with_geometry
+from estimation.initialisation.pairwise_consistency import corroborated
+from estimation.initialisation.pose_graph import PoseGraph, pose_graphs, with_geometry
 from estimation.initialisation.spanning_tree import components, dead_reckon, roots_of
 from factors.core.geometry import Array, Indices, Mask
 from factors.core.manifolds import POSE, Manifold, Rigid

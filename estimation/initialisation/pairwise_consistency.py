@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
-from estimation.initialisation.links import Edges
+from estimation.initialisation.pose_graph import Edges
 from factors.core.geometry import Array, Mask
 from factors.core.manifolds import Rigid
 

@@ -1,0 +1,1 @@
+"""The stages of the task `graph`, which `pipeline` puts in order."""
