@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar, copy_context
 from functools import cache, partial
 from typing import Any, Protocol, TypeVar
@@ -18,7 +18,7 @@ Result = TypeVar("Result")
 Spread = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]
 """Applies a function to each item, and yields the results in order: `Lost` for an item that kills its process."""
 
-_WORTHWHILE = 30  # light items: fewer are done sooner than local workers start
+_MIN_LIGHT_ITEMS = 30  # light items: fewer are done sooner than local workers start
 _MOST_THREADS = 4  # more would mostly wait for the interpreter's lock
 
 
@@ -30,20 +30,22 @@ class Lost:
 
 class Memory(Protocol):
     def get(self, key: str) -> Any | None: ...
-    def put(self, key: str, value: Any) -> None: ...
+    def put(self, key: str, value: object) -> None: ...
 
 
-def here(function: Callable[[Any], Any], items: Sequence[Any]) -> Iterable[Any]:
+def here(function: Callable[[Item], Result], items: Sequence[Item]) -> Iterable[Result]:
     return map(function, items)
 
 
-def locally(function: Callable[[Any], Any], items: Sequence[Any], processes: int | None = None) -> Iterable[Any]:
+def locally(function: Callable[[Item], object], items: Sequence[Item], processes: int | None = None) -> Iterable[Any]:
     """Over this machine's cores, or as many processes as given."""
     processes = min(processes or joblib.cpu_count(), len(items))
-    return here(function, items) if processes <= 1 else _despite_deaths(function, items, processes)
+    return here(function, items) if processes <= 1 else _surviving_crashes(function, items, processes)
 
 
-def _despite_deaths(function: Callable[[Any], Any], items: Sequence[Any], processes: int) -> Iterator[Any]:
+def _surviving_crashes(
+    function: Callable[[Item], Result], items: Sequence[Item], processes: int
+) -> Iterator[Result | Lost]:
     """One worker's death takes all of them down. The first item that is still owed then runs alone, to see if it was
     the cause."""
     done, alone = 0, False
@@ -67,7 +69,7 @@ _threads: ContextVar[int | None] = ContextVar("threads", default=None)
 
 
 @contextmanager
-def _set(variable: ContextVar[Any], value: Any) -> Iterator[None]:
+def _set(variable: ContextVar[Item], value: Item) -> Iterator[None]:
     token = variable.set(value)
     try:
         yield
@@ -75,17 +77,17 @@ def _set(variable: ContextVar[Any], value: Any) -> Iterator[None]:
         variable.reset(token)
 
 
-def spreading(spread: Spread | None) -> Any:
+def spreading(spread: Spread | None) -> AbstractContextManager[None]:
     """Inside, `each` sends its work this way. By default it uses local processes where they pay."""
     return _set(_spread, spread)
 
 
-def remembering(memory: Memory) -> Any:
+def remembering(memory: Memory) -> AbstractContextManager[None]:
     """Inside, `each` keeps the results that have keys in this memory."""
     return _set(_memory, memory)
 
 
-def threading(count: int | None) -> Any:
+def threading(count: int | None) -> AbstractContextManager[None]:
     """Inside, `in_threads` uses at most so many. By default it takes one for each core."""
     return _set(_threads, count)
 
@@ -116,7 +118,7 @@ def in_order(
     function: Callable[[Item], Result], items: Sequence[Item], *, heavy: bool = False
 ) -> Iterable[tuple[Result, list[str]] | Lost]:
     """Each item's result and warnings, as soon as they are ready. `heavy` items take seconds each."""
-    spread = _spread.get() or (locally if heavy or len(items) >= _WORTHWHILE else here)
+    spread = _spread.get() or (locally if heavy or len(items) >= _MIN_LIGHT_ITEMS else here)
     return spread(partial(_watched, function), items)
 
 
@@ -126,7 +128,7 @@ def each(
     labels: Sequence[str],
     instead: Callable[[Item, str], Result],
     *,
-    identity: Callable[[Item], Any] | None = None,
+    identity: Callable[[Item], object] | None = None,
     heavy: bool = False,
 ) -> list[Result]:
     """The function's result for every item. Warnings from the work come back with the item's label before them.

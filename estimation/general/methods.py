@@ -5,7 +5,8 @@ from typing import Annotated, Literal
 from pydantic import Field
 
 from estimation.general.online import replay
-from estimation.general.pipeline import SOLVER, GraphOptions, estimate
+from estimation.general.options import SOLVER, GeneralOptions
+from estimation.general.pipeline import estimate
 from estimation.graph import Term
 from estimation.method import Method
 from estimation.user_graph.template import Mixture
@@ -38,7 +39,7 @@ METHODS = (
         "The stated variables and factors, started and solved as one graph.",
         estimate,
         FILE_TERMS,
-        GraphOptions(),
+        GeneralOptions(),
         solves_graph=True,
         solver=SOLVER,
         online=replay,

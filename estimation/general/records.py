@@ -3,7 +3,6 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
-from estimation.general.stages.noise import Mixture
 from estimation.geodesy import Origin
 from estimation.graph import Solution
 from estimation.graph.estimates import Estimate
@@ -58,13 +57,29 @@ class GraphData:
 
 
 @dataclass(frozen=True)
+class GaussianMixture:
+    """In units of the sigmas that the family was given. `means` and `sigmas` are (components, rows of the residual)."""
+
+    shares: Array
+    means: Array
+    sigmas: Array
+
+
+@dataclass(frozen=True)
+class SolvedGraph:
+    solution: Solution
+    gauge: str | None  # says what was held because no factor fixes it
+    noise: dict[str, GaussianMixture]
+
+
+@dataclass(frozen=True)
 class GraphEstimate:
-    """`variables` is the answer: online, each as it was known at its own time, with the last word in `smoothed`."""
+    """`variables` is the answer: online, each as known at its own time, with the final estimates in `smoothed`."""
 
     variables: Mapping[str, Estimate]
     solution: Solution | None
     gauge: str | None = None
-    noise: Mapping[str, Mixture] = field(default_factory=dict)
+    noise: Mapping[str, GaussianMixture] = field(default_factory=dict)
     smoothed: Mapping[str, Estimate] = field(default_factory=dict)
 
     @property

@@ -11,11 +11,12 @@ import gtsam
 import numpy as np
 
 from estimation.errors import SolveError
-from estimation.graph.stated import Stated
+from estimation.graph.stated import Geometry, Stated
 from estimation.graph.variables import State, Variables
 from factors.core.declaration import FactorSettings, Family
 from factors.core.geometry import Array, Indices
 from factors.core.losses import LEAST_SQUARES, Loss
+from factors.core.settings import YamlValue
 
 Rows = tuple[Array, list[Array]]
 
@@ -30,7 +31,7 @@ class Term:
     enabled: bool = True
 
     @classmethod
-    def of(cls, family: Family, *, enabled: bool = True, **settings: Any) -> "Term":
+    def of(cls, family: Family, *, enabled: bool = True, **settings: YamlValue) -> "Term":
         """The family under its own name, with settings as a scenario would give them."""
         return cls(family.name, family, family.settings(**settings), enabled)
 
@@ -38,20 +39,20 @@ class Term:
     def parameters(self) -> dict[str, Any]:
         return {name: getattr(self.settings, name) for name in self.family.parameters}
 
-    def cost(self, **arguments: Any) -> Array:
+    def cost(self, **arguments: object) -> Array:
         """A discrete family's weighted costs, for these values of its choices and its data."""
         return self.settings.weight * np.asarray(self.family.function(**arguments, **self.parameters), dtype=float)
 
-    def changed(self, **settings: Any) -> "Term":
+    def changed(self, **settings: object) -> "Term":
         """A copy with some settings replaced by values that are already in the declared units."""
         return Term(self.name, self.family, self.settings.model_copy(update=settings), self.enabled)
 
-    def carried_by(self, family: Family, **parameters: Any) -> "Term":
+    def carried_by(self, family: Family, **parameters: object) -> "Term":
         """Another family, at its defaults but for these parameters, under this one's name, weight and loss."""
         common = {"weight": self.settings.weight, "loss": self.settings.loss}
         return Term(self.name, family, family.settings(), self.enabled).changed(**common, **parameters)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         # A family's settings class is made at run time, so pickle cannot name it.
         return _restore, (self.name, self.family, dict(self.settings), self.enabled)
 
@@ -79,7 +80,7 @@ class _Evaluator:
             return residual, jacobians
         return self.gain * residual, [self.gain * jacobian for jacobian in jacobians]
 
-    def callback(self, row: int, factor: gtsam.CustomFactor, values: gtsam.Values, out: Any) -> Array:
+    def callback(self, row: int, factor: gtsam.CustomFactor, values: gtsam.Values, out: list[Array] | None) -> Array:
         """Look the row up while our solver linearises; for any other caller, compute it from the given values."""
         rows, at = self.primed, row
         if rows is None:
@@ -125,7 +126,7 @@ class Batch:
         self,
         term: Term,
         variables: Mapping[str, Variables],
-        data: Mapping[str, Any],
+        data: Mapping[str, Array],
         times: Array | None,
         stated: Stated | None = None,
     ) -> None:
@@ -140,9 +141,17 @@ class Batch:
     def __len__(self) -> int:
         return len(next(iter(self.variables.values())))
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         # GTSAM's factors cannot go to another process, and are built again when needed.
         return Batch, (self.term, self.variables, self.data, self.times, self.stated)
+
+    @property
+    def loss(self) -> Loss:
+        return self.term.settings.loss
+
+    @property
+    def geometry(self) -> Geometry | None:
+        return self.stated.geometry if self.stated else None
 
     def chosen(self, rows: Indices) -> "Batch":
         """Some of its factors, to be solved."""
@@ -232,11 +241,9 @@ class Batch:
         noise, callback = loss.wrap(gtsam.noiseModel.Unit.Create(self.rows_each(state))), self._evaluator.callback
         keys_of = np.column_stack([slot.keys for slot in self.variables.values()])
         present = np.column_stack([slot.indices for slot in self.variables.values()]) >= 0
-        listed = (
-            keys_of.tolist()
-            if present.all()
-            else [row[there].tolist() for row, there in zip(keys_of, present, strict=True)]
-        )
+        listed = keys_of.tolist()
+        if not present.all():
+            listed = [row[there].tolist() for row, there in zip(keys_of, present, strict=True)]
         for row in np.flatnonzero((np.diff(np.sort(keys_of, axis=1), axis=1) == 0).any(axis=1)).tolist():
             if len(distinct := list(dict.fromkeys(listed[row]))) < len(listed[row]):
                 self._evaluator.repeats[row], listed[row] = [distinct.index(key) for key in listed[row]], distinct

@@ -75,7 +75,9 @@ def log_determinant(tree: gtsam.GaussianBayesTree, *, held: bool) -> float:
 
 
 def marginal_covariances(tree: gtsam.GaussianBayesTree, dimensions: Mapping[int, int]) -> dict[int, Array]:
-    """Every variable's covariance, in one pass from the root down.
+    """Every variable's covariance, in one pass from the root down. For a clique's conditional R x + S s = d:
+
+        Σ_xs = G Σ_ss,     Σ_xx = R⁻¹ R⁻ᵀ + G Σ_ss Gᵀ,     G = −R⁻¹ S
 
     `gtsam.Marginals` factorises again by Cholesky's method, so it refuses the graphs that need QR.
     """

@@ -14,8 +14,8 @@ import numpy as np
 from estimation.graph.batch import Term
 from estimation.graph.variables import State, Variables
 from factors.core.declaration import Data, Family, Linearized
-from factors.core.geometry import Array
-from factors.core.manifolds import Manifold, Rigid
+from factors.core.geometry import Array, Indices
+from factors.core.manifolds import SCALAR, Angles, Manifold, Rigid
 from factors.general import operations
 
 Jacobians = dict["Expression", Array | None]
@@ -42,7 +42,7 @@ class Expression:
         """The variables of its leaves; those that it mainly stands for come first."""
         return [leaf.variables for leaf in dict.fromkeys(self.leaves()) if leaf.variables is not None]
 
-    def at(self, state: State, rows: Any = slice(None)) -> Array:
+    def at(self, state: State, rows: Indices | slice = slice(None)) -> Array:
         """Its value in some of the rows."""
         if self.variables is not None:
             return self.variables[rows].of(state)
@@ -114,6 +114,21 @@ def components(vector: Expression, chosen: Sequence[int]) -> Expression:
     return apply(Manifold(len(chosen)), partial(operations.components, chosen), vector)
 
 
+def point_in_body(pose: Expression, point: Expression) -> Expression:
+    assert isinstance(pose.manifold, Rigid)
+    return apply(point.manifold, partial(operations.point_in_body, pose.manifold), pose, point)
+
+
+def length(vector: Expression) -> Expression:
+    return apply(SCALAR, operations.length, vector)
+
+
+def polar(vector: Expression, angles: int, *ranges: Expression) -> Expression:
+    """A vector's bearing, and its elevation if `angles` is two; then any `ranges`."""
+    direction = components(apply(Manifold(vector.manifold.dimension - 1), operations.direction, vector), range(angles))
+    return apply(Angles(angles + len(ranges), angles), operations.side_by_side, direction, *ranges)
+
+
 def weighted_sum(weights: Array, *vectors: Expression) -> Expression:
     return apply(Manifold(vectors[0].manifold.dimension), operations.weighted_sum, *vectors, known(weights))
 
@@ -156,7 +171,7 @@ class _Composition:
     expressions: Mapping[str, Expression]
     names: Mapping[Expression, str]
 
-    def __call__(self, **given: Any) -> Linearized:
+    def __call__(self, **given: Array) -> Linearized:
         done: dict[Expression, tuple[Array, Jacobians]] = {
             leaf: (given.pop(name), {} if leaf.variables is None else {leaf: None}) for leaf, name in self.names.items()
         }

@@ -1,4 +1,6 @@
-"""What a fixed-lag smoother keeps of the variables it lets go: one Gaussian factor on their neighbours.
+"""Fixed-lag marginalisation: the Schur complement of the old variables o, as a prior on the kept ones k.
+
+    Λ = Λ_kk − Λ_ko Λ_oo⁻¹ Λ_ok,     found in square-root form, by QR
 
 GTSAM's own fixed-lag smoothers copy all values for every call of a Python factor. Here each window is an ordinary
 problem, and the one before it hands over a `Marginal`.
@@ -94,10 +96,8 @@ def _residual(marginal: Array, **values: Array) -> Linearized:
     known: Marginal = marginal[0]
     residual, jacobians, start = -known.target, [], 0
     for manifold, origin, value in zip(known.manifolds, known.origins, values.values(), strict=True):
-        columns, (offset, by_value) = (
-            known.root[:, start : start + manifold.dimension],
-            _minus(manifold, value[0], origin[0]),
-        )
+        columns = known.root[:, start : start + manifold.dimension]
+        offset, by_value = _minus(manifold, value[0], origin[0])
         residual, start = residual + columns @ offset, start + manifold.dimension
         jacobians.append(columns if by_value is None else columns @ by_value)
     return residual[None], jacobians

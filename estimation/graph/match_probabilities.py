@@ -1,4 +1,9 @@
-"""The probability of each candidate of an association: by GTSAM's elimination, or by belief propagation."""
+"""Marginal association probabilities, by exact elimination or by loopy belief propagation (Williams and Lau, 2014).
+
+With ψ = exp(−cost) the odds of the pair (i, j), the messages from its two ends and its probability are
+
+    μ_ij = 1 / (1 + ∑_{k≠j} ψ_ik ν_ik),     ν_ij = 1 / (1 + ∑_{k≠i} ψ_kj μ_kj),     p = ψ μ ν / (1 + ψ μ ν)
+"""
 
 import gtsam
 import numpy as np
@@ -6,10 +11,10 @@ import numpy as np
 from estimation.graph.association import Association
 from factors.core.geometry import Array, Indices
 
-_SMALL = 12  # candidates in a component that is eliminated exactly
+_MAX_EXACT_CANDIDATES = 12  # candidates in a component that is eliminated exactly
 _LARGEST_COST = 25.0  # messages subtract odds from their sum, which must keep some digits
 _NEGLIGIBLE = 1e-3
-_SWEEPS, _TOLERANCE = 200, 1e-3
+_MAX_SWEEPS, _TOLERANCE = 200, 1e-3
 
 
 def by_elimination(association: Association) -> Array:
@@ -18,7 +23,7 @@ def by_elimination(association: Association) -> Array:
 
 
 def by_propagation(association: Association) -> Array:
-    """Exact where the candidates form no cycle. The messages are those of Williams and Lau (2014)."""
+    """Exact where the candidates form no cycle."""
     odds, from_left, from_right = _messages(association)
     belief = odds * from_left * from_right
     return belief / (1 + belief)
@@ -39,7 +44,9 @@ def marginals(association: Association) -> Array:
     rows = np.flatnonzero(kept)
     core = Association(left[rows], right[rows], np.log(claimed / odds)[rows])
     for part in core.components():
-        if 4 <= len(part) <= _SMALL and len(part) >= len(set(core.left[part])) + len(set(core.right[part])):
+        if 4 <= len(part) <= _MAX_EXACT_CANDIDATES and len(part) >= len(set(core.left[part])) + len(
+            set(core.right[part])
+        ):
             probability[rows[part]] = by_elimination(core[part])
     return probability
 
@@ -48,7 +55,7 @@ def _messages(association: Association) -> tuple[Array, Array, Array]:
     """Each candidate's odds, and the factor by which its rivals at either end lower them."""
     odds = np.exp(-np.clip(association.cost, -_LARGEST_COST, 10 * _LARGEST_COST))
     from_left = from_right = np.ones(len(odds))
-    for _ in range(_SWEEPS):
+    for _ in range(_MAX_SWEEPS):
         before, claim = from_right, odds * from_right
         from_left = 1 / (1 + np.maximum(_total(association.left, claim) - claim, 0))
         claim = odds * from_left

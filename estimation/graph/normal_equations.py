@@ -12,17 +12,17 @@ the groups. The preconditioner is the same complement for a coarse map, which is
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import SuperLU, splu
 
 from estimation import parallel
 from estimation.errors import SolveError
 from estimation.graph.batch import Batch
 from estimation.graph.preconditioner import CoarseModel, gram
-from estimation.graph.problem import Problem
+from estimation.graph.problem import Problem, free_columns
 from estimation.graph.variables import State
 from estimation.numerics.columns import groups
 from estimation.numerics.heap import trim_heap
@@ -63,7 +63,7 @@ class GaussNewtonStep:
     gain: float
 
 
-def factorise(information: sparse.sparray) -> Any:
+def factorise(information: sparse.sparray) -> SuperLU:
     """A sparse symmetric factorisation, L D Lᵀ."""
     return splu(information.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
 
@@ -94,20 +94,14 @@ class NormalEquations:
             self._add(batch)
 
     def _lay_out(self, problem: Problem) -> None:
-        structure, free = self.structure, problem.active()
-        for variables in problem.held:
-            free[variables.block.name][variables.indices] = False
-        per_number = {name: np.repeat(free[name], block.manifold.dimension) for name, block in problem.blocks.items()}
-        own = [per_number[name].reshape(structure.groups, -1) for name in structure.own]
+        structure, free = self.structure, problem.free()
+        masks = [np.repeat(free[name], problem.blocks[name].manifold.dimension) for name in structure.own]
+        own = [mask.reshape(structure.groups, -1) for mask in masks]  # each (groups, the block's columns in one)
         stops = np.cumsum([mask.shape[1] for mask in own]).tolist()
         self.spans = dict(zip(structure.own, map(slice, [0, *stops], stops), strict=False))
         self._free, self.width = np.hstack(own), stops[-1]
-        self.columns: dict[str, Indices] = {}
-        self._size = 0
-        for name in (name for name in problem.blocks if name not in self.spans):
-            numbers = np.where(per_number[name], self._size + np.cumsum(per_number[name]) - 1, -1)
-            self.columns[name] = numbers.reshape(problem.initial[name].shape)
-            self._size += int(per_number[name].sum())
+        self.columns = free_columns(problem, without=structure.own)
+        self._size = sum(int((columns >= 0).sum()) for columns in self.columns.values())
         cells = 1 + max((int(cells.max()) for cells in structure.cells.values()), default=-1)
         self._coarse_prior = np.append(np.full(self._size, _RIDGE), np.tile(structure.cell_sigmas, cells) ** -2.0)
 
@@ -172,18 +166,18 @@ class NormalEquations:
     @cached_property
     def _coupling(self) -> tuple[list[Array], sparse.csr_array]:
         """Of the factors that join a group to shared variables: Jₓ per group, and Jᵧ."""
-        own = [np.vstack(parts) for parts in _emptying(self._own)]
-        return own, _stacked(part for parts in _emptying(self._shared) for part in parts)
+        own = [np.vstack(parts) for parts in _drain(self._own)]
+        return own, _stacked(part for parts in _drain(self._shared) for part in parts)
 
     @cached_property
-    def shared_factors(self) -> Any:
+    def shared_factors(self) -> SuperLU:
         """H, factorised: the information of the shared variables, given the groups'."""
-        coupled, others = parallel.in_threads(gram, [self._coupling[1], _stacked(_emptying(self._others))])
+        coupled, others = parallel.in_threads(gram, [self._coupling[1], _stacked(_drain(self._others))])
         return factorise(coupled + others + _RIDGE * sparse.eye_array(self._size))
 
     def coarse_model(self) -> CoarseModel:
         if self.preconditioner is None:
-            *coarse, others = map(_stacked, _emptying(self._coarse))
+            *coarse, others = map(_stacked, _drain(self._coarse))
             information, own = self._information, self._coupling[0]
             self.preconditioner = CoarseModel(information, own, coarse, others, self._coarse_prior, self._free)
         return self.preconditioner
@@ -208,17 +202,12 @@ class NormalEquations:
         cuts = np.cumsum([len(part) for part in own])[:-1]
 
         def to_groups(change: Array) -> Array:
-            return np.array(
-                [
-                    rows @ part
-                    for rows, part in zip(np.split((shared @ change).astype(np.float32), cuts), own, strict=True)
-                ]
-            )
+            per_group = np.split((shared @ change).astype(np.float32), cuts)
+            return np.array([rows @ part for rows, part in zip(per_group, own, strict=True)])  # B δy
 
         def to_shared(change: Array) -> Array:
-            return (
-                np.concatenate([part @ row for part, row in zip(own, change.astype(np.float32), strict=True)]) @ shared
-            )
+            per_group = [part @ row for part, row in zip(own, change.astype(np.float32), strict=True)]
+            return np.concatenate(per_group) @ shared  # Bᵀ δx
 
         def complement(change: Array) -> Array:
             return rotate(information, change) - to_groups(factors.solve(to_shared(change)))
@@ -238,7 +227,7 @@ class NormalEquations:
         return {name: self.state[name] + share * change for name, change in changes.items()}
 
 
-def _emptying(parts: list[Part]) -> Iterator[Part]:
+def _drain(parts: list[Part]) -> Iterator[Part]:
     """Each in turn, taken off the list so that its memory is freed once it has been used."""
     parts.reverse()
     while parts:

@@ -14,7 +14,7 @@ from estimation.graph.variables import State
 from factors.core.geometry import Array, Mask
 from factors.core.losses import Loss
 
-_STRAIGHT = 1e-5  # m: a step that is bent by less is not worth a call into GTSAM
+_MIN_STEP_CORRECTION = 1e-5  # m: a step that `straightened` changes by less is not worth a call into GTSAM
 
 
 @dataclass(frozen=True)
@@ -56,13 +56,12 @@ class LinearisationPoint:
 
     def graph(self, losses: Mapping[str, Loss]) -> gtsam.NonlinearFactorGraph:
         """The problem's graph, in the form that is quickest to linearise."""
-        graph = gtsam.NonlinearFactorGraph()
+        graphs = {}
         for batch, rows in zip(self.problem.batches, self.rows, strict=True):
-            loss = losses.get(batch.term.name, batch.term.settings.loss)
+            loss = losses.get(batch.term.name, batch.loss)
             fixed = rows is not None and batch.is_fixed(loss) and np.isfinite(rows[0]).all()
-            graph.push_back(batch.fixed_graph(rows, self.values) if rows and fixed else batch.graph(loss, self.state))
-        graph.push_back(self.problem.pins())
-        return graph
+            graphs[batch] = batch.fixed_graph(rows, self.values) if rows and fixed else batch.graph(loss, self.state)
+        return self.problem.graph(graphs)
 
     def linearize(self, graph: gtsam.NonlinearFactorGraph) -> gtsam.GaussianFactorGraph:
         with ExitStack() as stack:
@@ -79,10 +78,10 @@ class LinearisationPoint:
             stop = start + int(active.sum()) * manifold.dimension
             given = flat[start:stop].reshape(-1, manifold.dimension)
             if (step := manifold.straightened(given)) is not given:
-                bent = np.abs(step - given).max(axis=1) > _STRAIGHT
-                for key, row in zip(self.problem[name].keys[active][bent].tolist(), step[bent], strict=True):
+                corrected = np.abs(step - given).max(axis=1) > _MIN_STEP_CORRECTION
+                for key, row in zip(self.problem[name].keys[active][corrected].tolist(), step[corrected], strict=True):
                     changed.insert(key, row)
-                step = np.where(bent[:, None], step, given)
+                step = np.where(corrected[:, None], step, given)
             state[name] = self.state[name].copy()
             state[name][active] = manifold.retract(state[name][active], step)
             start = stop

@@ -12,8 +12,7 @@ from estimation.graph.batch import Batch, Term
 from estimation.graph.stated import Stated
 from estimation.graph.variables import Block, State, Variables, split_key
 from factors.core.declaration import Family, FamilyError
-from factors.core.geometry import Array, Mask
-from factors.core.losses import Loss
+from factors.core.geometry import Array, Indices, Mask
 from factors.core.manifolds import Manifold, Several
 
 
@@ -60,7 +59,7 @@ class Problem:
     def uses(self, family: Family) -> bool:
         return family.name in self.terms
 
-    def add(self, family: Family, /, times: Array | None = None, **arguments: Any) -> None:
+    def add(self, family: Family, /, times: Array | None = None, **arguments: object) -> None:
         """Add one factor per row of the arguments, if the family is switched on. A single row serves all factors."""
         if self.uses(family):
             self.add_term(self.terms[family.name], times, arguments)
@@ -104,6 +103,21 @@ class Problem:
             active[variables.block.name][variables.indices[variables.indices >= 0]] = True
         return active
 
+    def held_mask(self, name: str) -> Mask:
+        mask = np.zeros(self.blocks[name].count, dtype=bool)
+        for variables in self.held:
+            if variables.block.name == name:
+                mask[variables.indices] = True
+        return mask
+
+    def free(self) -> dict[str, Mask]:
+        """Per block, the variables that are solved for: active, and not held."""
+        return {name: active & ~self.held_mask(name) for name, active in self.active().items()}
+
+    def calibrations(self) -> set[str]:
+        """The blocks that only refine a user's family, such as a scale or a mount."""
+        return {name for batch in self.batches if batch.stated for name in batch.stated.calibrations}
+
     def values(self, state: State) -> gtsam.Values:
         earlier, was_active, converted = self.earlier or ({}, {}, gtsam.Values())
         values = gtsam.Values(converted)
@@ -117,17 +131,11 @@ class Problem:
                 insert(values, key, value)
         return values
 
-    def graph(self, losses: Mapping[str, Loss] | None = None) -> gtsam.NonlinearFactorGraph:
-        """All factors, batch by batch, then the constraints on held variables. `losses` replaces some families'."""
-        graph = gtsam.NonlinearFactorGraph()
+    def graph(self, replaced: Mapping[Batch, gtsam.NonlinearFactorGraph] | None = None) -> gtsam.NonlinearFactorGraph:
+        """All factors, batch by batch, then the constraints on held variables. Some batches' may be `replaced`."""
+        graph, replaced = gtsam.NonlinearFactorGraph(), replaced or {}
         for batch in self.batches:
-            graph.push_back(batch.graph((losses or {}).get(batch.term.name, batch.term.settings.loss), self.initial))
-        graph.push_back(self.pins())
-        return graph
-
-    def pins(self) -> gtsam.NonlinearFactorGraph:
-        """The constraints on held variables."""
-        graph = gtsam.NonlinearFactorGraph()
+            graph.push_back(replaced[batch] if batch in replaced else batch.graph(batch.loss, self.initial))
         for variables in self.held:
             for key, value in zip(variables.keys.tolist(), variables.of(self.initial), strict=True):
                 graph.add(variables.block.manifold.pin(key, value))
@@ -144,3 +152,14 @@ class Problem:
             if slot.block is block and index in slot.indices
         }
         return f"{block.describe(index)}, whose factors are {', '.join(families)}"
+
+
+def free_columns(problem: Problem, without: Collection[str] = ()) -> dict[str, Indices]:
+    """Per block, its columns of the Jacobian, (variables, dimension); -1 where a variable is held or has no factor."""
+    columns, size = {}, 0
+    for name, free in problem.free().items():
+        if name not in without:
+            used = np.repeat(free[:, None], problem.blocks[name].manifold.dimension, axis=1)
+            columns[name] = np.where(used, size + np.cumsum(used).reshape(used.shape) - 1, -1)
+            size += int(used.sum())
+    return columns

@@ -17,7 +17,7 @@ from estimation.graph.variables import State
 # Many groups hold the map steadier.
 _RELAXATION, _RELAXATION_CROWDED = 0.65, 0.85
 _SETTLED_SLACK = 100.0
-_CREEPING_SLACK = 10.0  # one of few groups can creep a long way in small steps, each of which gains a hundredth
+_FEW_GROUPS_SLACK = 10.0  # one of few groups can creep a long way in small steps, each of which gains a hundredth
 _SHARES = (1.0, 0.4, 0.1, 0.02)  # of a step, tried in turn
 
 
@@ -40,12 +40,12 @@ def solve_structured(
         started, before = time.perf_counter(), equations
         step = relaxed_step(equations) if history else step
         enough = settings.tolerance * before.cost
-        slack = _SETTLED_SLACK if before.crowded else _CREEPING_SLACK
+        slack = _SETTLED_SLACK if before.crowded else _FEW_GROUPS_SLACK
         for share in _SHARES if step.gain > enough else ():
             moved = before.moved(step, share)
-            calm = settled(state, moved)
+            hardly_moved = settled(state, moved)
             # A step that will be the last needs only its cost.
-            last = calm and 2 * step.gain <= slack * enough
+            last = hardly_moved and 2 * step.gain <= slack * enough
             trial = None if last else NormalEquations(problem, before.structure, moved, before.preconditioner)
             if (lower := trial.cost if trial else _cost(problem, moved)) < cost:
                 state, cost = moved, lower
@@ -53,13 +53,12 @@ def solve_structured(
                 progress.note(f"iteration {len(history)}, cost {cost:.5g}")
                 break
         gain = before.cost - cost
-        if gain <= enough or (gain <= slack * enough and calm):
-            status = _verdict(gain, step, enough)
+        if gain <= enough or (gain <= slack * enough and hardly_moved):
+            status = _final_status(gain, step, enough)
         else:
             equations = trial or NormalEquations(problem, before.structure, state, before.preconditioner)
-    return Solution(
-        LinearisationPoint(problem, state, None, problem.active()), None, status, initial_cost, cost, history
-    ), before
+    point = LinearisationPoint(problem, state, None, problem.active())
+    return Solution(point, None, status, initial_cost, cost, history), before
 
 
 def solve_by_groups(problem: Problem, structure: SchurStructure, settings: SolverSettings) -> Solution:
@@ -87,14 +86,14 @@ def solve_by_groups(problem: Problem, structure: SchurStructure, settings: Solve
                     break
             preconditioner = equations.preconditioner
             if (gain := equations.cost - cost) <= (enough := settings.tolerance * equations.cost):
-                status = _verdict(gain, step, enough)
+                status = _final_status(gain, step, enough)
                 break
     return Solution(
         LinearisationPoint(problem, state, None, problem.active()), None, status, initial_cost, cost, history
     )
 
 
-def _verdict(gain: float, step: GaussNewtonStep, enough: float) -> Status:
+def _final_status(gain: float, step: GaussNewtonStep, enough: float) -> Status:
     """On a last step, which gained little."""
     return "converged" if gain > 0 or step.gain <= _SETTLED_SLACK * enough else "stalled"
 

@@ -4,7 +4,7 @@ from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Literal
+from typing import Literal
 
 import gtsam
 import numpy as np
@@ -23,6 +23,7 @@ from estimation.graph.problem import Problem
 from estimation.graph.variables import State, Variables
 from factors.core.declaration import Family
 from factors.core.geometry import Array
+from factors.core.settings import JsonValue
 
 Status = Literal["converged", "iteration limit", "stalled"]
 
@@ -60,15 +61,13 @@ class Solution:
     initial_cost: float
     cost: float
     history: list[Iteration]
-    _informative: "Solution | None" = (
-        None  # the same without the factors that have no weight, which is quicker to factorise
-    )
+    _informative: "Solution | None" = None  # without the factors that have no weight, and so quicker to factorise
     _last_tree: gtsam.GaussianBayesTree | None = None
 
     def __getitem__(self, name: str) -> Array:
         return self._point.state[name]
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         point = LinearisationPoint(self.problem.restarted({}), self.state, None, self._point.active)
         point.problem.earlier = None
         return Solution, (point, None, self.status, self.initial_cost, self.cost, self.history)
@@ -148,7 +147,7 @@ class Solution:
         """Laplace's log marginal likelihood, less the log of all sigmas: whoever varies a sigma subtracts its own."""
         return -self.cost - log_determinant(self._tree, held=bool(self.problem.held))
 
-    def summary(self) -> dict[str, Any]:
+    def summary(self) -> dict[str, JsonValue]:
         return {
             "status": self.status,
             "iterations": len(self.history),

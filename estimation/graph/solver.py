@@ -1,4 +1,6 @@
-"""Levenberg-Marquardt with annealed robust losses.
+"""Levenberg-Marquardt, with robust losses by iteratively reweighted least squares (IRLS), which may be annealed:
+
+    (Jᵀ W J + λ I) δ = −Jᵀ W r,      W = ρ'(‖r‖) / ‖r‖ for each factor
 
 The loop is ours because GTSAM's optimisers copy all values for every call of a Python factor. Linearisation and
 elimination are GTSAM's.
@@ -7,7 +9,7 @@ elimination are GTSAM's.
 import math
 import time
 from collections.abc import Mapping
-from typing import Annotated
+from typing import Annotated, TypeVar
 
 import gtsam
 import numpy as np
@@ -23,6 +25,8 @@ from estimation.graph.solution import Iteration, Solution, Status
 from factors.core.losses import Loss
 from factors.core.settings import Settings
 from factors.core.units import Quantity
+
+Key = TypeVar("Key")
 
 # Undamped steps come first: near the optimum they converge fastest, and need no extra factors.
 _DAMPINGS = (0.0, *(10.0**power for power in range(-4, 13, 2)))
@@ -165,8 +169,11 @@ def annealing(problem: Problem, suggested: Mapping[str, float]) -> list[dict[str
     losses = {batch.term.name: batch.term.settings.loss for batch in problem.batches}
     widths = {name: (loss.anneal_from or suggested.get(name, 0)) / loss.scale for name, loss in losses.items()}
     widths = {name: width for name, width in widths.items() if width > 1 and losses[name].kind != "none"}
-    stages = math.ceil(math.log(max(widths.values(), default=1), _NARROWING))
-    return [
-        {name: losses[name].at(losses[name].scale * width ** (1 - stage / stages)) for name, width in widths.items()}
-        for stage in range(stages)
-    ]
+    return annealing_schedule(losses, widths, _NARROWING)[:-1]
+
+
+def annealing_schedule(losses: Mapping[Key, Loss], widths: Mapping[Key, float], ratio: float) -> list[dict[Key, Loss]]:
+    """Scales that fall geometrically, by at most `ratio` a stage, from `widths` times each loss's own to its own."""
+    stages = math.ceil(math.log(max([*widths.values(), 1]), ratio))
+    powers = [1 - stage / max(stages, 1) for stage in range(stages + 1)]
+    return [{key: losses[key].at(losses[key].scale * widths[key] ** power) for key in widths} for power in powers]

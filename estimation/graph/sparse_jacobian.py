@@ -8,23 +8,10 @@ from scipy import sparse
 from estimation.graph.batch import Batch
 from estimation.graph.normal_equations import factorise
 from estimation.graph.point import LinearisationPoint
-from estimation.graph.problem import Problem
-from factors.core.geometry import Array, Indices
+from estimation.graph.problem import free_columns
+from factors.core.geometry import Array
 
 _RIDGE = 1e-14
-
-
-def free_columns(problem: Problem) -> dict[str, Indices]:
-    """Per block, the column of each variable's each dimension; -1 where it is held or has no factor."""
-    free = problem.active()
-    for held in problem.held:
-        free[held.block.name][held.indices] = False
-    columns, size = {}, 0
-    for name, block in problem.blocks.items():
-        numbers = np.repeat(free[name], block.manifold.dimension)
-        columns[name] = np.where(numbers, size + np.cumsum(numbers) - 1, -1).reshape(block.count, -1)
-        size += int(numbers.sum())
-    return columns
 
 
 def sparse_jacobians(
@@ -35,9 +22,9 @@ def sparse_jacobians(
     size = sum(int((own >= 0).sum()) for own in columns.values())
     matrices = []
     for batch in problem.batches if batches is None else batches:
-        values = _weighted(
+        values = _weighted_jacobians(
             batch, point, (weights or {}).get(batch)
-        )  # (factors, rows, the arguments' dimensions side by side)
+        )  # (factors, rows, all arguments' dimensions)
         own = np.hstack([columns[slot.block.name][slot.indices] for slot in batch.variables.values()])
         rows, own = np.broadcast_arrays(np.arange(values[:, :, 0].size).reshape(len(batch), -1, 1), own[:, None])
         shape = (values[:, :, 0].size, size)
@@ -52,7 +39,7 @@ def least_squares(jacobian: sparse.csr_array, targets: Array) -> Array:
     return factorise(normal + sparse.diags_array(_RIDGE * (1 + normal.diagonal()))).solve(jacobian.T @ targets)
 
 
-def _weighted(batch: Batch, point: LinearisationPoint, weights: Array | None) -> Array:
+def _weighted_jacobians(batch: Batch, point: LinearisationPoint, weights: Array | None) -> Array:
     loss = batch.term.settings.loss
     if batch.term.family.native:
         graph = batch.graph(loss, point.state)

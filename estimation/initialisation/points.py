@@ -12,7 +12,7 @@ from estimation.graph.problem import Problem
 from estimation.graph.stated import Geometry
 from estimation.graph.variables import State
 from estimation.initialisation.pose_graph import with_geometry
-from estimation.initialisation.trilateration import Fix, triangulate, trilaterate
+from estimation.initialisation.trilateration import PointFix, triangulate, trilaterate
 from estimation.numerics.columns import Columns, groups
 from factors.core.geometry import Array, Indices, Mask, rotate
 from factors.core.manifolds import Rigid
@@ -25,7 +25,7 @@ _NEIGHBOURS = 8  # rows before and after a moving point's time, whose anchors it
 
 
 @dataclass(frozen=True)
-class _Rays(Columns):
+class _PointRays(Columns):
     """Each says that a `point` lies at a `distance` from an `origin`, in a `direction`. Either may be NaN."""
 
     point: Indices
@@ -48,62 +48,59 @@ def start_points(
     `state` and `known` are changed in place. Only the `usable` rows count.
     """
     while True:
-        rays = {
-            (name, point): found[rows]
-            for name, found in _rays(problem, state, known, usable)
-            for point, rows in groups(found.point)
-        }
-        fixes = {key: _fix(own) for key, own in rays.items()}
-        sure = {key: fix for key, fix in fixes.items() if fix.sure}
-        if not sure and final and (waiting := _ranged_to_each_other(problem, known)):
+        blocks = _rays(problem, state, known, usable)
+        rays = {(name, point): found[rows] for name, found in blocks for point, rows in groups(found.point)}
+        fixes = {key: _locate(own) for key, own in rays.items()}
+        accepted = {key: fix for key, fix in fixes.items() if fix.well_determined}
+        if not accepted and final and (waiting := _ranged_to_each_other(problem, known)):
             # One at a time, since the next may then be fixed well. The very first stays at the origin.
             key = max(rays, key=lambda key: len(rays[key]), default=waiting[0])
-            sure = {key: fixes.get(key) or Fix(state[key[0]][key[1]], sure=False)}
-        elif not sure and final:
-            sure = fixes
-        for (name, point), fix in sure.items():
+            accepted = {key: fixes.get(key) or PointFix(state[key[0]][key[1]], well_determined=False)}
+        elif not accepted and final:
+            accepted = fixes
+        for (name, point), fix in accepted.items():
             state[name][point], known[name][point] = fix.place, True
-            if fix.mirror is not None and not fix.sure:
+            if fix.mirror is not None and not fix.well_determined:
                 places = (f"({', '.join(f'{one:.1f}' for one in place)})" for place in (fix.place, fix.mirror))
                 cause = f"its ranges fit the mirror images {' and '.join(places)} alike, and the first was taken"
                 progress.warn(f"{problem.blocks[name].describe(point)}: {cause}; to choose, give it a `start`")
-        if not sure:
+        if not accepted:
             return
 
 
 def _ranged_to_each_other(problem: Problem, known: Known) -> list[tuple[str, int]]:
     """The constant points without a value that have a range to another constant point."""
     waiting = []
-    for _, ranged in with_geometry(problem, "range"):
-        if _constant(ranged.origin) and ranged.target and _constant(ranged.target):
-            ends = [one for one in (*ranged.origin.unknowns(), *ranged.target.unknowns()) if one.block.name in known]
-            waiting += [
-                (one.block.name, at) for one in ends for at in one.indices[~known[one.block.name][one.indices]].tolist()
-            ]
+    for _, link in with_geometry(problem, "range"):
+        if _is_static_point(link.origin) and link.target and _is_static_point(link.target):
+            ends = [one for one in (*link.origin.unknowns(), *link.target.unknowns()) if one.block.name in known]
+            for end in ends:
+                unstarted = end.indices[~known[end.block.name][end.indices]]
+                waiting += [(end.block.name, index) for index in unstarted.tolist()]
     return waiting
 
 
-def _constant(point: Expression | None) -> bool:
+def _is_static_point(point: Expression | None) -> bool:
     return point is not None and point.variables is not None and point.variables.block.times is None
 
 
 def _rays(
     problem: Problem, state: State, known: Known, usable: Mapping[Batch, Mask] | None
-) -> Iterator[tuple[str, _Rays]]:
-    found: dict[str, list[_Rays]] = {}
+) -> Iterator[tuple[str, _PointRays]]:
+    found: dict[str, list[_PointRays]] = {}
     for batch, geometry in with_geometry(problem, "range", "bearing", "sighting"):
         ends = [(geometry.origin, geometry.target), *[(geometry.target, geometry.origin)] * (geometry.role == "range")]
         for origin, target in ends:
-            if origin is None or target is None or target.variables is None or not _constant(target):
+            if origin is None or target is None or target.variables is None or not _is_static_point(target):
                 continue
             wanted = ~has_values(target, known, len(batch)) & has_values(origin, known, len(batch))
             if len(rows := np.flatnonzero(wanted if usable is None else wanted & usable[batch])):
-                rays = _Rays(target.variables.indices[rows], *_observed(batch, geometry, origin, state, rows))
+                rays = _PointRays(target.variables.indices[rows], *_ray_columns(batch, geometry, origin, state, rows))
                 found.setdefault(target.variables.block.name, []).append(rays)
-    return ((name, _Rays.joined(parts)) for name, parts in found.items())
+    return ((name, _PointRays.joined(parts)) for name, parts in found.items())
 
 
-def _observed(batch: Batch, geometry: Geometry, origin: Expression, state: State, rows: Indices) -> list[Array]:
+def _ray_columns(batch: Batch, geometry: Geometry, origin: Expression, state: State, rows: Indices) -> list[Array]:
     place, measured, sigma = origin.at(state, rows), geometry.measured[rows], 1 / batch.data["root"][rows, -1, -1]
     if not isinstance(kind := origin.manifold, Rigid):
         return [place, np.full_like(place, np.nan), measured[:, 0], sigma]
@@ -112,18 +109,22 @@ def _observed(batch: Batch, geometry: Geometry, origin: Expression, state: State
     return [kind.position(place), direction, distance if geometry.role == "sighting" else distance * np.nan, sigma]
 
 
-def _fix(rays: _Rays) -> Fix:
-    aimed, ranged = np.isfinite(rays.direction[:, 0]), np.isfinite(rays.distance)
-    if len(seen := rays[aimed & ranged][:_FIRST_SIGHTINGS]):
-        return Fix(np.median(seen.origin + seen.direction * seen.distance[:, None], axis=0), sure=True)
-    if aimed.any() and ranged.any():  # a bearing and a range of two families, from about the same place
-        gaps = np.linalg.norm(rays.origin[ranged] - rays.origin[aimed][0], axis=1)
-        if gaps.min() < 0.2 * (distance := rays.distance[ranged][gaps.argmin()]):
-            return Fix(rays.origin[aimed][0] + distance * rays.direction[aimed][0], sure=True)
-    fixes = [triangulate(rays.origin[aimed], rays.direction[aimed])] if aimed.any() else []
-    if ranged.any():
-        fixes.append(trilaterate(rays.origin[ranged], rays.distance[ranged], float(np.median(rays.sigma[ranged]))))
-    return max(fixes, key=lambda fix: fix.sure)
+def _locate(rays: _PointRays) -> PointFix:
+    has_bearing, has_range = np.isfinite(rays.direction[:, 0]), np.isfinite(rays.distance)
+    if len(seen := rays[has_bearing & has_range][:_FIRST_SIGHTINGS]):
+        return PointFix(np.median(seen.origin + seen.direction * seen.distance[:, None], axis=0), well_determined=True)
+    if has_bearing.any() and has_range.any():  # a bearing and a range of two families, from about the same place
+        gaps = np.linalg.norm(rays.origin[has_range] - rays.origin[has_bearing][0], axis=1)
+        if gaps.min() < 0.2 * (distance := rays.distance[has_range][gaps.argmin()]):
+            return PointFix(
+                rays.origin[has_bearing][0] + distance * rays.direction[has_bearing][0], well_determined=True
+            )
+    fixes = [triangulate(rays.origin[has_bearing], rays.direction[has_bearing])] if has_bearing.any() else []
+    if has_range.any():
+        fixes.append(
+            trilaterate(rays.origin[has_range], rays.distance[has_range], float(np.median(rays.sigma[has_range])))
+        )
+    return max(fixes, key=lambda fix: fix.well_determined)
 
 
 def nearby_places(problem: Problem, state: State, known: Mapping[str, Mask], name: str) -> tuple[Indices, Array]:

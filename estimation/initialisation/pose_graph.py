@@ -15,15 +15,15 @@ from factors.core.manifolds import Manifold, Rigid
 
 
 @dataclass(frozen=True)
-class Edges(Columns):
-    """`measured` is the second node in the axes of the first. A `doubtful` edge has a redescending loss."""
+class PoseEdges(Columns):
+    """`measured` is the second node in the axes of the first. A `robust` edge has a redescending loss."""
 
     first: Indices
     second: Indices
     measured: Array
-    turn_weight: Array
-    shift_weight: Array
-    doubtful: Mask
+    rotation_weight: Array
+    translation_weight: Array
+    robust: Mask
     force: Array  # in the first node's axes, where an IMU gives it; else NaN
 
 
@@ -33,7 +33,7 @@ class PoseGraph:
 
     manifold: Manifold
     spans: Mapping[str, slice]
-    edges: Edges
+    edges: PoseEdges
     batches: Sequence[Batch] = ()  # whose factors the edges are, in their order
 
     @property
@@ -49,8 +49,8 @@ class PoseGraph:
 
 def with_geometry(problem: Problem, *roles: str) -> Iterator[tuple[Batch, Geometry]]:
     for batch in problem.batches:
-        if batch.stated and batch.stated.geometry and batch.stated.geometry.role in roles:
-            yield batch, batch.stated.geometry
+        if batch.geometry and batch.geometry.role in roles:
+            yield batch, batch.geometry
 
 
 def pose_graphs(problem: Problem) -> Iterator[PoseGraph]:
@@ -66,31 +66,27 @@ def pose_graphs(problem: Problem) -> Iterator[PoseGraph]:
         blocks = [block for block in problem.blocks.values() if block.name in names]
         stops = np.cumsum([block.count for block in blocks]).tolist()
         spans = {block.name: slice(stop - block.count, stop) for block, stop in zip(blocks, stops, strict=True)}
-        edges = Edges.joined([_edges(problem, spans, *link) for link in found])
+        edges = PoseEdges.joined([_edges(problem, spans, *link) for link in found])
         yield PoseGraph(manifold, spans, edges, [batch for batch, *_ in found])
 
 
 def _edges(
     problem: Problem, spans: Mapping[str, slice], batch: Batch, link: Geometry, first: Variables, second: Variables
-) -> Edges:
+) -> PoseEdges:
     assert link.target is not None
     kind, measured, count = first.block.manifold, link.measured, len(batch)
     if link.origin.variables is None or link.target.variables is None:
         # With the bodies at the identity, what is left of each expression is the sensor's mount.
-        bare = problem.initial | {name: kind.origin(problem.blocks[name].count) for name in spans}
-        bare |= {"velocity": np.zeros_like(bare["velocity"])} if "velocity" in bare.keys() - spans.keys() else {}
-        measured = kind.compose(kind.compose(link.origin.at(bare), measured), kind.inverse(link.target.at(bare)))
+        at_identity = problem.initial | {name: kind.origin(problem.blocks[name].count) for name in spans}
+        if "velocity" in at_identity.keys() - spans.keys():
+            at_identity["velocity"] = np.zeros_like(at_identity["velocity"])
+        first_mount, second_mount = link.origin.at(at_identity), link.target.at(at_identity)
+        measured = kind.compose(kind.compose(first_mount, measured), kind.inverse(second_mount))
     information = np.sum(batch.data["root"] ** 2, axis=1) if "root" in batch.data else np.ones((count, kind.dimension))
     turn, shift = (kind.turn, kind.shift) if isinstance(kind, Rigid) else (slice(None), slice(None))
-    turn_weight, shift_weight = (
-        batch.term.settings.weight / np.mean(1 / information[:, part], axis=1) for part in (turn, shift)
-    )
-    return Edges(
-        spans[first.block.name].start + first.indices,
-        spans[second.block.name].start + second.indices,
-        measured,
-        turn_weight,
-        shift_weight,
-        np.full(count, batch.term.settings.loss.redescending),
-        np.full((count, 3), np.nan) if link.force is None else link.force,
-    )
+    weights = (batch.term.settings.weight / np.mean(1 / information[:, part], axis=1) for part in (turn, shift))
+    rotation_weight, translation_weight = weights
+    starts, ends = (spans[end.block.name].start + end.indices for end in (first, second))
+    force = np.full((count, 3), np.nan) if link.force is None else link.force
+    robust = np.full(count, batch.loss.redescending)
+    return PoseEdges(starts, ends, measured, rotation_weight, translation_weight, robust, force)

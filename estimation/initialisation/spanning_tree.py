@@ -1,4 +1,4 @@
-"""Dead reckoning along a spanning tree: the odometry chain, and other edges only where that does not reach."""
+"""Dead reckoning along a minimum spanning tree: the odometry chain, and other edges only where that does not reach."""
 
 import numpy as np
 from scipy import sparse
@@ -24,8 +24,9 @@ def roots_of(component: Indices, known: Mask) -> Mask:
 def dead_reckon(graph: PoseGraph, values: Array, roots: Mask) -> Array:
     """Every node's value, from those of the `roots`."""
     kind, top, edges = graph.manifold, graph.size, graph.edges[graph.edges.first != graph.edges.second]
-    # The cheapest edge of each pair: a sure one before a doubtful one, then between neighbours, then the most precise.
-    cost = 2 + 2 * edges.doubtful + (np.abs(edges.second - edges.first) > 1) + 0.9 / (1 + np.sqrt(edges.turn_weight))
+    # The cheapest edge of each pair: a plain one before a robust one, then between neighbours, then the most precise.
+    is_loop = np.abs(edges.second - edges.first) > 1
+    cost = 2 + 2 * edges.robust + is_loop + 0.9 / (1 + np.sqrt(edges.rotation_weight))
     pair = np.minimum(edges.first, edges.second) * (top + 1) + np.maximum(edges.first, edges.second)
     order = np.argsort(cost, kind="stable")
     pairs, firsts = np.unique(pair[order], return_index=True)

@@ -2,13 +2,13 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from estimation import progress
 from estimation.errors import UnusableDataError, apart
 from estimation.graph.batch import Term
+from estimation.graph.expressions import Expression
 from estimation.graph.problem import Problem
 from estimation.graph.stated import NoiseModel, Stated
 from estimation.graph.variables import Variables
@@ -18,6 +18,7 @@ from estimation.user_graph.binding import SHIFTS, Binder, OutsideKeyframesError,
 from estimation.user_graph.records import ArrayTable, Attachment, nearest_name
 from estimation.user_graph.template import Template
 from factors.core.declaration import Family
+from factors.core.geometry import Array
 from factors.core.kinds import Axis, kind_of
 from factors.core.manifolds import Manifold
 from factors.core.units import Quantity
@@ -40,16 +41,14 @@ def attach(problem: Problem, attachments: Sequence[Attachment], *, window: bool 
                 remedy = "give it a `start` and no `at`, or run offline"
                 raise statement.entry.fault(f"this task's online mode carries only constants with a start; {remedy}")
         add_family(problem, attachment, window=window)
-    if any(unstarted.any() for unstarted in problem.unstarted.values()):
-        start_from_known(problem)
+    start_from_known(problem)
 
 
 def attach_to_part(problem: Problem, attachments: Sequence[Attachment]) -> None:
     """For an early solve of a part of the recording, which a table may miss. `attach` checks the whole later."""
     for attachment in attachments:
         add_family(problem, attachment, window=True)
-    if any(unstarted.any() for unstarted in problem.unstarted.values()):
-        start_from_known(problem)
+    start_from_known(problem)
 
 
 def add_family(
@@ -67,7 +66,7 @@ def add_family(
         table, keyframes = sampling.on_every_keyframe(binder)
         binder = replace(binder, table=table, chosen=np.arange(len(table)), keyframes=keyframes)
     elif attachment.mode != "exact" and (lead := sampling.leading_variable(binder)) and lead.block.times is not None:
-        if (resampled := _with_usable_rows(binder, lambda rows: _resampled(rows, lead, window), window)) is None:
+        if (resampled := _with_usable_rows(binder, lambda rows: _resample(rows, lead, window), window)) is None:
             return
         binder = resampled
     if isinstance(family, Template):
@@ -76,8 +75,8 @@ def add_family(
         _with_usable_rows(binder, lambda rows: _add_declared(rows, family, window), window)
 
 
-def _with_usable_rows(binder: Binder, work: Callable[[Binder], Any], window: bool) -> Any:
-    """Do the work, again and again without the rows that it cannot use."""
+def _with_usable_rows(binder: Binder, work: Callable[[Binder], Binder | None], window: bool) -> Binder | None:
+    """Do the work. Each time that it refuses some rows, drop those and try again."""
     attachment, table = binder.attachment, binder.table
     while True:
         try:
@@ -96,7 +95,7 @@ def _with_usable_rows(binder: Binder, work: Callable[[Binder], Any], window: boo
             binder = replace(binder, chosen=binder.chosen[~error.rows])
 
 
-def _resampled(binder: Binder, lead: Variables, window: bool) -> Binder:
+def _resample(binder: Binder, lead: Variables, window: bool) -> Binder:
     """The binder of a table that is moved onto the keyframes."""
     t = binder.times()
     fatal = apart(binder.table.name, t, "the keyframes", np.asarray(lead.block.times))
@@ -122,10 +121,8 @@ def _check_joins(attachment: Attachment) -> None:
     known = dict.fromkeys([*family.variables, *stems, *family.data])
     for argument, join in attachment.joins.items():
         if argument not in known and not (isinstance(family, Template) and argument.startswith(("sigma", "variance"))):
-            remedy = nearest_name(argument, known)
-            raise attachment.entry.fault(
-                f"`join`: '{family.name}' has no argument '{argument}'; {remedy}", "join", argument
-            )
+            cause = f"`join`: '{family.name}' has no argument '{argument}'"
+            raise attachment.entry.fault(f"{cause}; {nearest_name(argument, known)}", "join", argument)
         if join and join.columns and not family.name.startswith("gtsam."):
             raise attachment.entry.fault(f"`join`: '{argument}' takes one name, not a list", "join", argument)
 
@@ -145,21 +142,22 @@ def add_unknowns(problem: Problem, term: Term, attachment: Attachment | None = N
 
 def _add_declared(binder: Binder, family: Family, window: bool) -> None:
     """A family that is a function of its variables and its columns."""
-    arguments: dict[str, Any] = {}
+    variables: dict[str, Expression] = {}
+    data: dict[str, Array] = {}
     for name, manifold in family.variables.items():
-        like = next((other for other in arguments if family.variables[other] == manifold), None)
-        arguments[name] = value = binder.variable(name, like)
+        like = next((other for other in variables if family.variables[other] == manifold), None)
+        variables[name] = value = binder.variable(name, like)
         if not manifold.takes(value.manifold):
             raise binder.fault(f"'{name}' is a {value.manifold}, not a {manifold}", "join", name)
         if family.native and value.variables is None:
             raise binder.fault("a native family needs its rows on the keyframes; set `attach: nearest`")
     for name in family.data:
         spans = name == "dt" and not binder.has(name) and len(binder.moments) > 1
-        arguments[name] = np.ptp(list(binder.moments.values()), axis=0) if spans else binder.column(name, None)
+        data[name] = np.ptp(list(binder.moments.values()), axis=0) if spans else binder.column(name, None)
     if not family.native and not window:
-        audit.check_function(binder, arguments)
+        audit.check_function(binder, variables, data)
     if "sigma" in family.parameters and isinstance(sigma := binder.attachment.term.parameters["sigma"], float):
         marks = getattr(family.parameters["sigma"][0], "__metadata__", ())
         unit = next((mark.unit for mark in marks if isinstance(mark, Quantity)), None)
         binder.noise = NoiseModel(axes=[Axis("", unit)], sigmas=[sigma])
-    binder.add(family, arguments)
+    binder.add(family, {**variables, **data})

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 
@@ -14,17 +13,17 @@ from estimation.graph.stated import Geometry, NoiseModel, Stated
 from estimation.graph.variables import Block, Variables
 from estimation.user_graph.declaring import declare
 from estimation.user_graph.records import ArrayTable, Attachment, DataTable, Join, missing_column, nearest_name
-from estimation.user_graph.sizes import sigmas_of
+from estimation.user_graph.sizes import Size, sigmas_of
 from factors.core.declaration import Family, FamilyError
 from factors.core.geometry import Array, Indices, Mask
 from factors.core.kinds import Axis, Kind, kind_of
 from factors.core.manifolds import VECTOR3
-from factors.general.measurement import diagonal_root
+from factors.general.measurement import diagonal_root, measurement
 from factors.navigation import hermite
 
 SHIFTS = {"next_": 1, "previous_": -1}
-_FIRST_SIGMAS = {"m": 0.3, "m/s": 0.1, "rad": 0.02, "rad/s": 0.02}  # where `sigma: auto` starts; for other units, 1
-_RATES = {"pose": "velocity", "position": "velocity"}  # the tasks' own blocks that have their derivative beside them
+_AUTO_START_SIGMAS = {"m": 0.3, "m/s": 0.1, "rad": 0.02, "rad/s": 0.02}  # for other units, 1
+_VELOCITY_BLOCKS = {"pose": "velocity", "position": "velocity"}  # the derivatives of the tasks' own blocks
 
 
 class UnusableRowsError(Exception):
@@ -77,10 +76,12 @@ class Binder:
     def has(self, name: str) -> bool:
         return self.attachment.joins.get(name) is not None or self.table.has(name)
 
+    def column_name(self, name: str) -> str:
+        return (self.attachment.joins.get(name) or Join()).name or name
+
     def column(self, name: str, unit: str | None, *, blanks: bool = False) -> Array:
         """The column of this name, or the one that it is joined to. Rows where it is blank are dropped."""
-        join = self.attachment.joins.get(name)
-        column = self._required(join.name or name if join else name, name)
+        column = self._required(self.column_name(name), name)
         values = self.table.numbers(column, unit)[self.chosen]
         if not blanks and np.isnan(values).any():
             raise UnusableRowsError(np.isnan(values), f"with a blank in '{column}'")
@@ -201,10 +202,8 @@ class Binder:
         """Each row's label for a keyed block."""
         if block.labels is None:
             if join.by or join.id:
-                remedy = "give it `each` or `at`, or remove this key"
-                raise self.fault(
-                    f"`join`: no column can choose among the one '{block.name}'; {remedy}", "join", argument
-                )
+                cause = f"`join`: no column can choose among the one '{block.name}'"
+                raise self.fault(f"{cause}; give it `each` or `at`, or remove this key", "join", argument)
             return None
         if join.id is not None:
             if lookup.index_of(block.labels, np.array([join.id]))[0] < 0:
@@ -269,26 +268,29 @@ class Binder:
         if found.on_keyframes or self.attachment.mode == "nearest":
             return expressions.variable(variables[found.nearest])
         before, after = expressions.variable(variables[found.before]), expressions.variable(variables[found.after])
-        rate = self.problem.blocks.get(_RATES.get(block.name, ""))
+        rate = self.problem.blocks.get(_VELOCITY_BLOCKS.get(block.name, ""))
         if block.kind or rate is None or rate.count != block.count:
             return expressions.interpolated(before, after, found.share)
+        # With the velocity at both ends, the position follows a cubic Hermite spline.
         dt, rates = times[found.after] - times[found.before], self.problem[rate.name]
         knots = [expressions.position_of(before), expressions.variable(rates[found.before])]
         knots += [expressions.position_of(after), expressions.variable(rates[found.after])]
         cubic = expressions.weighted_sum(hermite.weights(found.share * dt, dt), *knots)
         return cubic if block.manifold == VECTOR3 else expressions.interpolated(before, after, found.share, cubic)
 
-    def sigmas(self, given: Any, axes: Sequence[Axis], per: str = "", guess: Array | None = None) -> Array:
+    def sigmas(self, given: Size | None, axes: Sequence[Axis], per: str = "", guess: Array | None = None) -> Array:
         """Each row's sigmas, from the family's `sigma`, or else from the table's columns, or else `auto`'s `guess`."""
         if given is not None:
             try:
                 sigmas = np.tile(sigmas_of(given, axes, per), (len(self), 1))
             except ValueError as error:
                 raise self.fault(f"`sigma`: {error}", "sigma") from None
-        elif len(stated := [one for axis in axes if (one := self._stated(axis, axes, per)) is not None]) == len(axes):
+        elif len(stated := [one for axis in axes if (one := self._sigma_column(axis, axes, per)) is not None]) == len(
+            axes
+        ):
             sigmas = np.column_stack(stated)
         elif self.attachment.auto_sigma:
-            usual = [_FIRST_SIGMAS.get(axis.unit or "", 1.0) for axis in axes]
+            usual = [_AUTO_START_SIGMAS.get(axis.unit or "", 1.0) for axis in axes]
             sigmas = np.tile(usual if guess is None else guess, (len(self), 1))
         else:
             columns = ", ".join(f"sigma_{axis.name}" for axis in axes) if len(axes) > 1 else "sigma"
@@ -297,7 +299,7 @@ class Binder:
         self.noise = NoiseModel(axes=shown, sigmas=np.median(sigmas, axis=0).tolist())
         return sigmas
 
-    def _stated(self, axis: Axis, axes: Sequence[Axis], per: str) -> Array | None:
+    def _sigma_column(self, axis: Axis, axes: Sequence[Axis], per: str) -> Array | None:
         for suffix in [f"_{axis.name}", *[""] * (len({one.unit for one in axes}) == 1)]:
             for word in ("sigma", "variance"):
                 if self.has(word + suffix):
@@ -307,7 +309,7 @@ class Binder:
                     return values if word == "sigma" else np.sqrt(values)
         return None
 
-    def root(self, given: Any, kind: Kind, per: str = "") -> Array:
+    def root(self, given: Size | None, kind: Kind, per: str = "") -> Array:
         """The square root of each row's information, in GTSAM's order."""
         return diagonal_root(self.in_tangent_order(self.sigmas(given, kind.axes, per), kind))
 
@@ -316,14 +318,21 @@ class Binder:
         self.noise = NoiseModel(axes=[noise.axes[at] for at in order], sigmas=[noise.sigmas[at] for at in order])
         return sigmas[:, order]
 
+    def add_measured(
+        self, value: Expression, measured: Array, root: Array, geometry: Geometry | None, *, relative: bool = False
+    ) -> None:
+        """Factors with the residual root · (value ⊖ measured)."""
+        arguments = {"value": value, "measured": measured, "root": root}
+        self.add(measurement(value.manifold), arguments, geometry, relative=relative)
+
     def add(
         self,
         family: Family,
-        arguments: Mapping[str, Any],
+        arguments: Mapping[str, object],
         geometry: Geometry | None = None,
         *,
         relative: bool = False,
-        **parameters: Any,
+        **parameters: float,
     ) -> None:
         """Put the factors on the graph, with the weight and the loss that the user gave."""
         attachment, term = self.attachment, self.attachment.term

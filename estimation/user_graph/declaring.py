@@ -18,7 +18,7 @@ from factors.core.geometry import Array, Indices
 from factors.core.kinds import Axis, Kind
 from factors.general.measurement import diagonal_root, measurement, relative_measurement
 
-_MOST_VARIABLES = 10_000_000
+_MAX_VARIABLES = 10_000_000
 
 
 def declare(problem: Problem, statement: VariableStatement, scope: Scope) -> None:
@@ -28,7 +28,7 @@ def declare(problem: Problem, statement: VariableStatement, scope: Scope) -> Non
         if problem.blocks[name].kind is not kind:
             raise statement.entry.fault("the task has a variable of this name already; choose another")
         return
-    times, labels, column = _layout(problem, statement, scope)
+    times, labels, column = _times_and_labels(problem, statement, scope)
     count = max(len(rows) for rows in (times, labels, [None]) if rows is not None)
     naming = {"labels": labels, "kind": kind, "label_column": column}
     variables = problem.variables(name, kind.manifold, kind.manifold.origin(count), times, **naming)
@@ -37,25 +37,27 @@ def declare(problem: Problem, statement: VariableStatement, scope: Scope) -> Non
         problem.unstarted[name] = ~np.isin(np.arange(count), given)
     held = _hold(problem, variables, given, statement)
     if statement.sigma is not None:
-        with _reading(statement, "sigma"):
-            add_prior(problem, variables[np.setdiff1d(given, held)], sigmas_of(statement.sigma, kind.axes))
+        with _blame_key(statement, "sigma"):
+            _add_prior(problem, variables[np.setdiff1d(given, held)], sigmas_of(statement.sigma, kind.axes))
     if statement.walk is not None:
-        with _reading(statement, "walk"):
+        with _blame_key(statement, "walk"):
             _add_walk(problem, variables, sigmas_of(statement.walk, kind.axes, "/sqrt(s)"))
 
 
 @contextmanager
-def _reading(statement: VariableStatement, key: str) -> Iterator[None]:
+def _blame_key(statement: VariableStatement, key: str) -> Iterator[None]:
     try:
         yield
     except ValueError as error:
         raise statement.entry.fault(f"`{key}`: {error}", key) from None
 
 
-def _layout(problem: Problem, statement: VariableStatement, scope: Scope) -> tuple[Array | None, Array | None, str]:
+def _times_and_labels(
+    problem: Problem, statement: VariableStatement, scope: Scope
+) -> tuple[Array | None, Array | None, str]:
     """The block's times and labels, and the name of the column that its labels come from."""
     named = [_table_and_column(statement, "each", source, scope, statement.name) for source in statement.each]
-    labels = _in_order(np.concatenate([table.labels(column) for table, column in named])) if named else None
+    labels = _distinct_labels(np.concatenate([table.labels(column) for table, column in named])) if named else None
     column = named[0][1] if named else "id"
     if labels is not None and not len(labels):
         raise statement.entry.fault("`each` names only blank cells; name another column", "each")
@@ -67,7 +69,7 @@ def _layout(problem: Problem, statement: VariableStatement, scope: Scope) -> tup
     return np.concatenate(times), np.repeat(labels, list(map(len, times))), column
 
 
-def _in_order(labels: Array) -> Array:
+def _distinct_labels(labels: Array) -> Array:
     distinct = np.unique(labels[labels != ""])
     if all(label.isdecimal() and label == str(int(label)) and len(label) < 19 for label in distinct.tolist()):
         return np.sort(distinct.astype(np.int64))
@@ -95,8 +97,8 @@ def _times(
     if not len(times := np.sort(np.concatenate(parts))):
         raise statement.entry.fault("`at` names no times; name a table that has some", "at")
     if statement.every is not None:
-        if (steps := (times[-1] - times[0]) / statement.every) > _MOST_VARIABLES:
-            raise statement.entry.fault(f"this makes over {_MOST_VARIABLES:,} variables; check the unit", "every")
+        if (steps := (times[-1] - times[0]) / statement.every) > _MAX_VARIABLES:
+            raise statement.entry.fault(f"this makes over {_MAX_VARIABLES:,} variables; check the unit", "every")
         # The last step is from half to one and a half of the others.
         times = np.append(times[0] + statement.every * np.arange(max(round(steps), 1)), times[-1])
     return times[np.diff(times, prepend=-np.inf) > SAME_TIME]
@@ -122,7 +124,7 @@ def _set_start(problem: Problem, variables: Variables, statement: VariableStatem
         problem.initial[block.name][given] = values
         return given
     if start is not None:
-        with _reading(statement, "start"):
+        with _blame_key(statement, "start"):
             if isinstance(start, str) and start.strip()[:1].isalpha():
                 raise ValueError(f"no table is named '{start}'; {nearest_name(start, scope.tables)}")
             axes = kind.columns if isinstance(start, list) and len(start) == len(kind.columns) else kind.axes
@@ -163,9 +165,8 @@ def _from_table(block: Block, kind: Kind, table: DataTable, statement: VariableS
 
 def _closest_rows(block: Block, t: Array, labels: Array | None) -> tuple[Indices, Indices]:
     """The keyframes that have a row within half a step, and the closest one of each."""
-    rows = np.flatnonzero(
-        np.isfinite(t) & (True if labels is None else index_of(np.asarray(block.labels), labels) >= 0)
-    )
+    named = True if labels is None else index_of(np.asarray(block.labels), labels) >= 0
+    rows = np.flatnonzero(np.isfinite(t) & named)
     found = moments(block, t[rows], None if labels is None else labels[rows])
     distance = np.abs(np.asarray(block.times)[found.nearest] - t[rows])
     order = np.argsort(distance, kind="stable")
@@ -194,7 +195,7 @@ def _hold(problem: Problem, variables: Variables, given: Indices, statement: Var
     return held
 
 
-def add_prior(problem: Problem, variables: Variables, sigmas: Array) -> None:
+def _add_prior(problem: Problem, variables: Variables, sigmas: Array) -> None:
     """Around the starting values, as the family `<name>_prior`."""
     block, value = variables.block, variables.of(problem.initial)
     assert block.kind is not None
@@ -213,8 +214,6 @@ def _add_walk(problem: Problem, variables: Variables, walk: Array) -> None:
     root = diagonal_root(walk[block.kind.tangent_order] * np.sqrt(np.diff(block.times)[steps, None]))
     family, first, second = relative_measurement(block.manifold), variables[steps], variables[steps + 1]
     arguments = {"first": first, "second": second, "measured": block.manifold.origin(1), "root": root}
-    link = Geometry(
-        "link", block.manifold.origin(len(steps)), expressions.variable(first), expressions.variable(second)
-    )
-    stated = Stated(geometry=link, relative=True)
+    ends = expressions.variable(first), expressions.variable(second)
+    stated = Stated(geometry=Geometry("link", block.manifold.origin(len(steps)), *ends), relative=True)
     problem.add_term(Term(f"{block.name}_walk", family, family.settings()), None, arguments, stated)

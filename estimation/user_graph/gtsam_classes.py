@@ -8,7 +8,7 @@ import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
-from typing import Annotated, Any
+from typing import Annotated
 
 import gtsam
 import numpy as np
@@ -23,6 +23,7 @@ from factors.core.geometry import Array
 from factors.core.kinds import KINDS, XYZ, Axis
 from factors.core.losses import LEAST_SQUARES
 from factors.core.manifolds import Manifold
+from factors.core.settings import YamlValue
 from factors.core.units import in_unit
 from factors.general.measurement import diagonal_root
 
@@ -30,7 +31,8 @@ PREFIX = "gtsam."
 
 _PARAMETER = re.compile(r"(\w+): ((?:[^,\[\]]|\[(?:[^\[\]]|\[[^\]]*\])*\])+?)( = [^,]+?)?(?=, \w+:|\) ->)")
 _KINDS = {"Pose2": "pose2", "Pose3": "pose3", "Rot2": "rotation2", "Rot3": "rotation3", "ConstantBias": "imu-bias"}
-_LARGEST_RESIDUAL = 16
+_MAX_RESIDUAL_SIZE = 16
+_Constants = Annotated[dict[str, YamlValue] | None, Field(description="Those that are the same for all rows.")]
 
 
 @dataclass(frozen=True)
@@ -78,19 +80,17 @@ def family_of(uses: str) -> Template:
         raise ValueError(f"'{name}' takes no noise model, so it cannot be named here; write it as a family of your own")
     parameters = [one for overload in overloads for one in overload if not one.is_noise]
 
-    def build(
-        binder: Binder,
-        sigma: Sigma = None,
-        arguments: Annotated[dict[str, Any] | None, Field(description="Those that are the same for all rows.")] = None,
-    ) -> None:
+    def build(binder: Binder, sigma: Sigma = None, arguments: _Constants = None) -> None:
         """One of GTSAM's own factors."""
-        _add(binder, name, _choose(binder, overloads, arguments or {}), sigma, arguments or {})
+        _add(binder, name, _choose_overload(binder, overloads, arguments or {}), sigma, arguments or {})
 
     keys = {one.name: "a variable" for one in parameters if one.is_key}
     return template(keys, [one.name for one in parameters if not one.is_key], uses)(build)
 
 
-def _choose(binder: Binder, overloads: list[list[_Parameter]], constants: Mapping[str, Any]) -> list[_Parameter]:
+def _choose_overload(
+    binder: Binder, overloads: list[list[_Parameter]], constants: Mapping[str, YamlValue]
+) -> list[_Parameter]:
     """The shortest constructor that has all that was named, without the optional parameters that were not."""
     named = {*constants, *binder.attachment.joins, *binder.given}
     named = {name for name in named if not name.startswith(("sigma", "variance"))}
@@ -101,13 +101,15 @@ def _choose(binder: Binder, overloads: list[list[_Parameter]], constants: Mappin
     return [one for one in min(fitting, key=len) if one.is_noise or not one.optional or one.name in named]
 
 
-def _add(binder: Binder, name: str, parameters: list[_Parameter], sigma: Sigma, constants: Mapping[str, Any]) -> None:
+def _add(
+    binder: Binder, name: str, parameters: list[_Parameter], sigma: Sigma, constants: Mapping[str, YamlValue]
+) -> None:
     variables: dict[str, Expression] = {}
     rows = np.empty(len(binder), dtype=object)
     rows[:] = [{} for _ in rows]
     for one in parameters:
         if one.name in constants:
-            values: Sequence[Any] = [_constant(binder, one, constants[one.name])] * len(binder)
+            values: Sequence[object] = [_constant(binder, one, constants[one.name])] * len(binder)
         elif one.is_key:
             variables[one.name] = binder.variable(one.name, like=next(reversed(variables), None))
             continue
@@ -118,21 +120,21 @@ def _add(binder: Binder, name: str, parameters: list[_Parameter], sigma: Sigma, 
         for row, value in zip(rows, values, strict=True):
             row[one.name] = value
     manifolds = {key: value.manifold for key, value in variables.items()}
-    maker = _Maker(getattr(gtsam, name), manifolds, next(one.name for one in parameters if one.is_noise))
+    builder = _FactorBuilder(getattr(gtsam, name), manifolds, next(one.name for one in parameters if one.is_noise))
     first = {key: value.at(binder.problem.initial, slice(1)) for key, value in variables.items()}
     try:
-        size = maker.residual_size(rows[0], first)
+        size = builder.residual_size(rows[0], first)
     except (RuntimeError, TypeError, ValueError) as error:
         kinds = ", ".join(f"'{key}' a {manifold}" for key, manifold in manifolds.items())
         cause = " ".join(str(error).split())[:300]
         raise binder.fault(f"GTSAM refuses it with {kinds}; check their kinds. It says: {cause}", "join") from None
     root = diagonal_root(binder.sigmas(sigma, [Axis(str(place + 1), None) for place in range(size)]))
     data = {"_row": Data(), "_root": Data(size, size)}
-    family = Family(PREFIX + name, maker.linearize, manifolds, (), {}, data, {}, LEAST_SQUARES, native=False)
-    binder.add(replace(family, twin=maker.factors), {**variables, "_row": rows, "_root": root})
+    family = Family(PREFIX + name, builder.linearize, manifolds, (), {}, data, {}, LEAST_SQUARES, native=False)
+    binder.add(replace(family, twin=builder.factors), {**variables, "_row": rows, "_root": root})
 
 
-def _constant(binder: Binder, parameter: _Parameter, given: Any) -> Any:
+def _constant(binder: Binder, parameter: _Parameter, given: YamlValue) -> object:
     try:
         if isinstance(given, bool) or parameter.is_key:
             return given
@@ -143,7 +145,7 @@ def _constant(binder: Binder, parameter: _Parameter, given: Any) -> Any:
         raise binder.fault(f"`arguments`: {given!r} makes no {wanted}", "arguments", parameter.name) from None
 
 
-def _converter(parameter: _Parameter) -> Callable[[Array], Any]:
+def _converter(parameter: _Parameter) -> Callable[[Array], object]:
     """From a row of numbers to what the constructor takes."""
     if kind := KINDS.get(_KINDS.get(parameter.type_name, "")):
         return lambda row: kind.manifold.to_gtsam(kind.from_rows(row[None])[0])
@@ -154,7 +156,7 @@ def _converter(parameter: _Parameter) -> Callable[[Array], Any]:
     return (lambda row: row.item()) if parameter.is_number else (lambda row: row)
 
 
-def _from_columns(binder: Binder, parameter: _Parameter) -> list[Any]:
+def _from_columns(binder: Binder, parameter: _Parameter) -> list[object]:
     join, kind = binder.attachment.joins.get(parameter.name), KINDS.get(_KINDS.get(parameter.type_name, ""))
     size = re.search(r"\[(\d), 1\]", parameter.annotation)
     if join and join.columns:
@@ -179,19 +181,18 @@ def _from_columns(binder: Binder, parameter: _Parameter) -> list[Any]:
 
 
 @dataclass(frozen=True, eq=False)
-class _Maker:
+class _FactorBuilder:
     """Makes a class's factors on the graph's own keys; or, for arguments that are expressions, on scratch ones."""
 
     factor_class: type
     manifolds: Mapping[str, Manifold]
     noise_name: str
 
-    def factors(self, _row: Array, _root: Array, **keys: Sequence[int]) -> Iterator[Any]:
+    def factors(self, _row: Array, _root: Array, **keys: Sequence[int]) -> Iterator[gtsam.NoiseModelFactor]:
         for place, (row, root) in enumerate(zip(_row, _root, strict=True)):
             noise = gtsam.noiseModel.Diagonal.Sigmas(1 / root.diagonal())
-            yield self.factor_class(
-                **row, **{name: own[place] for name, own in keys.items()}, **{self.noise_name: noise}
-            )
+            own_keys = {name: column[place] for name, column in keys.items()}
+            yield self.factor_class(**row, **own_keys, **{self.noise_name: noise})
 
     def _scratch(self, values: Mapping[str, Array], place: int) -> gtsam.Values:
         scratch = gtsam.Values()
@@ -199,12 +200,12 @@ class _Maker:
             scratch.insert(key, manifold.to_gtsam(values[name][place]))
         return scratch
 
-    def _on_scratch(self, rows: Array, roots: Array) -> Iterator[Any]:
+    def _on_scratch(self, rows: Array, roots: Array) -> Iterator[gtsam.NoiseModelFactor]:
         return self.factors(rows, roots, **{name: [key] * len(rows) for key, name in enumerate(self.manifolds)})
 
-    def residual_size(self, row: dict[str, Any], values: Mapping[str, Array]) -> int:
+    def residual_size(self, row: dict[str, object], values: Mapping[str, Array]) -> int:
         """Some classes refuse a noise model of the wrong size, so sizes are tried in turn."""
-        for size in range(1, _LARGEST_RESIDUAL + 1):
+        for size in range(1, _MAX_RESIDUAL_SIZE + 1):
             try:
                 factor = next(self._on_scratch(np.array([row]), np.eye(size)[None]))
             except (ValueError, RuntimeError):

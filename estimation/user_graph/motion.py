@@ -1,4 +1,4 @@
-"""Built-in families that measure motion: odometry and the IMU. Their rows are summed between keyframes."""
+"""Built-in families that measure motion: odometry and the IMU. Their rows are preintegrated between keyframes."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -15,7 +15,7 @@ from estimation.graph.stated import Geometry
 from estimation.graph.variables import Block
 from estimation.user_graph import preintegration
 from estimation.user_graph.binding import Binder, OutsideKeyframesError, UnusableRowsError
-from estimation.user_graph.preintegration import Pieces
+from estimation.user_graph.preintegration import TimeSlices
 from estimation.user_graph.template import Sigma, template
 from estimation.user_graph.values import ODOMETRY_MOUNT, add_link, on_mount
 from factors.core.geometry import STANDARD_GRAVITY, Array, Indices, exp, poses
@@ -23,7 +23,7 @@ from factors.core.kinds import Axis, Kind
 from factors.core.manifolds import IMU_BIAS, POSE, ROTATION, SCALAR, VECTOR3, Rigid
 from factors.core.units import Quantity
 from factors.general import operations
-from factors.general.measurement import measurement, root_of
+from factors.general.measurement import root_of
 from factors.navigation import inertial
 
 Covers = Literal["before", "after", "around"]
@@ -37,8 +37,8 @@ _CALIBRATIONS = {
     "turn_scale": "optional: the same for the measured turns about z",
     "yaw_rate_bias": "optional: a scalar in rad/s, which is taken from the measured turn rate",
 }
-_USUAL_ERROR, _STRAIGHTEST = 0.04, 20.0  # of the motion; and the radius, in metres, of the least turning that counts
-_PAUSE = 20.0  # usual steps
+_AUTO_START_SHARE, _MAX_RADIUS = 0.04, 20.0  # share of the motion; m: the radius of the least turning that counts
+_MAX_PAUSE = 20.0  # usual steps between two rows: a longer pause gets a warning
 _IMU_COLUMNS = [*(Axis(f"a{axis}", "m/s^2") for axis in "xyz"), *(Axis(f"g{axis}", "rad/s") for axis in "xyz")]
 
 
@@ -66,35 +66,31 @@ def odometry(
     """
     kind, block = binder.kind("pose"), _timed_poses(binder)
     incremental = any(map(binder.has, _INCREMENTS))
-    t, names = binder.times(), [f"d{name}" if incremental else _RATES[name] for name, _ in kind.axes]
-    axes = [
-        Axis(name, f"{unit}{'' if incremental else '/s'}") for name, (_, unit) in zip(names, kind.axes, strict=True)
-    ]
-    rows = (
-        _increments(binder, kind, axes)
-        if incremental
-        else _speeds(binder, axes, track, wheelbase)[:, kind.tangent_order]
-    )
-    sigmas = binder.in_tangent_order(binder.sigmas(sigma, axes, guess=_likely_sigmas(rows, kind)), kind)
+    t = binder.times()
+    axes = [Axis(f"d{name}", unit) if incremental else Axis(_RATES[name], f"{unit}/s") for name, unit in kind.axes]
+    if incremental:
+        rows = _increments(binder, kind, axes)  # (rows, dimension)
+    else:
+        rows = _speeds(binder, axes, track, wheelbase)[:, kind.tangent_order]
+    sigmas = binder.in_tangent_order(binder.sigmas(sigma, axes, guess=_auto_start_sigmas(rows, kind)), kind)
     covers = covers or ("before" if incremental else "around")
     parts = []
-    for keyframes, own, pieces, spans in _by_track(binder, block, t, covers):
+    for keyframes, own, slices, spans in _by_track(binder, block, t, covers):
         scale = 1.0 if incremental else spans[:, None]
-        motion = preintegration.preintegrate(kind.manifold, rows[own] * scale, (sigmas[own] * scale) ** 2, pieces)
-        parts.append((keyframes[pieces.intervals], own[pieces.row[pieces.firsts]], *motion))
+        motion = preintegration.preintegrate(kind.manifold, rows[own] * scale, (sigmas[own] * scale) ** 2, slices)
+        parts.append((keyframes[slices.intervals], own[slices.row[slices.firsts]], *motion))
     starts, first_rows, measured, covariance = map(np.concatenate, zip(*parts, strict=True))
-    summed = binder.on_keyframes(binder.problem[block.name][starts], first_rows)
-    _add_steps(summed, measured, root_of(np.linalg.inv(covariance)))
+    on_keyframes = binder.on_keyframes(binder.problem[block.name][starts], first_rows)
+    _add_steps(on_keyframes, measured, root_of(np.linalg.inv(covariance)))
 
 
-def _likely_sigmas(twists: Array, kind: Kind) -> Array:
+def _auto_start_sigmas(twists: Array, kind: Kind) -> Array:
     """Where `sigma: auto` starts. Odometry that is trusted too little at first lets the start fold the path up."""
     assert isinstance(kind.manifold, Rigid)
-    shift, turn = (
-        np.sqrt(np.mean(np.sum(twists[:, part] ** 2, 1))) for part in (kind.manifold.shift, kind.manifold.turn)
-    )
-    turn = max(turn, shift / _STRAIGHTEST)
-    return np.array([_USUAL_ERROR * (turn if axis.unit == "rad" else shift) + 1e-6 for axis in kind.axes])
+    parts = twists[:, kind.manifold.shift], twists[:, kind.manifold.turn]
+    shift, turn = (np.sqrt(np.mean(np.sum(part**2, axis=1))) for part in parts)  # root mean squares
+    turn = max(turn, shift / _MAX_RADIUS)
+    return np.array([_AUTO_START_SHARE * (turn if axis.unit == "rad" else shift) + 1e-6 for axis in kind.axes])
 
 
 def _timed_poses(binder: Binder) -> Block:
@@ -136,8 +132,8 @@ def _speeds(binder: Binder, axes: list[Axis], track: float | None, wheelbase: fl
 
 def _by_track(
     binder: Binder, block: Block, t: Array, covers: Covers
-) -> Iterator[tuple[Indices, Indices, Pieces, Array]]:
-    """Per track: its keyframes, its rows in time order, their pieces, and how long each row lasts."""
+) -> Iterator[tuple[Indices, Indices, TimeSlices, Array]]:
+    """Per track: its keyframes, its rows in time order, their slices, and how long each row lasts."""
     times, labels, found = np.asarray(block.times), binder.labels("pose", block, binder.target("pose")[1]), False
     for keyframes, rows in lookup.tracks(block, labels, len(t)):
         rows = rows[np.argsort(t[rows], kind="stable")]
@@ -146,14 +142,14 @@ def _by_track(
         if len(rows) < 2:
             continue
         own, steps = t[rows], np.diff(t[rows])
-        if steps.max() > _PAUSE * np.median(steps) and steps.max() > 1:
+        if steps.max() > _MAX_PAUSE * np.median(steps) and steps.max() > 1:
             pause = f"{binder.table.name} pauses for {steps.max():.1f} s at t = {own[steps.argmax()]:.1f} s"
             progress.warn(f"{binder.attachment.entry.title}: {pause}; the rows beside it are taken to cover that")
         bounds = np.concatenate([own[:1], own[:-1] + steps / 2, own[-1:]]) if covers == "around" else own
         rows = {"before": rows[1:], "after": rows[:-1], "around": rows}[covers]
-        if len((pieces := preintegration.cut(bounds, times[keyframes])).intervals):
+        if len((slices := preintegration.slice_time(bounds, times[keyframes])).intervals):
             found = True
-            yield keyframes, rows, pieces, np.diff(bounds)
+            yield keyframes, rows, slices, np.diff(bounds)
     if not found:
         fatal = apart(binder.table.name, t, f"the keyframes of '{block.name}'", times)
         raise OutsideKeyframesError(np.ones(len(t), dtype=bool), None, fatal)
@@ -162,24 +158,22 @@ def _by_track(
 def _add_steps(binder: Binder, measured: Array, root: Array) -> None:
     first, second = binder.variable("pose"), binder.variable("next_pose")
     found = {name: value for name in _CALIBRATIONS if (value := binder.calibration(name)) is not None}
-    if not found:
-        return add_link(binder, first, second, measured, root)
     if odd := [name for name, value in found.items() if not SCALAR.takes(value.manifold)]:
         raise binder.fault(f"'{odd[0]}' must be a scalar", "join", odd[0])
     first, second = on_mount(binder, "odometry_mount", first, second)
-    step = _calibrated(expressions.known(measured, first.manifold), binder, found)
+    if not found:
+        return add_link(binder, first, second, measured, root)
+    step = _apply_calibrations(expressions.known(measured, first.manifold), binder, found)
     error = expressions.between(step, expressions.between(first, second))
-    arguments = {"value": error, "measured": first.manifold.origin(1), "root": root}
-    return binder.add(measurement(first.manifold), arguments, Geometry("link", measured, first, second), relative=True)
+    link = Geometry("link", measured, first, second)
+    return binder.add_measured(error, first.manifold.origin(1), root, link, relative=True)
 
 
-def _calibrated(step: Expression, binder: Binder, found: dict[str, Expression]) -> Expression:
+def _apply_calibrations(step: Expression, binder: Binder, found: dict[str, Expression]) -> Expression:
     kind = step.manifold
     assert isinstance(kind, Rigid)
-    yaw, dt = (
-        kind.log(np.asarray(step.known))[:, kind.turn.stop - 1],
-        binder.moments["next_pose"] - binder.moments["pose"],
-    )
+    yaw = kind.log(np.asarray(step.known))[:, kind.turn.stop - 1]
+    dt = binder.moments["next_pose"] - binder.moments["pose"]
     if scale := found.get("odometry_scale"):
         shift = expressions.position_of(step)
         shift = expressions.apply(shift.manifold, operations.scaled, shift, scale)
@@ -187,8 +181,8 @@ def _calibrated(step: Expression, binder: Binder, found: dict[str, Expression]) 
     if "turn_scale" in found or "yaw_rate_bias" in found:
         one, zero = expressions.known(np.ones(len(yaw))), expressions.known(np.zeros(len(yaw)))
         terms = found.get("turn_scale", one), one, found.get("yaw_rate_bias", zero)
-        more = expressions.weighted_sum(np.column_stack([yaw, -yaw, -dt]), *terms)
-        step = expressions.apply(kind, partial(operations.turned_by, kind), step, more)
+        yaw_correction = expressions.weighted_sum(np.column_stack([yaw, -yaw, -dt]), *terms)
+        step = expressions.apply(kind, partial(operations.turned_by, kind), step, yaw_correction)
     return step
 
 
@@ -209,20 +203,20 @@ def imu(
     """GTSAM's `ImuFactor` between every two keyframes, from the columns t, ax, ay, az, gx, gy, gz."""
     block, t, samples = _timed_poses(binder), binder.times(), binder.columns(_IMU_COLUMNS)
     parts = []
-    for keyframes, own, pieces, _ in _by_track(binder, block, t, "around"):
-        rows = np.column_stack([samples[own[pieces.row]], pieces.dt])
-        steps = np.empty(len(pieces.firsts), dtype=object)
-        for place, part in enumerate(np.split(rows, pieces.firsts[1:])):
+    for keyframes, own, slices, _ in _by_track(binder, block, t, "around"):
+        rows = np.column_stack([samples[own[slices.row]], slices.dt])
+        steps = np.empty(len(slices.firsts), dtype=object)
+        for place, part in enumerate(np.split(rows, slices.firsts[1:])):
             # A single step would leave the covariance singular.
             steps[place] = part if len(part) > 1 else np.repeat(part * [1, 1, 1, 1, 1, 1, 0.5], 2, axis=0)
-        attitude = preintegration.running_product(ROTATION, exp(rows[:, 3:6] * pieces.dt[:, None]))
-        turns = ROTATION.between(attitude[pieces.firsts], attitude[pieces.stops])
-        force = np.add.reduceat(rows[:, :3] * rows[:, 6:], pieces.firsts)
-        parts.append((keyframes[pieces.intervals], own[pieces.row[pieces.firsts]], steps, turns, force))
-    starts, first_rows, steps, turns, force = map(np.concatenate, zip(*parts, strict=True))
-    summed = binder.on_keyframes(binder.problem[block.name][starts], first_rows)
-    arguments = {name: summed.variable(name) for name in ("pose", "velocity", "next_pose", "next_velocity")}
-    arguments["bias"] = summed.nearest("bias")
+        attitude = preintegration.running_product(ROTATION, exp(rows[:, 3:6] * slices.dt[:, None]))
+        delta_rotation = ROTATION.between(attitude[slices.firsts], attitude[slices.stops])
+        force = np.add.reduceat(rows[:, :3] * rows[:, 6:], slices.firsts)
+        parts.append((keyframes[slices.intervals], own[slices.row[slices.firsts]], steps, delta_rotation, force))
+    starts, first_rows, steps, delta_rotation, force = map(np.concatenate, zip(*parts, strict=True))
+    on_keyframes = binder.on_keyframes(binder.problem[block.name][starts], first_rows)
+    arguments = {name: on_keyframes.variable(name) for name in ("pose", "velocity", "next_pose", "next_velocity")}
+    arguments["bias"] = on_keyframes.nearest("bias")
     for name, kind in (("pose", POSE), ("velocity", VECTOR3), ("bias", IMU_BIAS)):
         if arguments[name].manifold != kind or arguments[name].variables is None:
             raise binder.fault(f"'{name}' must be {imu.arguments[name]}", "join", name)
@@ -233,5 +227,6 @@ def imu(
         "shock": np.zeros((3, 3)),
         "gravity": np.array([0, 0, -gravity]),
     }
-    link = Geometry("link", poses(turns, np.zeros((len(turns), 3))), arguments["pose"], arguments["next_pose"], force)
-    summed.add(inertial.imu, arguments | data, link, accel_noise=accel_noise, gyro_noise=gyro_noise)
+    rotation_only = poses(delta_rotation, np.zeros((len(delta_rotation), 3)))
+    link = Geometry("link", rotation_only, arguments["pose"], arguments["next_pose"], force)
+    on_keyframes.add(inertial.imu, arguments | data, link, accel_noise=accel_noise, gyro_noise=gyro_noise)

@@ -10,8 +10,9 @@ from estimation.graph.stated import Geometry
 from estimation.user_graph.binding import Binder
 from estimation.user_graph.template import Sigma, add_measurement, template
 from estimation.user_graph.values import on_mount, point_of, require_distinct
+from factors.core.geometry import Array
 from factors.core.kinds import XYZ, Axis
-from factors.core.manifolds import SCALAR, Angles, Manifold, Rigid
+from factors.core.manifolds import SCALAR, Manifold, Rigid
 from factors.general import operations
 
 _MOUNT = "optional: the sensor's pose, place or rotation in the body's axes"
@@ -47,7 +48,7 @@ def _target(binder: Binder, origin: Expression, *, may_be_known: bool = True) ->
     return point
 
 
-def _calibrated(binder: Binder, distance: Expression) -> Expression:
+def _calibrate_range(binder: Binder, distance: Expression) -> Expression:
     for argument in _RANGE_CALIBRATION:
         if (value := binder.calibration(argument)) is None:
             continue
@@ -68,7 +69,7 @@ def distance(binder: Binder, sigma: Sigma = None) -> None:
     """
     (sensor,) = on_mount(binder, "mount", binder.variable("pose"))
     origin, target = point_of(binder, "pose", sensor), _target(binder, sensor)
-    predicted = _calibrated(binder, expressions.apply(SCALAR, operations.length, expressions.between(origin, target)))
+    predicted = _calibrate_range(binder, expressions.length(expressions.between(origin, target)))
     measured = binder.columns([_RANGE])
     geometry = Geometry("range", measured, origin, target)
     add_measurement(binder, predicted, [_RANGE], measured, sigma, geometry, relative=target.known is None)
@@ -80,17 +81,15 @@ def _in_sensor_axes(binder: Binder, *, may_be_known: bool = True) -> tuple[Expre
     if not isinstance(kind := sensor.manifold, Rigid):
         raise binder.fault(f"'pose' is a {kind}, which has no axes to measure in; it must be a pose", "join", "pose")
     target = _target(binder, sensor, may_be_known=may_be_known)
-    return sensor, target, expressions.apply(target.manifold, partial(operations.point_in_body, kind), sensor, target)
+    return sensor, target, expressions.point_in_body(sensor, target)
 
 
-def _direction(binder: Binder, local: Expression) -> tuple[Expression, list[Axis]]:
+def _angle_axes(binder: Binder, local: Expression) -> list[Axis]:
     """In space, the elevation counts only if the table has it."""
-    size = local.manifold.dimension - 1
-    angles, count = expressions.apply(Manifold(size), operations.direction, local), 1 + binder.has("elevation")
-    return expressions.components(angles, range(min(size, count))), _ANGLES[: min(size, count)]
+    return _ANGLES[: min(local.manifold.dimension - 1, 1 + binder.has("elevation"))]
 
 
-def _unit_vectors(binder: Binder, axes: list[Axis], size: int) -> np.ndarray:
+def _unit_vectors(binder: Binder, axes: list[Axis], size: int) -> Array:
     angles = binder.columns(axes)
     return operations.unit_vector(np.pad(angles, [(0, 0), (0, size - 1 - len(axes))]))
 
@@ -102,8 +101,8 @@ def bearing(binder: Binder, sigma: Sigma = None) -> None:
     r = (atan2(l_y, l_x) − bearing) / σ,   l = Rᵀ (point − p)
     """
     sensor, target, local = _in_sensor_axes(binder)
-    angles, axes = _direction(binder, local)
-    predicted = expressions.apply(Angles(len(axes), len(axes)), operations.side_by_side, angles)
+    axes = _angle_axes(binder, local)
+    predicted = expressions.polar(local, len(axes))
     geometry = Geometry("bearing", _unit_vectors(binder, axes, local.manifold.dimension), sensor, target)
     add_measurement(binder, predicted, axes, binder.columns(axes), sigma, geometry, relative=target.known is None)
 
@@ -115,9 +114,8 @@ def bearing(binder: Binder, sigma: Sigma = None) -> None:
 def bearing_range(binder: Binder, sigma: Sigma = None) -> None:
     """`bearing` and `range` in one factor, which a loss keeps or rejects whole. Its sigmas are in that order."""
     sensor, target, local = _in_sensor_axes(binder)
-    angles, axes = _direction(binder, local)
-    length = _calibrated(binder, expressions.apply(SCALAR, operations.length, local))
-    predicted = expressions.apply(Angles(len(axes) + 1, len(axes)), operations.side_by_side, angles, length)
+    axes = _angle_axes(binder, local)
+    predicted = expressions.polar(local, len(axes), _calibrate_range(binder, expressions.length(local)))
     measured = binder.columns([*axes, _RANGE])
     seen = _unit_vectors(binder, axes, local.manifold.dimension) * measured[:, -1:]
     geometry = Geometry("sighting", seen, sensor, target)

@@ -1,6 +1,6 @@
-"""Sums the rows of a fast sensor over each interval between keyframes, with the covariance of the sum.
+"""Preintegration: a fast sensor's rows, composed over each interval between keyframes, with their covariance.
 
-For pieces T₁ … Tₙ of an interval, with noise Qᵢ each:
+For slices T₁ … Tₙ of an interval, with noise Qᵢ each:
 
     Z = T₁ ∘ … ∘ Tₙ,     Σ = ∑ Adᵢ Qᵢ Adᵢᵀ,     Adᵢ = Ad((Tᵢ₊₁ ∘ … ∘ Tₙ)⁻¹)
 """
@@ -15,11 +15,11 @@ from factors.core.manifolds import Manifold
 
 
 @dataclass(frozen=True)
-class Pieces:
+class TimeSlices:
     """Time, cut at every keyframe and between every two rows, as far as both reach.
 
-    Each piece lasts `dt`, and is the `share` of its `row`. `intervals` are those between keyframes that the rows cover
-    whole, and `firsts` their first pieces.
+    Each slice lasts `dt`, and is the `share` of its `row`. `intervals` are those between keyframes that the rows cover
+    whole, and `firsts` their first slices.
     """
 
     dt: Array
@@ -33,17 +33,17 @@ class Pieces:
         return np.append(self.firsts[1:], len(self.dt))
 
 
-def cut(bounds: Array, keyframes: Array) -> Pieces:
+def slice_time(bounds: Array, keyframes: Array) -> TimeSlices:
     """Row i lasts from `bounds[i]` to `bounds[i + 1]`."""
     inside = np.flatnonzero((keyframes >= bounds[0] - SAME_TIME) & (keyframes <= bounds[-1] + SAME_TIME))
     if len(inside) < 2:
-        return Pieces(np.empty(0), np.empty(0, np.intp), np.empty(0), inside[:0], inside[:0])
+        return TimeSlices(np.empty(0), np.empty(0, np.intp), np.empty(0), inside[:0], inside[:0])
     times = keyframes[inside]
     closest = times[np.rint(np.interp(bounds, times, np.arange(len(times)))).astype(np.intp)]
     bounds = np.where(np.abs(bounds - closest) <= SAME_TIME, closest, bounds)
     edges = np.union1d(times, bounds[(bounds > times[0]) & (bounds < times[-1])])
     row, dt = np.searchsorted(bounds, edges[:-1], side="right") - 1, np.diff(edges)
-    return Pieces(dt, row, dt / np.diff(bounds)[row], inside[:-1], np.searchsorted(edges, times[:-1]))
+    return TimeSlices(dt, row, dt / np.diff(bounds)[row], inside[:-1], np.searchsorted(edges, times[:-1]))
 
 
 def running_product(kind: Manifold, steps: Array) -> Array:
@@ -55,11 +55,11 @@ def running_product(kind: Manifold, steps: Array) -> Array:
     return product
 
 
-def preintegrate(kind: Manifold, twists: Array, variances: Array, pieces: Pieces) -> tuple[Array, Array]:
+def preintegrate(kind: Manifold, twists: Array, variances: Array, slices: TimeSlices) -> tuple[Array, Array]:
     """Each interval's motion and its covariance, from each row's twist and variances in GTSAM's tangent space."""
-    path = running_product(kind, kind.exp(twists[pieces.row] * pieces.share[:, None]))
-    ends = np.repeat(pieces.stops, pieces.stops - pieces.firsts)
-    carried = kind.adjoint(kind.between(path[ends], path[1:]))  # (pieces, dimension, dimension)
-    noise = variances[pieces.row] * pieces.share[:, None]
-    covariance = np.add.reduceat((carried * noise[:, None]) @ carried.mT, pieces.firsts)
-    return kind.between(path[pieces.firsts], path[pieces.stops]), covariance
+    path = running_product(kind, kind.exp(twists[slices.row] * slices.share[:, None]))
+    ends = np.repeat(slices.stops, slices.stops - slices.firsts)
+    adjoints = kind.adjoint(kind.between(path[ends], path[1:]))  # (slices, dimension, dimension)
+    noise = variances[slices.row] * slices.share[:, None]
+    covariance = np.add.reduceat((adjoints * noise[:, None]) @ adjoints.mT, slices.firsts)
+    return kind.between(path[slices.firsts], path[slices.stops]), covariance

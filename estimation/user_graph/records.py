@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from estimation.graph.batch import Term
 from factors.core.declaration import FamilyError
 from factors.core.geometry import Array, Indices
 from factors.core.kinds import Kind
+from factors.core.settings import YamlValue
 
 AttachMode = Literal["exact", "interpolate", "nearest"]
 
@@ -50,7 +51,7 @@ class ArrayTable(DataTable):
     """Columns in SI units."""
 
     def __init__(
-        self, name: str, columns: Mapping[str, Any], file: str | None = None, lines: Indices | None = None
+        self, name: str, columns: Mapping[str, Array], file: str | None = None, lines: Indices | None = None
     ) -> None:
         self.name, self.file, self._columns = name, file, columns
         self.lines = 1 + np.arange(max(map(len, columns.values()), default=1)) if lines is None else lines
@@ -68,15 +69,10 @@ class ArrayTable(DataTable):
         return as_labels(np.asarray(self._columns[column]))
 
 
-class _SomeRows(DataTable):
+class _TableRows(DataTable):
     def __init__(self, whole: DataTable, rows: Indices) -> None:
-        self.name, self.file, self.lines, self._whole, self._rows = (
-            whole.name,
-            whole.file,
-            whole.lines[rows],
-            whole,
-            rows,
-        )
+        self.name, self.file, self.lines = whole.name, whole.file, whole.lines[rows]
+        self._whole, self._rows = whole, rows
 
     def names(self) -> list[str]:
         return self._whole.names()
@@ -93,7 +89,7 @@ class _SomeRows(DataTable):
 
 def of_drive(table: DataTable, name: str) -> DataTable:
     """The rows that name this drive; all of them, if the table has no column `drive`."""
-    return _SomeRows(table, np.flatnonzero(table.labels("drive") == name)) if table.has("drive") else table
+    return _TableRows(table, np.flatnonzero(table.labels("drive") == name)) if table.has("drive") else table
 
 
 def as_labels(values: Array) -> Array:
@@ -126,10 +122,10 @@ class VariableStatement:
     at: Sequence[str] = ()
     every: float | None = None
     each: Sequence[str] = ()
-    start: Any = None
-    sigma: Any = None
+    start: YamlValue = None
+    sigma: YamlValue = None
     held: bool | Sequence[str] = False
-    walk: Any = None
+    walk: YamlValue = None
 
 
 @dataclass(frozen=True)
@@ -186,10 +182,8 @@ class Attachment:
                 raise self.entry.fault(missing_column(rows, name), "data")
         columns = {"t": rows.numbers("t", "s")} | {name: rows.numbers(name, None) for name in self.term.family.data}
         for name, column in columns.items():
-            if np.isnan(column).any():
-                raise rows.fault(
-                    int(np.isnan(column).argmax()), f"column '{name}' is blank; fill it, or remove the row"
-                )
+            if (blank := np.isnan(column)).any():
+                raise rows.fault(int(blank.argmax()), f"column '{name}' is blank; fill it, or remove the row")
         columns |= {"drive": rows.labels("drive")} if rows.has("drive") else {}
         order = np.argsort(columns["t"], kind="stable")
         return {name: column[order] for name, column in columns.items()}

@@ -56,10 +56,7 @@ def nearest(binder: Binder, keyframes: Variables) -> tuple[Variables, Mask]:
 
 def in_time_order(binder: Binder) -> tuple[Array, Indices, dict[str, Array]]:
     """The times of the chosen rows, those rows, and the columns that the family reads under the table's names."""
-    t, joins = binder.times(), binder.attachment.joins
-    order, names = (
-        np.argsort(t, kind="stable"),
-        [name for name in binder.attachment.term.family.data if binder.has(name)],
-    )
-    columns = {(join.name if (join := joins.get(name)) else None) or name: binder.column(name, None) for name in names}
+    order = np.argsort(t := binder.times(), kind="stable")
+    names = filter(binder.has, binder.attachment.term.family.data)
+    columns = {binder.column_name(name): binder.column(name, None) for name in names}
     return t[order], binder.chosen[order], {name: column[order] for name, column in columns.items()}

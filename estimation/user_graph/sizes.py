@@ -1,7 +1,6 @@
 """Values and sigmas as users write them: one per axis, one per kind of unit, or one for all."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -9,8 +8,10 @@ from factors.core.geometry import Array
 from factors.core.kinds import Axis
 from factors.core.units import in_unit
 
+Size = float | str | list[float | str]
 
-def per_axis(given: Any, axes: Sequence[Axis], per: str = "") -> Array:
+
+def per_axis(given: Size, axes: Sequence[Axis], per: str = "") -> Array:
     """A number in SI units for each axis. `per` follows each unit, as in `/sqrt(s)`. Raises ValueError."""
     values = list(given) if isinstance(given, list | tuple) else [given]
     units = list(dict.fromkeys(axis.unit for axis in axes))
@@ -29,7 +30,7 @@ def per_axis(given: Any, axes: Sequence[Axis], per: str = "") -> Array:
     return np.array(numbers)
 
 
-def sigmas_of(given: Any, axes: Sequence[Axis], per: str = "") -> Array:
+def sigmas_of(given: Size, axes: Sequence[Axis], per: str = "") -> Array:
     sigmas = per_axis(given, axes, per)
     if (sigmas <= 0).any():
         raise ValueError(f"for {axes[int(sigmas.argmin())].name}, it must be above zero")

@@ -10,14 +10,14 @@ from pydantic import Field
 from estimation.graph.expressions import Expression
 from estimation.graph.stated import Geometry
 from estimation.user_graph.binding import Binder
+from estimation.user_graph.sizes import Size
 from factors.core.declaration import Data, Family
 from factors.core.geometry import Array
 from factors.core.kinds import Axis
 from factors.core.losses import LEAST_SQUARES
 from factors.core.manifolds import POSE
-from factors.general.measurement import diagonal_root, measurement
+from factors.general.measurement import diagonal_root
 
-Size = float | str | list[float | str]
 Sigma = Annotated[
     Size | None,
     Field(description="One per axis, one per kind of unit, or `auto`. By default, from the table's sigma columns."),
@@ -61,5 +61,5 @@ def add_measurement(
     relative: bool = False,
 ) -> None:
     """Factors that compare a vector with its measurement."""
-    arguments = {"value": predicted, "measured": measured, "root": diagonal_root(binder.sigmas(sigma, axes))}
-    binder.add(measurement(predicted.manifold), arguments, geometry, relative=relative)
+    root = diagonal_root(binder.sigmas(sigma, axes))
+    binder.add_measured(predicted, measured, root, geometry, relative=relative)

@@ -13,7 +13,7 @@ from factors.core.geometry import Array
 from factors.core.kinds import EULER, KINDS, QUATERNION, XYZ, Axis, Kind
 from factors.core.manifolds import Manifold, Rigid
 from factors.general import operations
-from factors.general.measurement import measurement, relative_measurement, root_of
+from factors.general.measurement import relative_measurement, root_of
 
 _VALUE_COLUMNS = ["value", *(axis.name for axis in (*XYZ, *EULER, *QUATERNION))]
 ODOMETRY_MOUNT = "optional: the pose of the sensor that measured the motion, in the body's axes"
@@ -29,8 +29,7 @@ def prior(binder: Binder, sigma: Sigma = None) -> None:
     """
     kind, value = binder.kind("variable"), binder.variable("variable")
     measured = binder.values(kind)
-    arguments = {"value": value, "measured": measured, "root": binder.root(sigma, kind)}
-    binder.add(measurement(value.manifold), arguments, Geometry("prior", measured, value))
+    binder.add_measured(value, measured, binder.root(sigma, kind), Geometry("prior", measured, value))
 
 
 @template(
@@ -55,7 +54,9 @@ def between(binder: Binder, sigma: Sigma = None) -> None:
         raise binder.fault(f"'other' is a {second.manifold}, and 'pose' a {first.manifold}", "join", "other")
     require_distinct(binder, first, second)
     prefix = "d" * (binder.has(f"d{kind.axes[0].name}") or binder.has("dqw"))
-    add_link(binder, first, second, binder.values(kind, prefix), binder.root(sigma, kind))
+    measured, root = binder.values(kind, prefix), binder.root(sigma, kind)
+    first, second = on_mount(binder, "odometry_mount", first, second)
+    add_link(binder, first, second, measured, root)
 
 
 def require_distinct(binder: Binder, first: Expression, second: Expression) -> None:
@@ -65,7 +66,7 @@ def require_distinct(binder: Binder, first: Expression, second: Expression) -> N
 
 
 def add_link(binder: Binder, first: Expression, second: Expression, measured: Array, root: Array) -> None:
-    first, second = on_mount(binder, "odometry_mount", first, second)
+    """Between-factors."""
     arguments = {"first": first, "second": second, "measured": measured, "root": root}
     link = Geometry("link", measured, first, second)
     binder.add(relative_measurement(first.manifold), arguments, link, relative=True)
@@ -81,10 +82,8 @@ def on_mount(binder: Binder, argument: str, *poses: Expression) -> tuple[Express
     elif isinstance(kind, Rigid) and mount.manifold == kind.attitudes:
         mount = expressions.pose_of(kind, mount, expressions.known(np.zeros((count, kind.space))))
     if mount.manifold != kind or type(kind) is Manifold:
-        remedy = (
-            f"it must be a pose, a point or a rotation on a pose; to leave it out, set `join: {{{argument}: null}}`"
-        )
-        raise binder.fault(f"'{argument}' is a {mount.manifold} on a {kind}; {remedy}", "join", argument)
+        cause = f"'{argument}' is a {mount.manifold} on a {kind}; it must be a pose, a point or a rotation on a pose"
+        raise binder.fault(f"{cause}; to leave it out, set `join: {{{argument}: null}}`", "join", argument)
     return tuple(expressions.composed(pose, mount) for pose in poses)
 
 
@@ -124,9 +123,7 @@ def random_walk(binder: Binder, sigma: Sigma = None) -> None:
     """
     kind, (first, second, dt) = binder.kind("variable"), _step(binder, "variable")
     root = binder.root(sigma, kind, "/sqrt(s)") / np.sqrt(dt)[:, None, None]
-    still = kind.manifold.origin(len(dt))
-    arguments = {"first": first, "second": second, "measured": still, "root": root}
-    binder.add(relative_measurement(first.manifold), arguments, Geometry("link", still, first, second), relative=True)
+    add_link(binder, first, second, kind.manifold.origin(len(dt)), root)
 
 
 @template({"pose": "a pose, a point, a vector or a scalar; timed", "velocity": "its rate of change, in world axes"})
@@ -138,7 +135,8 @@ def constant_velocity(binder: Binder, sigma: Sigma = None) -> None:
         r = Q^(−1/2) (p' − p − v dt,  v' − v),   Q = σ² [[dt³/3, dt²/2], [dt²/2, dt]]
     """
     kind, (first, second, dt) = binder.kind("pose"), _step(binder, "pose")
-    first, second, (rate, next_rate, _) = *map(expressions.position_of, (first, second)), _step(binder, "velocity")
+    first, second = expressions.position_of(first), expressions.position_of(second)
+    rate, next_rate, _ = _step(binder, "velocity")
     if not first.manifold.takes(rate.manifold):
         raise binder.fault(f"'velocity' is a {rate.manifold}; it must be a {first.manifold}", "join", "velocity")
     size, one = rate.manifold.dimension, np.ones(len(dt))
@@ -146,9 +144,10 @@ def constant_velocity(binder: Binder, sigma: Sigma = None) -> None:
     change = expressions.apply(Manifold(2 * size), operations.side_by_side, moved, expressions.between(rate, next_rate))
     walk = binder.sigmas(sigma, _rate_axes(kind, size), "/sqrt(s)")
     binder.noise = replace(binder.noise, axes=[*binder.noise.axes] * 2, sigmas=[*binder.noise.sigmas] * 2)
-    unit_root = root_of(np.moveaxis(np.array([[12 / dt**3, -6 / dt**2], [-6 / dt**2, 4 / dt]]), 2, 0))
+    information = np.array([[12 / dt**3, -6 / dt**2], [-6 / dt**2, 4 / dt]])  # σ² Q⁻¹: (2, 2, factors)
+    unit_root = root_of(np.moveaxis(information, 2, 0))
     root = np.einsum("nij,nab->niajb", unit_root, np.eye(size) / walk[:, None]).reshape(len(dt), 2 * size, -1)
-    binder.add(measurement(change.manifold), {"value": change, "measured": np.zeros(2 * size), "root": root})
+    binder.add_measured(change, np.zeros(2 * size), root, None)
 
 
 def _rate_axes(kind: Kind, size: int) -> list[Axis]:

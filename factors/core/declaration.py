@@ -11,6 +11,7 @@ from functools import cached_property
 from typing import Annotated, Any, get_type_hints
 
 import numpy as np
+from numpy.typing import ArrayLike
 from pydantic import create_model, field_validator
 
 from factors.core.geometry import Array
@@ -48,7 +49,7 @@ class Data:
     `example(rng, count)` makes valid values for the Jacobian test, where any numbers near one will not do.
     """
 
-    def __init__(self, *shape: int, example: Callable[[np.random.Generator, int], Any] | None = None) -> None:
+    def __init__(self, *shape: int, example: Callable[[np.random.Generator, int], ArrayLike] | None = None) -> None:
         self.shape = shape
         self.example = example or (lambda rng, count: rng.uniform(0.5, 1.5, (count, *shape)))
 
@@ -131,11 +132,11 @@ class Family:
         keywords, doc = {"use_attribute_docstrings": False}, self.doc.partition("\n")[0]
         return create_model(self.name, __base__=base, __doc__=doc, __cls_kwargs__=keywords, **fields)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         # By name, as functions are pickled: worker processes find the family where it is declared.
         return _find, (self.function.__module__, self.function.__name__)
 
-    def linearize(self, values: Mapping[str, Array], others: Mapping[str, Any]) -> tuple[Array, list[Array]]:
+    def linearize(self, values: Mapping[str, Array], others: Mapping[str, object]) -> tuple[Array, list[Array]]:
         """Whitened residuals and full-sized Jacobians; by central differences if the function gives none."""
         count = len(next(iter(values.values())))
         result = self.function(**values, **others)
@@ -157,7 +158,7 @@ class Family:
             jacobians.append(np.broadcast_to(jacobian, shape))
         return residual, jacobians
 
-    def _rows(self, result: Any, count: int) -> Array:
+    def _rows(self, result: ArrayLike, count: int) -> Array:
         residual = np.asarray(result, dtype=float)
         if residual.ndim not in (1, 2) or len(residual) != count:
             raise FamilyError(
@@ -166,11 +167,11 @@ class Family:
             )
         return residual.reshape(count, -1)
 
-    def residuals(self, values: Mapping[str, Array], others: Mapping[str, Any]) -> Array:
+    def residuals(self, values: Mapping[str, Array], others: Mapping[str, object]) -> Array:
         result = self.function(**values, **others)
         return self._rows(result[0] if isinstance(result, tuple) else result, len(next(iter(values.values()))))
 
-    def differences(self, name: str, values: Mapping[str, Array], others: Mapping[str, Any]) -> Array:
+    def differences(self, name: str, values: Mapping[str, Array], others: Mapping[str, object]) -> Array:
         """One variable's Jacobian by central differences."""
         manifold, count = self.variables[name], len(values[name])
 

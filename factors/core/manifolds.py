@@ -4,7 +4,7 @@ Each is a Lie group, in GTSAM's conventions: a perturbation acts on the right, x
 """
 
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import gtsam
 import numpy as np
@@ -78,7 +78,7 @@ class Manifold:
         """Whether a variable of that kind can be an argument of this one."""
         return given == self or {given, self} == {SCALAR, NUMBER}
 
-    def to_gtsam(self, value: Array) -> Any:
+    def to_gtsam(self, value: Array) -> object:
         return value
 
     def insert(self, values: gtsam.Values, key: int, value: Array) -> None:
@@ -119,7 +119,7 @@ class _Number(Manifold):
     def __str__(self) -> str:
         return "scalar"
 
-    def to_gtsam(self, value: Array) -> Any:
+    def to_gtsam(self, value: Array) -> object:
         return float(value[0])
 
     def read(self, values: gtsam.Values, key: int) -> Array:
@@ -148,7 +148,7 @@ class _Rotation2(Manifold):
     def log(self, values: Array) -> Array:
         return wrap(values)
 
-    def to_gtsam(self, value: Array) -> Any:
+    def to_gtsam(self, value: Array) -> object:
         return gtsam.Rot2(float(value[0]))
 
     def read(self, values: gtsam.Values, key: int) -> Array:
@@ -185,7 +185,7 @@ class _Rotation(Manifold):
     def covariance_in_world(self, values: Array, covariance: Array) -> Array:
         return values @ covariance @ values.mT
 
-    def to_gtsam(self, value: Array) -> Any:
+    def to_gtsam(self, value: Array) -> object:
         return gtsam.Rot3(value)
 
     def read(self, values: gtsam.Values, key: int) -> Array:
@@ -284,7 +284,7 @@ class _Pose2(Rigid):
         # See the spatial pose. A turn of a whole circle has no chord, and no linear model holds so far.
         return _planar(_complex(delta) / _chord(np.clip(delta[:, 2], -np.pi, np.pi)), delta[:, 2])
 
-    def to_gtsam(self, value: Array) -> Any:
+    def to_gtsam(self, value: Array) -> object:
         return gtsam.Pose2(*value.tolist())
 
     def read(self, values: gtsam.Values, key: int) -> Array:
@@ -357,7 +357,7 @@ class _Pose(Rigid):
         swept = rotate(cross, shift)  # what follows is the inverse of the left Jacobian, times the shift
         return np.hstack([turn, shift - swept / 2 + (1 - half / np.tan(half)) / (4 * half**2) * rotate(cross, swept)])
 
-    def to_gtsam(self, value: Array) -> Any:
+    def to_gtsam(self, value: Array) -> object:
         return gtsam.Pose3(gtsam.Rot3(rotation_of(value)), position_of(value))
 
     def read(self, values: gtsam.Values, key: int) -> Array:
@@ -381,7 +381,7 @@ class _ImuBias(Manifold):
     def __str__(self) -> str:
         return "IMU bias"
 
-    def to_gtsam(self, value: Array) -> Any:
+    def to_gtsam(self, value: Array) -> object:
         return gtsam.imuBias.ConstantBias(value[:3], value[3:])
 
     def insert(self, values: gtsam.Values, key: int, value: Array) -> None:

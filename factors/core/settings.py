@@ -1,9 +1,12 @@
 """The bases of every group of parameters that a scenario can set."""
 
 from os import PathLike
-from typing import Any
+from typing import Any, TypeAlias
 
 from pydantic import BaseModel, ConfigDict, model_validator
+
+YamlValue: TypeAlias = Any  # as a scenario or a program gave it: a number, text, None, or a list or a mapping of those
+JsonValue: TypeAlias = Any  # the same, in a JSON file
 
 
 class Settings(BaseModel):
@@ -19,5 +22,5 @@ class ShortSettings(Settings):
 
     @model_validator(mode="before")
     @classmethod
-    def _from_text(cls, given: Any) -> Any:
+    def _from_text(cls, given: YamlValue) -> YamlValue:
         return {next(iter(cls.model_fields)): given} if isinstance(given, str | PathLike) else given

@@ -4,13 +4,13 @@ import math
 import re
 from dataclasses import dataclass
 from functools import cache
-from typing import Any
 
 import numpy as np
 from pydantic import GetCoreSchemaHandler, GetJsonSchemaHandler
 from pydantic_core import core_schema
 
 from factors.core.geometry import STANDARD_GRAVITY, Array
+from factors.core.settings import JsonValue, YamlValue
 
 # Angle counts as a dimension, so that deg/s is never taken for Hz.
 _BASES = ("m", "s", "rad", "T", "kg", "A")
@@ -91,7 +91,7 @@ def size_in_si(unit: str) -> float:
     return _parse(unit)[0]
 
 
-def in_unit(given: Any, unit: str | None) -> float:
+def in_unit(given: YamlValue, unit: str | None) -> float:
     """Any finite number, plain or with a unit, in `unit`; or, if that is None, in whichever SI unit suits it."""
     if unit is None:
         match = _QUANTITY.fullmatch(given) if isinstance(given, str) else None
@@ -112,7 +112,7 @@ class Quantity:
     minimum: float | None = None
     maximum: float = math.inf
 
-    def parse(self, given: Any) -> float:
+    def parse(self, given: YamlValue) -> float:
         """A number in `unit`, from a plain number or from text with any unit of the same kind."""
         if isinstance(given, str) and (match := _QUANTITY.fullmatch(given)):
             value, unit = float(match[1]), match[2]
@@ -145,9 +145,11 @@ class Quantity:
                 return degrees
         return f"{float(value)!r}".removesuffix(".0") + f" {self.unit}"
 
-    def __get_pydantic_core_schema__(self, source: Any, handler: GetCoreSchemaHandler) -> core_schema.CoreSchema:
+    def __get_pydantic_core_schema__(self, source: type, handler: GetCoreSchemaHandler) -> core_schema.CoreSchema:
         shown = core_schema.plain_serializer_function_ser_schema(self.show, when_used="json")
         return core_schema.no_info_plain_validator_function(self.parse, serialization=shown)
 
-    def __get_pydantic_json_schema__(self, schema: Any, handler: GetJsonSchemaHandler) -> dict[str, Any]:
+    def __get_pydantic_json_schema__(
+        self, schema: core_schema.CoreSchema, handler: GetJsonSchemaHandler
+    ) -> dict[str, JsonValue]:
         return {"type": ["number", "string"], "description": self.help, "unit": self.unit}

@@ -6,7 +6,7 @@ Both are whitened by `root`, an upper triangular square root of the measurement'
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cache
-from typing import Annotated, Any
+from typing import Annotated
 
 import gtsam
 import numpy as np
@@ -75,7 +75,9 @@ def relative_measurement(manifold: Manifold) -> Family:
         by_second = root @ manifold.log_jacobian(error)
         return rotate(root, error), [-by_second @ manifold.adjoint(manifold.inverse(relative)), by_second]
 
-    def twin(first: Sequence[int], second: Sequence[int], measured: Array, root: Array) -> Iterator[Any]:
+    def twin(
+        first: Sequence[int], second: Sequence[int], measured: Array, root: Array
+    ) -> Iterator[gtsam.NonlinearFactor]:
         between, to_gtsam = _BETWEEN_FACTORS[manifold], manifold.to_gtsam  # type: ignore[index]
         gaussian = gtsam.noiseModel.Gaussian.SqrtInformation
         for key, other, value, matrix in zip(first, second, measured, root, strict=True):

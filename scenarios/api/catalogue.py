@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Iterable, Sequence
-from typing import Any, get_args
+from typing import get_args
 
 from pydantic import BaseModel
 from pydantic.fields import FieldInfo
@@ -167,13 +167,13 @@ def _help(field: FieldInfo) -> str:
     return " ".join((field.description or (quantity.help if quantity else "")).split())
 
 
-def _marks(annotations: Iterable[Any]) -> Iterable[Any]:
+def _marks(annotations: Iterable[object]) -> Iterable[object]:
     for annotation in annotations:
         yield annotation
         yield from _marks(get_args(annotation))
 
 
-def _shown(value: Any) -> str:
+def _shown(value: object) -> str:
     return "" if value in (None, {}, []) else value if isinstance(value, str) else json.dumps(value)
 
 

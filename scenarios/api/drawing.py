@@ -4,9 +4,9 @@ import warnings
 from collections.abc import Callable
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any
 
 import matplotlib
+from matplotlib.figure import Figure
 
 from estimation import progress
 from scenarios.config.document import Overrides
@@ -25,7 +25,7 @@ def draw(
     *,
     method: str | None = None,
     show: Callable[[str], None] = lambda status: None,
-) -> Any:
+) -> Figure:
     """The diagram of a method's variables and families as a Matplotlib figure, which is saved if `out` is given.
 
     In the task `graph` it follows from the statement. Other tasks build their graph as they solve, and so are run.

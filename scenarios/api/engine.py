@@ -4,11 +4,12 @@ It takes the same words as a scenario of the task `graph`, with arrays in place 
 """
 
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
+import gtsam
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
@@ -17,7 +18,8 @@ from threadpoolctl import threadpool_limits
 from estimation import progress
 from estimation.errors import UnusableDataError
 from estimation.general import pipeline
-from estimation.general.records import GraphEstimate
+from estimation.general.options import SOLVER, GeneralOptions, Start
+from estimation.general.records import GraphEstimate, SolvedGraph
 from estimation.graph import Problem, Term, Variables
 from estimation.graph.estimates import estimates_of
 from estimation.graph.lookup import index_of
@@ -29,7 +31,7 @@ from estimation.user_graph.records import ArrayTable, Attachment, Entry, Scope, 
 from factors.core.declaration import Family, FamilyError, factor
 from factors.core.geometry import Array
 from factors.core.kinds import Kind
-from factors.core.settings import Settings
+from factors.core.settings import Settings, YamlValue
 from scenarios.config.document import Document, merge
 from scenarios.config.own_factors import OwnFactor, as_join
 from scenarios.config.own_variables import VariableEntry
@@ -44,7 +46,7 @@ Model = TypeVar("Model", bound=Settings)
 _OWN_TABLE = "the values given"
 
 
-def term(family: Family | str, name: str | None = None, **settings: Any) -> Term:
+def term(family: Family | str, name: str | None = None, **settings: YamlValue) -> Term:
     """A family with its default settings, for a `Method`'s `terms`. A built-in family goes by its name."""
     found = _family(family)
     settings = merge({"loss": dict(found.loss)}, settings)
@@ -65,7 +67,7 @@ class Graph:
         *,
         times: ArrayLike | None = None,
         ids: ArrayLike | None = None,
-        **keys: Any,
+        **keys: YamlValue,
     ) -> Variables:
         """Add a block: one variable at each of the rising `times`, or for each of the `ids` or rows of `start`, or one.
 
@@ -84,9 +86,7 @@ class Graph:
         if times is not None and (ids is not None or (np.diff(columns["t"]) <= 0).any()):
             raise InputError(f"variable '{name}': give `times` that rise, and no `ids` beside them")
         at, each = [_OWN_TABLE] * (times is not None), [f"{_OWN_TABLE}.id"] * (ids is not None)
-        start = (
-            _OWN_TABLE if rows is not None else np.asarray(start).tolist() if isinstance(start, np.ndarray) else start
-        )
+        start = _OWN_TABLE if rows is not None else start.tolist() if isinstance(start, np.ndarray) else start
         with _plainly():
             if name in self._problem.blocks:
                 raise FamilyError(f"there is already a variable named '{name}'; choose another name")
@@ -117,12 +117,8 @@ class Graph:
         given = {key: arguments.pop(key) for key in list(arguments) if isinstance(arguments[key], Variables)}
         if odd := given.keys() - found.variables.keys():
             raise InputError(f"factor '{name}' has no argument '{odd.pop()}'; it takes {', '.join(found.variables)}")
-        keys: dict[str, Any] = {
-            key: arguments.pop(key)
-            for key in ("join", "attach", "mixture")
-            if key in arguments.keys() - found.parameters
-        }
-        own = _valid(OwnFactor, keys, name)
+        stated = [key for key in ("join", "attach", "mixture") if key in arguments.keys() - found.parameters]
+        own = _valid(OwnFactor, {key: arguments.pop(key) for key in stated}, name)
         columns = {key: arguments.pop(key) for key in list(arguments) if _is_column(key, found)}
         if auto := isinstance(arguments.get("sigma"), str) and arguments["sigma"] == "auto":
             del arguments["sigma"]
@@ -139,14 +135,14 @@ class Graph:
         with _plainly():
             add_family(self._problem, attachment, given)
 
-    def solve(self, *, start: pipeline.Start = "auto", **solver: Any) -> "Solution":
+    def solve(self, *, start: Start = "auto", **solver: float) -> "Solution":
         """Start what has no value, fix a free gauge, and minimise. `solver` has `max_iterations` and `tolerance`."""
-        usual = self._recipe.solver if self._recipe else pipeline.SOLVER
+        usual = self._recipe.solver if self._recipe else SOLVER
         settings = _valid(type(usual), usual.model_dump() | solver, "solve")
-        start = _valid(pipeline.GraphOptions, {"start": start}, "solve").start
+        start = _valid(GeneralOptions, {"start": start}, "solve").start
         with _plainly(), threadpool_limits(1):
             problem = self._problem.restarted({name: rows.copy() for name, rows in self._problem.initial.items()})
-            solved = pipeline.start_and_solve(pipeline.completed(problem, self._recipe), settings, start)
+            solved = pipeline.start_and_solve(pipeline.complete_problem(problem, self._recipe), settings, start)
         return Solution(solved)
 
 
@@ -154,7 +150,7 @@ class Graph:
 class Solution:
     """`solution["pose"]` has a block's values, one row each, as a family receives them. `Variables` choose some."""
 
-    _solved: pipeline.Solved
+    _solved: SolvedGraph
     _tables: dict[str, pd.DataFrame] = field(default_factory=dict)
 
     def __getitem__(self, variables: str | Variables) -> Array:
@@ -167,9 +163,8 @@ class Solution:
         """Marginal covariances in world axes. A planar pose's is x, y, yaw; a spatial pose's is turn, then position."""
         chosen, solution = self._chosen(variables), self._solved.solution
         if not (active := solution.problem.active()[chosen.block.name][chosen.indices]).all():
-            raise InputError(
-                f"{chosen.block.describe(chosen.indices[active.argmin()])} has no factor, and so no covariance"
-            )
+            first = chosen.block.describe(chosen.indices[active.argmin()])
+            raise InputError(f"{first} has no factor, and so no covariance")
         return solution.covariance(chosen)
 
     def residuals(self, family: str) -> Array:
@@ -192,12 +187,12 @@ class Solution:
         return dict(self._tables)
 
     @property
-    def graph(self) -> Any:
+    def graph(self) -> gtsam.NonlinearFactorGraph:
         """The `gtsam.NonlinearFactorGraph`."""
         return self._solved.solution.graph
 
     @property
-    def values(self) -> Any:
+    def values(self) -> gtsam.Values:
         """The `gtsam.Values`."""
         return self._solved.solution.values
 
@@ -225,7 +220,7 @@ class Solution:
         return f"<Solution: {self.status}, cost {self.cost:.6g}, {size}>"
 
 
-def _family(family: Any) -> Family:
+def _family(family: Family | str | Callable[..., object]) -> Family:
     with _plainly():
         try:
             return (
@@ -239,7 +234,7 @@ def _family(family: Any) -> Family:
             raise InputError(str(error)) from None
 
 
-def _valid(model: type[Model], values: Mapping[str, Any], name: str) -> Model:
+def _valid(model: type[Model], values: Mapping[str, YamlValue], name: str) -> Model:
     try:
         return validate(model, values, Document({}, {}), (name,), Paths())
     except InputError as error:

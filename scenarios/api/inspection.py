@@ -5,7 +5,6 @@ import shlex
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,6 +12,7 @@ import pandas as pd
 from estimation import progress
 from estimation.dead_reckoning.records import Fixes, Imu
 from estimation.drive.stages.clock_offset import gross_offset
+from factors.core.settings import YamlValue
 from scenarios import tasks
 from scenarios.config import yaml_text
 from scenarios.config.document import Document
@@ -50,7 +50,7 @@ class Inspection:
     clock: str
     streams: pd.DataFrame
     remarks: list[str]
-    keys: dict[str, Any]
+    keys: dict[str, YamlValue]
     imu: Imu | None
     fixes: Fixes | None
     incurable: str | None
@@ -122,7 +122,7 @@ def _streams(recording: DeviceLog) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=header)
 
 
-def _describe(name: str, table: Table) -> tuple[Any, ...]:
+def _describe(name: str, table: Table) -> tuple[object, ...]:
     t = np.unique(table.frame["t"])
     steps = clocks.seconds(np.diff(t)) if len(t) > 1 else np.array([np.nan])
     gaps = steps > _GAP_STEPS * np.median(steps)
@@ -163,7 +163,7 @@ def scenario_for(logs: Sequence[Inspection]) -> tuple[str | None, str | None]:
     ), None
 
 
-def _without_path(keys: dict[str, Any]) -> dict[str, Any]:
+def _without_path(keys: dict[str, YamlValue]) -> dict[str, YamlValue]:
     return {key: value for key, value in keys.items() if key != "path"}
 
 
@@ -171,9 +171,9 @@ def _seconds(log: Inspection, more: float) -> str:
     return f"{TableSource.model_validate(log.keys).time_offset + more:.2f} s"
 
 
-def _short(keys: dict[str, Any]) -> dict[str, Any] | str:
+def _short(keys: dict[str, YamlValue]) -> dict[str, YamlValue] | str:
     return keys if len(keys) > 1 else keys["path"]
 
 
-def _text(task: str, inputs: dict[str, Any], remark: str = "Save this, and give it to `lodegraph run`.") -> str:
+def _text(task: str, inputs: dict[str, YamlValue], remark: str = "Save this, and give it to `lodegraph run`.") -> str:
     return f"# {remark}\n" + yaml_text.dump({"task": task, "inputs": inputs})

@@ -5,6 +5,7 @@ from os import PathLike
 from typing import Any
 
 from estimation.errors import UnusableDataError
+from factors.core.settings import YamlValue
 from scenarios import tasks
 from scenarios.config.document import Document
 from scenarios.config.methods import MethodsReader
@@ -13,7 +14,7 @@ from scenarios.errors import InputError
 from scenarios.files.paths import Paths
 
 
-def live(task: str, method: Mapping[str, Any] | None = None, **setup: Any) -> Any:
+def live(task: str, method: Mapping[str, YamlValue] | None = None, **setup: YamlValue) -> Any:
     """A tracker for a task; its page in docs/ says how to feed it and what `setup` it takes.
 
     `method` is what a scenario would have under `methods.graph`, such as `{"factors": {"nhc": "off"}}`.

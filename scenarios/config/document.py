@@ -3,19 +3,19 @@
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
+from factors.core.settings import YamlValue
 from scenarios.config import examples, yaml_text
 from scenarios.config.yaml_text import KeyPath, SourceLocation
 from scenarios.errors import InputError
 from scenarios.readers.text import read_text
 
-Overrides = Iterable[str | tuple[str, Any]] | Mapping[str, Any]
+Overrides = Iterable[str | tuple[str, YamlValue]] | Mapping[str, YamlValue]
 
 
 @dataclass(frozen=True)
 class Document:
-    values: dict[str, Any]
+    values: dict[str, YamlValue]
     places: dict[KeyPath, SourceLocation]
 
     @classmethod
@@ -26,7 +26,7 @@ class Document:
         return cls(values, places | {(): SourceLocation(file)})._extended(file.parent, (*chain, file.resolve()))
 
     @classmethod
-    def of(cls, values: Mapping[str, Any]) -> "Document":
+    def of(cls, values: Mapping[str, YamlValue]) -> "Document":
         """From a program's own mapping. Its paths start at the working folder."""
         return cls(dict(values), {(): SourceLocation("scenario")})._extended(Path(), ())
 
@@ -60,7 +60,7 @@ class Document:
                 document = document._with(*given, SourceLocation(f"override {given[0]}"))
         return document
 
-    def _with(self, key: str, value: Any, place: SourceLocation) -> "Document":
+    def _with(self, key: str, value: YamlValue, place: SourceLocation) -> "Document":
         keys = key.split(".")
         if keys[0] == "expect" and len(keys) > 2:  # its keys are `method.metric`
             keys[1:3] = [f"{keys[1]}.{keys[2]}"]
@@ -78,14 +78,14 @@ class Document:
         return InputError(f"{'.'.join(map(str, path))}: {message}" if path else message, place.source, place.line)
 
 
-def value_at(values: Any, key: str) -> Any:
+def value_at(values: YamlValue, key: str) -> YamlValue:
     """What nested mappings hold at `key.path`; None if nothing."""
     for name in key.split("."):
         values = values.get(name) if isinstance(values, dict) else None
     return values
 
 
-def parse_setting(setting: str, option: str) -> tuple[str, Any]:
+def parse_setting(setting: str, option: str) -> tuple[str, YamlValue]:
     """The key and the value of a `key.path=value` that was given to this option."""
     key, equals, text = setting.partition("=")
     if not equals or not all(key.split(".")):
@@ -93,7 +93,7 @@ def parse_setting(setting: str, option: str) -> tuple[str, Any]:
     return key.strip(), yaml_text.parse(text, f"{option} {setting}", Path.cwd())[0]
 
 
-def merge(base: Any, over: Any, path: KeyPath = ()) -> Any:
+def merge(base: YamlValue, over: YamlValue, path: KeyPath = ()) -> YamlValue:
     """Mappings merge key by key; anything else replaces what was there."""
     if isinstance(base, dict) and isinstance(over, str) and path[-1:] == ("loss",):
         over = {"kind": over}

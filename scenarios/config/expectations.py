@@ -3,9 +3,8 @@
 import math
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
-from typing import Any
 
-from factors.core.settings import Settings
+from factors.core.settings import Settings, YamlValue
 from factors.core.units import Quantity
 from scenarios.config.document import Document
 from scenarios.errors import suggest
@@ -15,9 +14,9 @@ from scenarios.metrics.metric import Metric
 class Bounds(Settings):
     """Limits on `method.metric`, in the metric's kind of unit."""
 
-    below: Any = None
+    below: YamlValue = None
     """The metric must be at most this."""
-    above: Any = None
+    above: YamlValue = None
     """The metric must be at least this."""
 
 
@@ -29,7 +28,7 @@ class Expectation:
     side: str
     limit: float
 
-    def judge(self, value: float | None) -> dict[str, Any]:
+    def judge(self, value: float | None) -> dict[str, YamlValue]:
         """The verdict as `metrics.json` holds it. A metric that is missing or not a number fails."""
         holds = value is not None and (value <= self.limit if self.side == "below" else value >= self.limit)
         found = "was not measured" if value is None else f"is {value:.4g} {self.unit}".rstrip()

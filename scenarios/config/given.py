@@ -7,12 +7,12 @@ the run folder keeps it.
 import re
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from factors.core.settings import YamlValue
 from scenarios.config.document import Document
 from scenarios.config.yaml_text import KeyPath
 from scenarios.files.paths import GIVEN
@@ -23,7 +23,7 @@ def with_files(document: Document, folder: Path) -> Document:
     return Document(_plain(document.values, (), document, folder), document.places)
 
 
-def _plain(value: Any, path: KeyPath, document: Document, folder: Path) -> Any:
+def _plain(value: YamlValue, path: KeyPath, document: Document, folder: Path) -> YamlValue:
     if isinstance(value, pd.DataFrame):
         return _stored(value, path, document, folder)
     if isinstance(value, Mapping):

@@ -1,25 +1,24 @@
 """The JSON Schema of scenarios, for editors. It comes from the same declarations that validate them."""
 
-from typing import Any
-
 from pydantic import BaseModel
 from pydantic.json_schema import GenerateJsonSchema, models_json_schema
 
 from estimation.graph import SolverSettings
 from estimation.method import Method
+from factors.core.settings import JsonValue
 from scenarios import tasks
 from scenarios.config.methods import MethodEntry
 from scenarios.config.own_factors import OwnFactor
 from scenarios.config.own_variables import VariableEntry
 from scenarios.config.scenario import Tables, sections_of
 
-Schema = dict[str, Any]
+Schema = dict[str, JsonValue]
 _NAMED = {"type": ["string", "null"]}
 _SWITCH = {"enum": ["on", "off", True, False, None]}
 
 
 class _Generator(GenerateJsonSchema):
-    def str_schema(self, schema: Any) -> Schema:
+    def str_schema(self, schema: JsonValue) -> Schema:
         """Where a model takes a number as text, such as the name of a link, so does the schema."""
         numbers = self._config.coerce_numbers_to_str
         return super().str_schema(schema) | ({"type": ["string", "number"]} if numbers else {})

@@ -9,7 +9,7 @@ from estimation.geodesy import Origin
 from estimation.graph import SolverSettings, Term
 from estimation.method import Method, Recipe
 from estimation.user_graph.records import DataTable, Entry, Scope
-from factors.core.settings import Settings
+from factors.core.settings import Settings, YamlValue
 from scenarios import tasks
 from scenarios.config import own_variables, plugins
 from scenarios.config.document import Document, merge
@@ -35,13 +35,13 @@ class MethodEntry(Settings):
     """The method to start from: another entry, or a built-in one. By default the built-in one of this name."""
     mode: Mode | None = None
     """`online` uses the data only as it arrives. By default, the scenario's mode if the method has it."""
-    variables: dict[str, Any] | None = None
+    variables: dict[str, YamlValue] | None = None
     """Unknowns of your own, by name."""
-    factors: dict[str, Any] | None = None
+    factors: dict[str, YamlValue] | None = None
     """Per family: `off`, `on`, or its parameters, `weight` and `loss`; or a family to add."""
-    options: dict[str, Any] | None = None
+    options: dict[str, YamlValue] | None = None
     """The method's other settings."""
-    solver: dict[str, Any] | None = None
+    solver: dict[str, YamlValue] | None = None
     """When the solver stops."""
 
 
@@ -70,7 +70,7 @@ class ConfiguredMethod:
         ]
         return Recipe(terms, self.options, self.solver, attachments, scope, off)
 
-    def estimate(self, data: Any, recipe: Recipe[Any]) -> Any:
+    def estimate(self, data: object, recipe: Recipe[Any]) -> object:
         online = self.method.online if self.mode == "online" else None
         return (online or self.method.estimate)(data, recipe)
 
@@ -80,20 +80,20 @@ class ConfiguredMethod:
         continuous = (term for name, term in self.terms.items() if term.family.variables and name not in self.own)
         return [term.name for term in continuous if term.enabled and term.name not in used and term != usual[term.name]]
 
-    def resolved(self, paths: Paths) -> dict[str, Any]:
+    def resolved(self, paths: Paths) -> dict[str, YamlValue]:
         """The entry with every default filled in."""
 
-        def plain(settings: Settings, **how: Any) -> dict[str, Any]:
+        def plain(settings: Settings, **how: YamlValue) -> dict[str, YamlValue]:
             return settings.model_dump(mode="json", by_alias=True, context=paths, **how)
 
-        factors: dict[str, Any] = {}
+        factors: dict[str, YamlValue] = {}
         for name, term in self.terms.items():
             if own := self.own.get(name):
                 factors[name] = own.resolved(term, paths) | ({} if term.enabled else {"enabled": False})
             else:
                 factors[name] = plain(term.settings) if term.enabled else "off"
         variables = {name: plain(given, exclude_defaults=True) for name, (given, _) in self.variables.items()}
-        entry: dict[str, Any] = {"uses": self.method.name, "mode": self.method.online and self.mode}
+        entry: dict[str, YamlValue] = {"uses": self.method.name, "mode": self.method.online and self.mode}
         entry |= {"variables": variables, "factors": factors, "options": plain(self.options)}
         entry["solver"] = plain(self.solver) if self.method.solves_graph else None
         return {key: value for key, value in entry.items() if value}
@@ -110,7 +110,7 @@ class MethodsReader:
     tables: dict[str, TableInput] = field(default_factory=dict)
     methods: Sequence[Method] | None = None
 
-    def read(self, given: dict[str, Any]) -> dict[str, ConfiguredMethod]:
+    def read(self, given: dict[str, YamlValue]) -> dict[str, ConfiguredMethod]:
         entries: dict[str, MethodEntry] = {}
         for name, entry in given.items():
             if not _NAME.fullmatch(name) or name.lower() in (*_RESERVED_NAMES, *map(str.lower, entries)):
@@ -181,7 +181,7 @@ class MethodsReader:
         )
 
     def _variables(
-        self, given: dict[str, Any], base: ConfiguredMethod, path: KeyPath
+        self, given: dict[str, YamlValue], base: ConfiguredMethod, path: KeyPath
     ) -> dict[str, tuple[VariableEntry, Entry]]:
         variables = dict(base.variables)
         if given and not base.method.solves_graph:
@@ -203,7 +203,7 @@ class MethodsReader:
         remedy += " (to add one, give `uses: FAMILY` or `function: FILE.py`)" if base.method.solves_graph else ""
         return self.document.error(path, f"method '{base.method.name}' has no such factor; {remedy}")
 
-    def _over(self, defaults: Any, given: dict[str, Any] | None, path: KeyPath) -> Any:
+    def _over(self, defaults: YamlValue, given: dict[str, YamlValue] | None, path: KeyPath) -> YamlValue:
         """The same kind of settings as `defaults`, changed as given."""
         values = merge(defaults.model_dump(mode="json", by_alias=True, context=self.paths), given or {})
         return validate(type(defaults), values, self.document, path, self.paths)

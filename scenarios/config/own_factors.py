@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 from pydantic import Field, PlainSerializer, PlainValidator, WithJsonSchema
 
@@ -12,7 +12,7 @@ from estimation.user_graph.library import BUILT_IN, built_in
 from estimation.user_graph.records import Attachment, AttachMode, DataTable, Entry, Join, Scope, missing_column
 from estimation.user_graph.template import Mixture, Template
 from factors.core.declaration import Family
-from factors.core.settings import Settings
+from factors.core.settings import Settings, YamlValue
 from scenarios.config import plugins
 from scenarios.config.document import Document, merge
 from scenarios.config.validation import validate
@@ -37,7 +37,7 @@ class JoinEntry(Settings):
     """One label for all rows."""
 
 
-def _join(given: Any) -> Any:
+def _join(given: YamlValue) -> YamlValue:
     if isinstance(given, dict):
         if odd := [key for key in given if key not in JoinEntry.model_fields]:
             raise ValueError(f"'{odd[0]}' is an unknown key; {suggest(odd[0], JoinEntry.model_fields)}")
@@ -53,12 +53,15 @@ class OwnFactor(Settings):
     uses: str | None = None
     """A built-in family, one of GTSAM's classes as `gtsam.NAME`, or a family's name in `function`'s file."""
     function: Annotated[
-        Any, PlainValidator(plugins.source_of), PlainSerializer(plugins.spelled), WithJsonSchema({"type": "string"})
+        YamlValue,
+        PlainValidator(plugins.source_of),
+        PlainSerializer(plugins.spelled),
+        WithJsonSchema({"type": "string"}),
     ] = None
     """The Python file that declares it; from Python, the function itself. One installed by entry point needs none."""
     data: TableInput | None = None
     """Its table: a name under `inputs.tables`, or a file."""
-    join: dict[str, Annotated[Any, PlainValidator(_join), WithJsonSchema({})]] = Field(default_factory=dict)
+    join: dict[str, Annotated[YamlValue, PlainValidator(_join), WithJsonSchema({})]] = Field(default_factory=dict)
     """Per argument, a variable or a column of another name; or `{variable, by, at, id}`; or null for none."""
     attach: AttachMode | None = None
     """Each row at its own time (`exact`) or on its `nearest` keyframe; or `interpolate` the table at each keyframe."""
@@ -72,7 +75,7 @@ class OwnFamily:
     """`given` is the entry as it was written, over those that it builds on. `table` is a name under `inputs.tables`."""
 
     keys: OwnFactor
-    given: dict[str, Any]
+    given: dict[str, YamlValue]
     table: str | None
     mode: AttachMode
     auto_sigma: bool
@@ -87,7 +90,7 @@ class OwnFamily:
         stated = self.keys.attach is not None
         return Attachment(term, rows, self.mode, stated, joins, scope, self.entry, self.auto_sigma, self.keys.mixture)
 
-    def resolved(self, term: Term, paths: Paths) -> dict[str, Any]:
+    def resolved(self, term: Term, paths: Paths) -> dict[str, YamlValue]:
         keys = self.keys.model_dump(mode="json", by_alias=True, context=paths)
         keys = {key: value for key, value in keys.items() if key not in _LATER_KEYS or value not in (None, {}, True)}
         keys |= {"attach": self.mode} | ({"data": self.table} if self.table else {})
@@ -95,7 +98,7 @@ class OwnFamily:
         return keys | settings | ({"sigma": "auto"} if self.auto_sigma else {})
 
 
-def as_join(given: Any) -> Join | None:
+def as_join(given: YamlValue) -> Join | None:
     if isinstance(given, dict):
         return Join(**{key: str(value) for key, value in given.items()})
     return None if given is None else Join(columns=given) if isinstance(given, list) else Join(name=given)
@@ -120,13 +123,13 @@ class OwnFactorReader:
     tables: dict[str, TableInput]
     exact: bool
 
-    def is_stated(self, name: str, given: dict[str, Any]) -> bool:
+    def is_stated(self, name: str, given: dict[str, YamlValue]) -> bool:
         """Whether an entry says where its family comes from."""
         named = "function" in given or "uses" in given or (name in BUILT_IN and ("data" in given or self.exact))
         return named or name in plugins.installed()
 
     def read(
-        self, name: str, given: dict[str, Any], earlier: OwnFamily | None, path: KeyPath
+        self, name: str, given: dict[str, YamlValue], earlier: OwnFamily | None, path: KeyPath
     ) -> tuple[Term, OwnFamily]:
         base = {key: value for key, value in (earlier.given if earlier else {}).items() if key != "enabled"}
         if "function" in given or "uses" in given:  # another family, which takes nothing over but its table
@@ -148,7 +151,7 @@ class OwnFactorReader:
         entry = entry_at(f"factor '{name}'", self.document, path, earlier.entry if earlier else None)
         return term, OwnFamily(keys, given, table, keys.attach or ("exact" if exact else "interpolate"), auto, entry)
 
-    def _family(self, name: str, given: dict[str, Any], path: KeyPath) -> Family:
+    def _family(self, name: str, given: dict[str, YamlValue], path: KeyPath) -> Family:
         uses = given.get("uses")
         if given.get("function") is not None:
             source = validate(OwnFactor, {"function": given["function"]}, self.document, path, self.paths).function
@@ -160,7 +163,7 @@ class OwnFactorReader:
         except ValueError as error:
             raise self.document.error((*path, "uses"), str(error)) from None
 
-    def _table_name(self, data: Any, path: KeyPath) -> str | None:
+    def _table_name(self, data: YamlValue, path: KeyPath) -> str | None:
         if not isinstance(data, str):
             return None
         misspelt = self.tables and data not in self.tables and data.isidentifier()

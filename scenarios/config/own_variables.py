@@ -1,13 +1,13 @@
 """A method's `variables`: the unknowns that a user declares."""
 
 import re
-from typing import Annotated, Any
+from typing import Annotated
 
 from pydantic import Field, model_validator
 
 from estimation.user_graph.records import Entry, VariableStatement
 from factors.core.kinds import KINDS, KindName, vector_kind
-from factors.core.settings import Settings
+from factors.core.settings import Settings, YamlValue
 from factors.core.units import Quantity
 
 NAME = re.compile(r"[^\W\d]\w{0,63}")
@@ -25,13 +25,13 @@ class VariableEntry(Settings):
     every: Annotated[float, Quantity("s", "With `at`, evenly spaced times over that span instead.")] | None = None
     each: str | list[str] | None = None
     """One for each distinct value of a `table.column`, or of several."""
-    start: Any = None
+    start: YamlValue = None
     """The starting value, with a number per axis, or a table of them. Without it, a place starts from its factors."""
-    sigma: Any = None
+    sigma: YamlValue = None
     """A prior around the start. If one value starts a timed variable, it is on the first only."""
     held: bool | list[int | str] = False
     """Keep the start as it is, likewise; or keep only that of these labels."""
-    walk: Any = None
+    walk: YamlValue = None
     """For a timed variable, a random walk, such as `0.01 m/sqrt(s)`."""
 
     @model_validator(mode="after")

@@ -7,11 +7,11 @@ from importlib import import_module
 from importlib.metadata import entry_points
 from pathlib import Path
 from types import ModuleType
-from typing import Any
 
 from pydantic import SerializationInfo, TypeAdapter, ValidationInfo
 
 from factors.core.declaration import Family, factor
+from factors.core.settings import YamlValue
 from scenarios.errors import InputError, suggest
 from scenarios.files.paths import InputPath
 from scenarios.readers.text import read_text
@@ -22,7 +22,7 @@ PYTHON = "python:"
 _PATH: TypeAdapter[Path] = TypeAdapter(InputPath)
 
 
-def source_of(given: Any, info: ValidationInfo) -> Family | Path | None:
+def source_of(given: YamlValue, info: ValidationInfo) -> Family | Path | None:
     """What `function` holds: a family, a plain function, `python:module.name`, or a file."""
     if isinstance(given, str) and given.startswith(PYTHON):
         module, _, name = given.removeprefix(PYTHON).rpartition(".")
@@ -57,7 +57,7 @@ def from_entry_point(name: str) -> Family:
     return family
 
 
-def from_file(file: Path, name: str, uses: Any = None) -> Family:
+def from_file(file: Path, name: str, uses: YamlValue = None) -> Family:
     """Run the file, and return the family that `uses` names, or the one of this name, or its only one."""
     module = ModuleType("lodegraph_factor_" + hashlib.sha256(bytes(file)).hexdigest()[:12])
     module.__file__, source = str(file), read_text(file)

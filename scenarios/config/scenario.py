@@ -5,12 +5,11 @@ from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 from types import NoneType
-from typing import Any
 
 from pydantic import Field, create_model
 
 from estimation import progress
-from factors.core.settings import Settings
+from factors.core.settings import Settings, YamlValue
 from scenarios import tasks
 from scenarios.config import examples, given
 from scenarios.config.document import Document, Overrides, merge
@@ -23,7 +22,7 @@ from scenarios.files.paths import GIVEN_FOLDER, SIMULATED, Paths
 from scenarios.readers.open_table import TableInput
 from scenarios.tasks.base import Task
 
-Source = str | Path | Mapping[str, Any]
+Source = str | Path | Mapping[str, YamlValue]
 
 
 class Sections(Settings):
@@ -35,10 +34,10 @@ class Sections(Settings):
     """The report's heading."""
     mode: Mode = "offline"
     """`online` replays the data as it arrived, in every method that can."""
-    simulate: Any = None
-    inputs: Any
-    reference: Any = None
-    methods: dict[str, Any] | None = None
+    simulate: YamlValue = None
+    inputs: YamlValue
+    reference: YamlValue = None
+    methods: dict[str, YamlValue] | None = None
     """The methods to run, by the names of their folders. By default, the task's usual ones."""
     expect: dict[str, Bounds] | None = None
     """Limits on `method.metric`; a run that misses one exits with 1."""
@@ -53,7 +52,7 @@ class Tables(Settings):
 
 @cache
 def sections_of(task: Task) -> type[Sections]:
-    fields: dict[str, Any] = {
+    fields: dict[str, YamlValue] = {
         "inputs": (task.inputs, ...),
         "reference": (task.reference | None if task.reference else NoneType, None),
         "simulate": (task.simulation | None if task.simulation else NoneType, None),
@@ -75,7 +74,7 @@ class Scenario:
     def title(self) -> str:
         return self.sections.title or (examples.name_of(self.file) if self.file else self.task.name)
 
-    def resolved(self) -> dict[str, Any]:
+    def resolved(self) -> dict[str, YamlValue]:
         """Values that repeat this run from any folder, whatever the defaults of a later release."""
         values = self.sections.model_dump(mode="json", by_alias=True, context=self.paths)
         values["title"] = self.title

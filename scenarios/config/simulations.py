@@ -4,15 +4,14 @@ import hashlib
 import json
 import shutil
 from pathlib import Path
-from typing import Any
 
-from factors.core.settings import Settings
+from factors.core.settings import Settings, YamlValue
 from scenarios.files.locks import lock_file
 from scenarios.files.paths import SIMULATED
 from scenarios.tasks.base import Task
 
 
-def simulate_once(task: Task, settings: Settings, store: Path) -> tuple[Path, dict[str, Any]]:
+def simulate_once(task: Task, settings: Settings, store: Path) -> tuple[Path, dict[str, YamlValue]]:
     """The folder in `store` with this simulation's files, and the sections that name them."""
     name = hashlib.sha256(f"{task.name} {settings.model_dump_json()}".encode()).hexdigest()[:16]
     folder, sections = store / name, store / f"{name}.json"

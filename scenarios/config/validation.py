@@ -1,10 +1,11 @@
 """Checks a part of a document against a model, and words the first fault for the user."""
 
-from typing import Any, TypeVar, get_args
+from typing import TypeVar, get_args
 
 from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
+from factors.core.settings import YamlValue
 from scenarios.config.document import Document
 from scenarios.config.yaml_text import KeyPath
 from scenarios.errors import suggest
@@ -13,7 +14,7 @@ from scenarios.files.paths import Paths
 Model = TypeVar("Model", bound=BaseModel)
 
 
-def validate(model: type[Model], value: Any, document: Document, path: KeyPath, paths: Paths) -> Model:
+def validate(model: type[Model], value: YamlValue, document: Document, path: KeyPath, paths: Paths) -> Model:
     try:
         return model.model_validate({} if value is None else value, context=paths)
     except ValidationError as failure:
@@ -45,7 +46,7 @@ def _keys(model: type[BaseModel], path: KeyPath) -> list[str]:
     return [field.alias or name for name, field in model.model_fields.items()]
 
 
-def inner_model(annotation: Any) -> type[BaseModel] | None:
+def inner_model(annotation: object) -> type[BaseModel] | None:
     """The model inside an optional, a list or a mapping."""
     if isinstance(annotation, type) and issubclass(annotation, BaseModel):
         return annotation

@@ -4,10 +4,10 @@ import json
 import re
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import yaml
 
+from factors.core.settings import YamlValue
 from scenarios.errors import InputError
 
 KeyPath = tuple[str | int, ...]
@@ -50,20 +50,20 @@ class _Loader(yaml.SafeLoader):
 class _Dumper(yaml.SafeDumper):
     yaml_implicit_resolvers = _Resolver.yaml_implicit_resolvers
 
-    def ignore_aliases(self, data: Any) -> bool:
+    def ignore_aliases(self, data: object) -> bool:
         return True
 
 
-def dump(value: Any) -> str:
+def dump(value: YamlValue) -> str:
     return yaml.dump(value, Dumper=_Dumper, sort_keys=False, allow_unicode=True, default_flow_style=None, width=116)
 
 
-def inline(value: Any) -> str:
+def inline(value: YamlValue) -> str:
     """A value on one line, without quotes around plain text."""
     return str(value) if isinstance(value, str) else json.dumps(value)
 
 
-def parse(text: str, source: Path | str, folder: Path) -> tuple[Any, dict[KeyPath, SourceLocation]]:
+def parse(text: str, source: Path | str, folder: Path) -> tuple[YamlValue, dict[KeyPath, SourceLocation]]:
     """Plain values, and the place of each."""
     try:
         node = yaml.compose(text, Loader=_Loader)
@@ -85,7 +85,7 @@ class _Builder:
         self.places: dict[KeyPath, SourceLocation] = {}
         self.count = 0
 
-    def build(self, node: yaml.Node, path: KeyPath, marker: yaml.Node) -> Any:
+    def build(self, node: yaml.Node, path: KeyPath, marker: yaml.Node) -> YamlValue:
         self.count += 1
         if self.count > MAX_NODES or len(path) > MAX_DEPTH:
             raise self._error(f"expands past {MAX_NODES:,} values or {MAX_DEPTH} levels; use fewer aliases", marker)
@@ -96,9 +96,9 @@ class _Builder:
             return self._mapping(node, path)
         return self._scalar(node)
 
-    def _mapping(self, node: yaml.MappingNode, path: KeyPath) -> dict[str, Any]:
-        own: dict[str, Any] = {}
-        inherited: dict[str, Any] = {}
+    def _mapping(self, node: yaml.MappingNode, path: KeyPath) -> dict[str, YamlValue]:
+        own: dict[str, YamlValue] = {}
+        inherited: dict[str, YamlValue] = {}
         lines: dict[str, int] = {}
         for key, value in node.value:
             if not isinstance(key, yaml.ScalarNode):
@@ -116,7 +116,7 @@ class _Builder:
                 inherited |= base
         return inherited | own
 
-    def _scalar(self, node: yaml.Node) -> Any:
+    def _scalar(self, node: yaml.Node) -> YamlValue:
         kind = node.tag.removeprefix("tag:yaml.org,2002:")
         try:
             match kind:

@@ -4,10 +4,10 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 
-def lock(file: IO[Any], *, wait: bool = False) -> bool:
+def lock(file: IO[str] | IO[bytes], *, wait: bool = False) -> bool:
     """Lock an open file. False if another process has it, and we do not `wait`."""
     import portalocker
 
@@ -37,7 +37,7 @@ def lock_file(path: Path, *, wait: bool = False) -> Iterator[bool]:
                 return
 
 
-def _is_still_there(file: IO[Any], path: Path) -> bool:
+def _is_still_there(file: IO[str] | IO[bytes], path: Path) -> bool:
     try:
         return os.path.samestat(os.fstat(file.fileno()), path.stat())
     except FileNotFoundError:

@@ -4,9 +4,11 @@ import glob
 from dataclasses import dataclass, field
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 from pydantic import PlainSerializer, PlainValidator, SerializationInfo, ValidationInfo, WithJsonSchema
+
+from factors.core.settings import YamlValue
 
 PACKAGE, SIMULATED, GIVEN = "package:", "simulated:", "given:"
 GIVEN_FOLDER = "inputs.given"  # in a run folder: the tables that a program gave as DataFrames
@@ -20,7 +22,7 @@ class Paths:
     given: Path | None = None
     named: dict[Path, str] = field(default_factory=dict)
 
-    def locate(self, given: Any) -> tuple[Path, str, str | None]:
+    def locate(self, given: YamlValue) -> tuple[Path, str, str | None]:
         """The folder that a path starts from, the rest of it, and the prefix that stood for the folder."""
         if not isinstance(given, str | Path) or not str(given) or "\0" in str(given):
             raise ValueError(f"{given!r} is not a path; give a file's name, in quotes if it looks like a number")
@@ -47,12 +49,12 @@ class Paths:
         return path
 
 
-def _one(given: Any, info: ValidationInfo) -> Path:
+def _one(given: YamlValue, info: ValidationInfo) -> Path:
     paths = info.context or Paths()
     return paths.remember(*paths.locate(given))
 
 
-def _many(given: Any, info: ValidationInfo) -> tuple[Path, ...]:
+def _many(given: YamlValue, info: ValidationInfo) -> tuple[Path, ...]:
     paths, found = info.context or Paths(), []
     for pattern in given if isinstance(given, list | tuple) else [given]:
         folder, rest, prefix = paths.locate(pattern)

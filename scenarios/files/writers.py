@@ -3,13 +3,13 @@
 import math
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.spatial.transform import Rotation
 
 from factors.core.geometry import Array
+from factors.core.settings import JsonValue
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 _DECIMALS = {"lat": 10, "lon": 10}  # a hundredth of a millimetre
@@ -32,7 +32,7 @@ def write_tum(t: Array, position: Array, rotation: Array | None, path: Path) -> 
     np.savetxt(path, np.column_stack([t, position, quaternion.as_quat()]), fmt=["%.6f"] * 4 + ["%.9f"] * 4)
 
 
-def plain(value: Any) -> Any:
+def plain(value: object) -> JsonValue:
     """Values that strict JSON can hold: no NumPy types, and null for what is not finite."""
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()

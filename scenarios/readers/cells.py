@@ -1,7 +1,6 @@
 """Text cells to numbers, in whichever notation a table uses. Arrow arrays in, NumPy arrays out."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -22,11 +21,11 @@ class AmbiguousMarkError(Exception):
     """Commas could mark decimals or thousands. The arguments are the place of a column, and its doubtful rows."""
 
 
-def matches(cells: Any, pattern: str) -> Mask:
+def matches(cells: pa.Array, pattern: str) -> Mask:
     return pc.match_substring_regex(cells, pattern).fill_null(False).to_numpy(zero_copy_only=False)
 
 
-def numbers(columns: Sequence[Any]) -> list[Array]:
+def numbers(columns: Sequence[pa.Array]) -> list[Array]:
     """The columns of one table, which share a decimal mark. Blanks are NaN; what is no number is infinite."""
     found = [_plain(cells) for cells in columns]
     odd = {place: pc.replace_substring(cells, "−", "-") for place, cells in enumerate(columns) if found[place] is None}
@@ -36,7 +35,7 @@ def numbers(columns: Sequence[Any]) -> list[Array]:
     return [_lenient(odd[place], mark) if place in odd else np.asarray(found[place]) for place in range(len(columns))]
 
 
-def _plain(cells: Any) -> Array | None:
+def _plain(cells: pa.Array) -> Array | None:
     try:
         pc.cast(cells[:1000], pa.float64(), safe=False)  # Arrow is slow to fail on every cell of a long column
         return pc.cast(cells, pa.float64(), safe=False).to_numpy(zero_copy_only=False)
@@ -44,14 +43,14 @@ def _plain(cells: Any) -> Array | None:
         return None
 
 
-def _only_grouped(cells: Any) -> bool:
+def _only_grouped(cells: pa.Array) -> bool:
     if not pa.types.is_large_string(cells.type):
         return False
     pointed = matches(cells, r"\.")
     return bool(pointed.any() and matches(cells, _GROUPED[","])[pointed].all())
 
 
-def _decimal_mark(columns: dict[int, Any]) -> str:
+def _decimal_mark(columns: dict[int, pa.Array]) -> str:
     doubtful = None
     for place, cells in columns.items():
         commas, grouped = matches(cells, r"^[-+]?[^a-zA-Z,]*,\d+(?:[eE][-+]?\d+)?$"), matches(cells, _GROUPED["."])
@@ -64,7 +63,7 @@ def _decimal_mark(columns: dict[int, Any]) -> str:
     return "."
 
 
-def _lenient(cells: Any, mark: str) -> Array:
+def _lenient(cells: pa.Array, mark: str) -> Array:
     blank = pc.or_(pc.is_null(cells), pc.is_in(pc.utf8_lower(cells), _BLANKS)).to_numpy(zero_copy_only=False)
     if (grouped := matches(cells, _GROUPED[mark])).any() and (mark == "." or _points_group(cells, grouped)):
         cells = pc.if_else(grouped, pc.replace_substring_regex(cells, f"[^-+\\d{mark}]", ""), cells)
@@ -76,6 +75,6 @@ def _lenient(cells: Any, mark: str) -> Array:
     return values
 
 
-def _points_group(cells: Any, grouped: Mask) -> bool:
+def _points_group(cells: pa.Array, grouped: Mask) -> bool:
     """False for a column that keeps decimal points in a table of decimal commas."""
     return bool(grouped[matches(cells, r"\.")].all() or matches(cells, ",").any())

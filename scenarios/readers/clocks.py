@@ -1,7 +1,6 @@
 """Times as whole nanoseconds, which a float of Unix seconds cannot hold; dates; and GPS time."""
 
 from decimal import Decimal
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -73,7 +72,7 @@ def nanoseconds(values: Array, unit: float = 1.0) -> Nanoseconds:
     return whole.astype(np.int64) * size + np.rint((values - whole) * size).astype(np.int64)
 
 
-def exact_nanoseconds(cells: Any, values: Array, unit: float) -> Nanoseconds:
+def exact_nanoseconds(cells: pa.Array, values: Array, unit: float) -> Nanoseconds:
     """From the cells' own digits where they are plain decimals; else from `values`, the same cells as floats."""
     size = round(unit * SECOND)
     if abs(size - unit * SECOND) > 1e-12 * size:  # such as the ticks of a 32,768 Hz crystal
@@ -89,7 +88,7 @@ def exact_nanoseconds(cells: Any, values: Array, unit: float) -> Nanoseconds:
     return nanoseconds(values, unit)
 
 
-def from_dates(cells: Any) -> tuple[Nanoseconds, NDArray[np.bool_]]:
+def from_dates(cells: pa.Array) -> tuple[Nanoseconds, NDArray[np.bool_]]:
     """Unix time from ISO dates or Arrow time stamps, in UTC unless they name a zone; and which could be read."""
     if pa.types.is_large_string(cells.type):
         cells = pc.replace_substring_regex(pc.replace_substring(cells, ",", "."), " ?UTC$", "Z")

@@ -5,7 +5,6 @@ import re
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -27,7 +26,7 @@ _LONG_TABLE = 20  # rows: enough to tell what a whole last row looks like
 class Lines:
     """A file's lines as an Arrow array, and their numbers. `open_end` is that of a last line with no line end."""
 
-    text: Any
+    text: pa.Array
     numbers: Indices
     open_end: int | None
 
@@ -117,7 +116,7 @@ def cut(lines: Lines, separator: str, names: Sequence[str], path: Path, *, damag
     return frame.set_axis(list(names) or [str(place + 1) for place in range(width)], axis=1)
 
 
-def _split(lines: Lines, separator: str, path: Path) -> tuple[Any, Indices]:
+def _split(lines: Lines, separator: str, path: Path) -> tuple[pa.Array, Indices]:
     """Lists of cells and their lines. Only quotes that hide a separator or a line end need the slow parser."""
     text = pc.utf8_trim_whitespace(lines.text) if separator == SPACES else lines.text
     if (quoted := lines.matching('"')).any():
@@ -129,7 +128,7 @@ def _split(lines: Lines, separator: str, path: Path) -> tuple[Any, Indices]:
     return pc.ascii_split_whitespace(text) if separator == SPACES else pc.split_pattern(text, separator), lines.numbers
 
 
-def _parse_quotes(text: list[str], lines: Lines, separator: str, path: Path) -> tuple[Any, Indices]:
+def _parse_quotes(text: list[str], lines: Lines, separator: str, path: Path) -> tuple[pa.Array, Indices]:
     reader = csv.reader((line + "\n" for line in [*text, "end"]), delimiter=separator, skipinitialspace=True)
     rows, starts = [], [0]
     try:
@@ -147,7 +146,7 @@ def _parse_quotes(text: list[str], lines: Lines, separator: str, path: Path) -> 
     return pa.array(rows[:-1], pa.list_(pa.large_string())), lines.numbers[starts[:-2]]
 
 
-def _cut_short(cells: Any, length: Indices, first: Indices, counts: Indices, open_end: bool) -> bool:
+def _cut_short(cells: pa.Array, length: Indices, first: Indices, counts: Indices, open_end: bool) -> bool:
     """Whether the last row has fewer cells than all before it, or stops inside a last cell that is always longer."""
     long = len(first) > _LONG_TABLE
     if counts[-1] < counts[:-1].min():

@@ -4,7 +4,6 @@ import io
 import zlib
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -48,7 +47,7 @@ def _arrays(content: bytes, path: Path) -> dict[str, Array]:
     return dict(pair for name, value in loaded.items() if not name.startswith("__") for pair in _numeric(name, value))
 
 
-def _numeric(name: str, value: Any) -> Iterator[tuple[str, Array]]:
+def _numeric(name: str, value: object) -> Iterator[tuple[str, Array]]:
     """The real matrices in a variable. Those of a struct are named `struct.field`."""
     if isinstance(value, np.ndarray) and value.dtype.names and value.size == 1:
         for field in value.dtype.names:

@@ -5,7 +5,7 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -16,7 +16,7 @@ from estimation import progress
 from estimation.geodesy import Origin
 from estimation.user_graph.records import DataTable, as_labels, missing_column
 from factors.core.geometry import Array, Mask
-from factors.core.settings import Settings
+from factors.core.settings import Settings, YamlValue
 from factors.core.units import size_in_si
 from scenarios.errors import InputError, suggest
 from scenarios.files.paths import InputPath
@@ -51,7 +51,7 @@ class RowFilter(Settings):
 
     @model_validator(mode="before")
     @classmethod
-    def _from_values(cls, given: Any) -> Any:
+    def _from_values(cls, given: YamlValue) -> YamlValue:
         given = given if isinstance(given, dict) else {"in": given}
         listed = {key: [given[key]] for key in ("in", "not") if not isinstance(given.get(key), list | None)}
         return given | listed
@@ -80,7 +80,7 @@ class TableInput(TableSource):
         return self
 
     @model_serializer(mode="wrap")
-    def _without_unused_keys(self, handler: SerializerFunctionWrapHandler) -> dict[str, Any]:
+    def _without_unused_keys(self, handler: SerializerFunctionWrapHandler) -> dict[str, YamlValue]:
         return {key: value for key, value in handler(self).items() if value is not None}
 
 

@@ -1,7 +1,6 @@
 """Turns a column's cells into checked values in the unit that a task wants."""
 
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -28,11 +27,11 @@ class TimeUnitError(InputError):
         self.unit = unit
         super().__init__(f"{cause}; set `units: {{t: {unit}}}`{otherwise}", path)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return InputError, self.args
 
 
-def _arrow(part: Table) -> Any:
+def _arrow(part: Table) -> pa.Array:
     """The one column of `part`, as numbers, time stamps or trimmed text."""
     try:
         series = part.frame[part.frame.columns[0]]
@@ -48,7 +47,7 @@ def _arrow(part: Table) -> Any:
         raise InputError(f"column '{part.frame.columns[0]}' has cells of another kind; {remedy}", part.path) from None
 
 
-def _is_dated(column: Column, values: Any) -> bool:
+def _is_dated(column: Column, values: pa.Array) -> bool:
     if pa.types.is_timestamp(values.type):
         return True
     timed = column.unit in _TIME_UNITS and pa.types.is_large_string(values.type)
@@ -73,7 +72,7 @@ def sound_rows(values: dict[Column, Array], count: int) -> Mask:
     return np.logical_and.reduce([np.ones(count, bool), *good])
 
 
-def convert(part: Table, column: Column, numbers: Array | None, source: TableSource) -> Any:
+def convert(part: Table, column: Column, numbers: Array | None, source: TableSource) -> Array:
     header = part.frame.columns[0]
     blank = part.frame[header].isna().to_numpy() if numbers is None else np.isnan(numbers)
     if not column.blanks:
@@ -155,7 +154,7 @@ def _dates(part: Table, blank: Mask, source: TableSource) -> clocks.Nanoseconds:
     return t - clocks.GPS_EPOCH * gps_time
 
 
-def _time(t: clocks.Nanoseconds, blank: Mask, column: Column, source: TableSource) -> Any:
+def _time(t: clocks.Nanoseconds, blank: Mask, column: Column, source: TableSource) -> Array:
     if column.unit not in _TIME_UNITS:
         raise InputError(f"column '{column.name}' holds dates where numbers belong; name another column", source.path)
     if column.name == "t":

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from estimation.graph import Problem
@@ -77,7 +78,7 @@ def draw(outline: Outline) -> Figure:
     return figure
 
 
-def _label(axes: Any, place: tuple[float, float], name: str, detail: str, side: int) -> None:
+def _label(axes: Axes, place: tuple[float, float], name: str, detail: str, side: int) -> None:
     how = {"va": "center", "ha": "left" if side > 0 else "right", "textcoords": "offset points"}
     text = axes.annotate(style.literal(name), place, (12 * side, 0), fontweight="bold", **how)
     axes.annotate(detail, (max(side, 0), 0.5), (6 * side, 0), xycoords=text, color="#555555", **how)

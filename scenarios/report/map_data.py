@@ -1,12 +1,12 @@
 """What the report's map draws, in the plane that street tiles use."""
 
 import math
-from typing import Any
 
 import numpy as np
 
 from estimation.geodesy import Origin
 from factors.core.geometry import Array
+from factors.core.settings import JsonValue
 from scenarios.report.parts import Map
 
 _MOST_POINTS = 30_000  # per layer
@@ -14,7 +14,7 @@ _EQUATOR = 2 * math.pi * 6_378_137  # m, in Web Mercator
 _LAST_LATITUDE = 85.05  # degrees: where tiles end
 
 
-def map_data(part: Map) -> dict[str, Any]:
+def map_data(part: Map) -> dict[str, JsonValue]:
     """Points are metres east and north of the origin. `world` places that in the tiles' square, of side `size`."""
     origin = part.origin if part.origin and abs(part.origin.lat) < _LAST_LATITUDE else None
     world = None

@@ -5,7 +5,6 @@ from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import jinja2
 import pandas as pd
@@ -65,7 +64,7 @@ def _file_of(plot: Plot, folder: Path) -> Path:
     return folder / "figures" / f"{plot.name}.png"
 
 
-def _render(part: Plot | Listing | Map | str, folder: Path) -> dict[str, Any]:
+def _render(part: Plot | Listing | Map | str, folder: Path) -> dict[str, object]:
     if isinstance(part, str):
         return {"text": part}
     if isinstance(part, Map):

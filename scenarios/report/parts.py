@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -57,7 +57,7 @@ class Section:
     parts: Sequence[Plot | Listing | Map | str]
 
 
-def cell_text(value: Any) -> str:
+def cell_text(value: object) -> str:
     """A value as tables show it: about three significant digits, and a dash for none."""
     if pd.isna(value):
         return "–"

@@ -17,6 +17,7 @@ from estimation.errors import SolveError, UnusableDataError
 from estimation.graph import Problem, estimates
 from estimation.method import Recipe
 from factors.core.declaration import FamilyError
+from factors.core.settings import JsonValue
 from scenarios.config import plugins
 from scenarios.config.document import Overrides
 from scenarios.config.scenario import Scenario, Source, load
@@ -41,8 +42,8 @@ class Prepared:
     """A scenario with all of its inputs read and checked."""
 
     scenario: Scenario
-    data: Any
-    reference: Any | None
+    data: object
+    reference: object | None
     recipes: dict[str, Recipe[Any]]
     watcher: progress.Watcher
     tables: list[OpenTable]
@@ -222,7 +223,7 @@ def _run_method(prepared: Prepared, name: str, show: Callable[[str], None]) -> M
         if output.solution and output.solution.status != "converged":
             progress.warn(f"the solver stopped before converging ({output.solution.status}); check the residuals")
         self_check = verdict.judge(task, output)
-    metrics: dict[str, Any] = {
+    metrics: dict[str, JsonValue] = {
         **scores,
         **output.metrics,
         "seconds": seconds,
@@ -235,7 +236,7 @@ def _run_method(prepared: Prepared, name: str, show: Callable[[str], None]) -> M
     return MethodResult(plain(metrics), output, estimate, prepared.recipes[name])
 
 
-def _metrics(prepared: Prepared, results: dict[str, MethodResult], failed: dict[str, str]) -> dict[str, Any]:
+def _metrics(prepared: Prepared, results: dict[str, MethodResult], failed: dict[str, str]) -> dict[str, JsonValue]:
     scenario = prepared.scenario
     methods = {name: result.metrics for name, result in results.items()}
     return {

@@ -2,10 +2,11 @@
 
 import base64
 from html import escape
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import matplotlib
 import pandas as pd
+from matplotlib.figure import Figure
 
 from scenarios.report import style
 from scenarios.report.parts import Plot, cell_text
@@ -18,7 +19,7 @@ if TYPE_CHECKING:
 _SHOWN_ROWS = 4
 
 
-def figures_of(run: "Run") -> dict[str, Any]:
+def figures_of(run: "Run") -> dict[str, Figure]:
     with matplotlib.rc_context(style.RC):
         return {part.name: part.figure for one in sections_of(run) for part in one.parts if isinstance(part, Plot)}
 

@@ -3,22 +3,27 @@
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+import gtsam
 import pandas as pd
 
 from estimation.method import Recipe
 from factors.core.geometry import Array
+from factors.core.settings import JsonValue
 from scenarios.tasks.base import Output, Task
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True)
 class MethodResult:
     """One method's `metrics` (its entry in `metrics.json`), `tables`, and GTSAM `graph` and `values`."""
 
-    metrics: dict[str, Any]
+    metrics: dict[str, JsonValue]
     _output: Output = field(repr=False)
-    _estimate: Any = field(repr=False)
+    _estimate: object = field(repr=False)
     _recipe: Recipe[Any] = field(repr=False)
 
     @property
@@ -26,17 +31,17 @@ class MethodResult:
         return dict(self._output.tables)
 
     @property
-    def graph(self) -> Any:
+    def graph(self) -> gtsam.NonlinearFactorGraph | gtsam.DiscreteFactorGraph | None:
         """The GTSAM graph that was solved: the continuous one, or else the discrete one. None if there is none."""
         return self._output.solution.graph if self._output.solution else self.discrete_graph
 
     @cached_property
-    def discrete_graph(self) -> Any:
+    def discrete_graph(self) -> gtsam.DiscreteFactorGraph | None:
         """The `gtsam.DiscreteFactorGraph` of matches or sensor sites; None in other tasks."""
         return self._output.discrete_graph() if self._output.discrete_graph else None
 
     @property
-    def values(self) -> Any:
+    def values(self) -> gtsam.Values | None:
         """The solution as `gtsam.Values`; None without continuous variables."""
         return self._output.solution.values if self._output.solution else None
 
@@ -63,11 +68,11 @@ class Run:
     """`methods` by name, `metrics` as in `metrics.json`, and the `folder` written, if any."""
 
     methods: dict[str, MethodResult]
-    metrics: dict[str, Any]
+    metrics: dict[str, JsonValue]
     folder: Path | None
     _task: Task = field(repr=False)
-    _data: Any = field(default=None, repr=False)
-    _reference: Any = field(default=None, repr=False)
+    _data: object = field(default=None, repr=False)
+    _reference: object = field(default=None, repr=False)
 
     @property
     def passed(self) -> bool:
@@ -98,7 +103,7 @@ class Run:
         }
         return table[list(labels)].rename(columns=labels).reset_index()
 
-    def figures(self) -> dict[str, Any]:
+    def figures(self) -> dict[str, "Figure"]:
         """The report's pictures by name, as Matplotlib figures that a notebook shows."""
         from scenarios.runner.notebook import figures_of  # Matplotlib is slow to import
 

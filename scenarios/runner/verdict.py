@@ -2,20 +2,20 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import asdict
-from typing import Any
 
 import pandas as pd
 
 from estimation import progress
 from estimation.self_check import Check, check_residuals, describe_spans
+from factors.core.settings import JsonValue
 from scenarios.report.parts import Listing, Section
 from scenarios.tasks.base import Output, Task
 
-Methods = Mapping[str, Mapping[str, Any]]
+Methods = Mapping[str, Mapping[str, JsonValue]]
 """Each method's entry in `metrics.json`."""
 
 
-def judge(task: Task, output: Output) -> dict[str, Any]:
+def judge(task: Task, output: Output) -> dict[str, JsonValue]:
     """Check one method's result, warn of each check that fails, and return the entries for `metrics.json`."""
     checks: list[Check] = list(output.checks)
     if output.solution and task.tolerances:

@@ -1,4 +1,4 @@
-"""A made-up pose graph: a robot on a grid of streets that closes a loop wherever it has been before."""
+"""A Manhattan-world pose graph: a robot on a grid of streets that closes a loop wherever it has been before."""
 
 from pathlib import Path
 from typing import Annotated, Literal
@@ -35,11 +35,11 @@ class PoseGraphSimulation(Settings):
 
 def write_pose_graph(settings: PoseGraphSimulation, folder: Path) -> None:
     rng, kind = np.random.default_rng(settings.seed), KINDS[f"pose{settings.space}"]
-    place, yaw = _walk(settings.poses, rng)
+    place, yaw = _manhattan_walk(settings.poses, rng)
     truth = np.column_stack([place, yaw])
     if settings.space == 3:
         truth = poses(about_up(yaw), np.column_stack([place, np.sin(place @ [0.2, 0.1])]))
-    manifold, loops = POSE2 if settings.space == 2 else POSE, _revisits(place)
+    manifold, loops = POSE2 if settings.space == 2 else POSE, _loop_closures(place)
     ends = np.vstack([np.column_stack([np.arange(len(yaw) - 1), np.arange(1, len(yaw))]), loops])
     sigmas = np.array([settings.angle_sigma if axis.unit == "rad" else settings.position_sigma for axis in kind.axes])
     noise = rng.normal(size=(len(ends), len(sigmas))) * sigmas[kind.tangent_order]
@@ -48,10 +48,8 @@ def write_pose_graph(settings: PoseGraphSimulation, folder: Path) -> None:
     count = round(settings.false_loops * len(loops))
     firsts = rng.integers(len(yaw) - 3, size=count)
     false = np.column_stack([firsts, rng.integers(firsts + 2, len(yaw))])
-    ends, measured = (
-        np.vstack([ends, false]),
-        np.concatenate([measured, measured[rng.integers(len(yaw) - 1, max(len(ends), len(yaw)), count)]]),
-    )
+    copied = rng.integers(len(yaw) - 1, max(len(ends), len(yaw)), count)
+    ends, measured = np.vstack([ends, false]), np.concatenate([measured, measured[copied]])
     information = " ".join(f"{value:g}" for value in np.diag(sigmas**-2)[np.triu_indices(len(sigmas))])
     rows = np.hstack([ends, kind.to_rows(measured)])
     form = " ".join(["EDGE_SE2" if settings.space == 2 else "EDGE_SE3:QUAT", "%d %d", *["%.7f"] * (rows.shape[1] - 2)])
@@ -60,7 +58,7 @@ def write_pose_graph(settings: PoseGraphSimulation, folder: Path) -> None:
     write_csv(pd.DataFrame({"id": np.arange(len(yaw)), **columns}), folder / "truth.csv")
 
 
-def _walk(count: int, rng: np.random.Generator) -> tuple[Array, Array]:
+def _manhattan_walk(count: int, rng: np.random.Generator) -> tuple[Array, Array]:
     """From junction to junction, never straight back, inside a district that moves east."""
     junction, heading, headings = 0j, 1 + 0j, []
     for step in range(0, count, _BLOCK):
@@ -75,7 +73,7 @@ def _walk(count: int, rng: np.random.Generator) -> tuple[Array, Array]:
     return np.column_stack([place.real, place.imag]), np.angle(steps)
 
 
-def _revisits(place: Array) -> Indices:
+def _loop_closures(place: Array) -> Indices:
     """Each pose that is where an earlier one was, with the latest of those."""
     order = np.lexsort([np.arange(len(place)), *place.T])
     again = (place[order[1:]] == place[order[:-1]]).all(axis=1)

@@ -6,8 +6,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import product
 from pathlib import Path
-from typing import Any
 
+from factors.core.settings import YamlValue
 from scenarios.config import examples, yaml_text
 from scenarios.config.document import Document, parse_setting, value_at
 from scenarios.config.scenario import Scenario, load
@@ -35,7 +35,7 @@ class Job:
     """One run. `only` narrows it to one method; `fault` is why it cannot be made."""
 
     scenario: Path
-    overrides: Sequence[tuple[str, Any]]
+    overrides: Sequence[tuple[str, YamlValue]]
     log: str
     seed: int | None
     variant: str
@@ -63,11 +63,11 @@ def jobs_of(design: Design, simulations: Path) -> tuple[list[Job], Task]:
     logs, faults = _logs(design.each, given)
     seeds: list[int | None] = list(range(design.seeds)) if design.seeds else [None]
 
-    def unit(log: str, seed: int | None) -> list[tuple[str, Any]]:
+    def unit(log: str, seed: int | None) -> list[tuple[str, YamlValue]]:
         return [*common, *logs[log], *([] if seed is None else [(design.seed_key, seed)])]
 
     first = unit(next(log for log in logs if log not in faults), seeds[0])
-    variants: list[tuple[str, list[tuple[str, Any]], str | None]] = []
+    variants: list[tuple[str, list[tuple[str, YamlValue]], str | None]] = []
     for name, point in _grid(design.grid).items():
         scenario = load(file, [*first, *point], simulations / "unused", store=simulations)
         variants.append((name or (AS_GIVEN if design.ablate else ""), point, None))
@@ -91,9 +91,9 @@ def _families(scenario: Scenario, method: str | None) -> list[str]:
     return families
 
 
-def _grid(axes: Sequence[str]) -> dict[str, list[tuple[str, Any]]]:
+def _grid(axes: Sequence[str]) -> dict[str, list[tuple[str, YamlValue]]]:
     """Every combination, named by the shortest ends of the keys that tell them apart."""
-    values: dict[str, list[Any]] = {}
+    values: dict[str, list[YamlValue]] = {}
     for axis in axes:
         key, _, text = axis.partition("=")
         listed = text if text.lstrip().startswith("[") else f"[{text}]"
@@ -103,14 +103,16 @@ def _grid(axes: Sequence[str]) -> dict[str, list[tuple[str, Any]]]:
         values[key] = choices
     length = next(n for n in range(2, 100) if len({tuple(key.split(".")[-n:]) for key in values}) == len(values))
 
-    def name(key: str, value: Any) -> str:
+    def name(key: str, value: YamlValue) -> str:
         return f"{'.'.join(key.split('.')[-length:])}={yaml_text.inline(value)}"
 
     points = ([*zip(values, point, strict=True)] for point in product(*values.values()))
     return {", ".join(name(*change) for change in point): point for point in points}
 
 
-def _logs(each: Sequence[str], given: Mapping[str, Any]) -> tuple[dict[str, list[tuple[str, Any]]], dict[str, str]]:
+def _logs(
+    each: Sequence[str], given: Mapping[str, YamlValue]
+) -> tuple[dict[str, list[tuple[str, YamlValue]]], dict[str, str]]:
     """Each log's overrides, and why some logs lack a file. Files belong together if their wildcards match alike."""
     matched: dict[str, dict[str, Path]] = {}
     patterns: dict[str, str] = {}
@@ -141,6 +143,6 @@ def _logs(each: Sequence[str], given: Mapping[str, Any]) -> tuple[dict[str, list
     return logs, faults
 
 
-def _path_key(key: str, given: Any) -> str:
+def _path_key(key: str, given: YamlValue) -> str:
     """The key of the path itself, if the scenario gives this input with its columns or units."""
     return f"{key}.path" if isinstance(value_at(given, key), dict) else key

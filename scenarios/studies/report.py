@@ -1,12 +1,14 @@
 """A study's report."""
 
 from pathlib import Path
-from typing import Any
 
 import matplotlib
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
+from factors.core.geometry import Indices
 from scenarios.files.fingerprints import versions
 from scenarios.report import style
 from scenarios.report.page import write_page
@@ -46,7 +48,7 @@ def write_report(folder: Path, study: Study, summary: pd.DataFrame, baseline: tu
         write_page(folder, study.title, f"{summary_line} Intervals are Student's, at 95 %.", versions(), sections)
 
 
-def _labelled(rows: pd.DataFrame, columns: int) -> tuple[Any, Any, Any]:
+def _labelled(rows: pd.DataFrame, columns: int) -> tuple[Figure, list[Axes], Indices]:
     figure, axes = style.figure(1.0 + 0.24 * len(rows), 1, columns, sharey=True)
     labels = [style.literal(label_of(*row)[-70:]) for row in rows[["variant", "method"]].to_numpy()]
     axes[0].set_yticks(np.arange(len(rows)), labels)

@@ -3,12 +3,12 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
+from factors.core.settings import JsonValue
 from scenarios import tasks
 from scenarios.errors import InputError, suggest
 from scenarios.metrics.metric import Metric
@@ -27,7 +27,7 @@ class StudyRun:
     seed: int | None
     variant: str
     run: str | None
-    metrics: Mapping[str, Any]
+    metrics: Mapping[str, JsonValue]
     fault: str | None = None
 
 

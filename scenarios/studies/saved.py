@@ -4,8 +4,8 @@ import json
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
+from factors.core.settings import JsonValue
 from scenarios import tasks
 from scenarios.config import yaml_text
 from scenarios.errors import InputError
@@ -16,7 +16,7 @@ from scenarios.studies.results import Study, StudyRun
 _COMPARISON = "Comparison of saved runs"
 
 
-def read_metrics(folder: Path) -> dict[str, Any]:
+def read_metrics(folder: Path) -> dict[str, JsonValue]:
     """The `metrics.json` of a run or a sweep."""
     file = folder / run_folder.METRICS
     if not file.is_file():
@@ -45,7 +45,7 @@ def from_folders(folders: Sequence[Path]) -> Study:
     return Study(_COMPARISON, entries)
 
 
-def _runs(saved: Mapping[Path, Mapping[str, Any]]) -> list[StudyRun]:
+def _runs(saved: Mapping[Path, Mapping[str, JsonValue]]) -> list[StudyRun]:
     """Runs with the same inputs are one log, and those with the same methods are one variant; each is named after its
     first folder."""
     logs: dict[str, str] = {}
@@ -65,7 +65,7 @@ def _runs(saved: Mapping[Path, Mapping[str, Any]]) -> list[StudyRun]:
     ]
 
 
-def _sweep(folder: Path, described: Mapping[str, Any], name: str) -> Iterator[StudyRun]:
+def _sweep(folder: Path, described: Mapping[str, JsonValue], name: str) -> Iterator[StudyRun]:
     """Its runs keep their logs and seeds, so those of two sweeps pair up."""
     if described["study"] == _COMPARISON:
         raise InputError("this is a comparison; name the folders that it was made from", folder)

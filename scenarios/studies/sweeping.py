@@ -8,7 +8,6 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 from estimation import parallel, progress
 from estimation.errors import SolveError
@@ -92,7 +91,7 @@ def _run(runs: Path, simulations: Path, reports: bool, job: Job) -> tuple[str, b
 
 def _fingerprint(scenario: Scenario, reports: bool) -> str:
     simulated = scenario.paths.simulated
-    inputs: Sequence[Any] = [
+    inputs: Sequence[object] = [
         file_hash(path) for path in scenario.paths.named if not (simulated and path.is_relative_to(simulated))
     ]
     described = json.dumps([scenario.resolved(), inputs, code_hash(), reports], sort_keys=True)

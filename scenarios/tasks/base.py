@@ -6,13 +6,16 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import gtsam
 import pandas as pd
 
+from estimation.geodesy import Origin
 from estimation.graph import Problem, Solution
 from estimation.method import Method, Recipe
 from estimation.self_check import Check, Tolerances
-from factors.core.settings import Settings
+from factors.core.settings import JsonValue, Settings, YamlValue
 from scenarios.metrics.metric import Metric
+from scenarios.readers.open_table import OpenTable
 from scenarios.report.parts import Section
 
 
@@ -29,9 +32,9 @@ class Output:
     tables: Mapping[str, pd.DataFrame]
     files: Mapping[str, Callable[[Path], None]] = field(default_factory=dict)
     metrics: Mapping[str, float] = field(default_factory=dict)
-    details: Mapping[str, Any] = field(default_factory=dict)
+    details: Mapping[str, JsonValue] = field(default_factory=dict)
     solution: Solution | None = None
-    discrete_graph: Callable[[], Any] | None = None
+    discrete_graph: Callable[[], gtsam.DiscreteFactorGraph] | None = None
     checks: Sequence[Check] = ()
     writes_own: bool = False  # whether `tables` has the user's own variables; otherwise the runner adds them
 
@@ -87,7 +90,7 @@ class Task(ABC):
         """Read the reference and check that it can be compared. No method ever sees it."""
         raise NotImplementedError
 
-    def score(self, data: Any, estimate: Any, reference: Any) -> Mapping[str, Any]:
+    def score(self, data: Any, estimate: Any, reference: Any) -> Mapping[str, JsonValue]:
         """The declared metrics that need the reference."""
         raise NotImplementedError
 
@@ -95,7 +98,7 @@ class Task(ABC):
         """The task's part of the report, given each method's estimate."""
         return ()
 
-    def simulate(self, settings: Any, folder: Path, prefix: str) -> dict[str, Any]:
+    def simulate(self, settings: Any, folder: Path, prefix: str) -> dict[str, YamlValue]:
         """Write seeded inputs and their truth. Return `inputs` and `reference`, with `prefix` before each file name."""
         raise NotImplementedError
 
@@ -103,7 +106,7 @@ class Task(ABC):
         """The methods, with the families that these inputs can have."""
         return self.methods
 
-    def origin(self, data: Any, tables: Sequence[Any]) -> Any:
+    def origin(self, data: Any, tables: Sequence[OpenTable]) -> Origin | None:
         """Where on the globe the run's frame is, if anywhere. The user's tables are turned into that frame."""
         return getattr(data, "origin", None)
 

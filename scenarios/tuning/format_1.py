@@ -8,32 +8,32 @@ import json
 from collections.abc import Mapping
 from functools import cache
 from pathlib import Path
-from typing import Any
 
 import yaml
 
 from factors.core.declaration import FactorSettings
+from factors.core.settings import YamlValue
 from scenarios.config.document import merge
 from scenarios.config.own_factors import OwnFactor
 from scenarios.config.scenario import Scenario
 from scenarios.files.fingerprints import file_hash
 
 _PARAMETER = {"low": None, "to": None, "log": False, "integer": False, "choices": None}
-_UNSTATED: Any = object()
+_UNSTATED: YamlValue = object()
 
 
 class LaterKeyError(Exception):
     """The scenario states something that no release of format 1 knew."""
 
 
-def fingerprint(search: Mapping[str, Any], then: Mapping[str, Any], scenario: Scenario) -> str:
+def fingerprint(search: Mapping[str, YamlValue], then: Mapping[str, YamlValue], scenario: Scenario) -> str:
     """`search` has only the stated keys of each parameter, and `then` is from `scenario_then`."""
     parameters = {key: _PARAMETER | stated for key, stated in search["parameters"].items()}
     inputs = [file_hash(path) for path in scenario.paths.named]
     return hashlib.sha256(json.dumps([{**search, "parameters": parameters}, then, inputs]).encode()).hexdigest()
 
 
-def scenario_then(scenario: Scenario, method: str) -> dict[str, Any]:
+def scenario_then(scenario: Scenario, method: str) -> dict[str, YamlValue]:
     """The resolved scenario with this method alone, as a release of format 1 would have written it."""
     task, now = _known(_record()["tasks"], scenario.task.name), scenario.resolved()
     stated = scenario.sections.model_dump(mode="json", by_alias=True, exclude_unset=True, context=scenario.paths)
@@ -44,7 +44,7 @@ def scenario_then(scenario: Scenario, method: str) -> dict[str, Any]:
     return {key: value for key, value in then.items() if value is not None or key == "reference"}
 
 
-def lineage(entries: Mapping[str, Any] | None, method: str) -> list[dict[str, Any]]:
+def lineage(entries: Mapping[str, YamlValue] | None, method: str) -> list[dict[str, YamlValue]]:
     """The entries that a method is made of, as they were written: the one that it `uses` before its own."""
     entry = (entries or {}).get(method) or {}
     uses = entry.get("uses") or method
@@ -52,17 +52,17 @@ def lineage(entries: Mapping[str, Any] | None, method: str) -> list[dict[str, An
 
 
 @cache
-def _record() -> dict[str, Any]:
+def _record() -> dict[str, YamlValue]:
     return yaml.safe_load(Path(__file__).with_suffix(".yaml").read_text(encoding="utf-8"))
 
 
-def _known(layout: Mapping[str, Any], key: str) -> Any:
+def _known(layout: Mapping[str, YamlValue], key: str) -> YamlValue:
     if key not in layout:
         raise LaterKeyError(key)
     return layout[key]
 
 
-def _filled(layout: Any, stated: Any, now: Any) -> Any:
+def _filled(layout: YamlValue, stated: YamlValue, now: YamlValue) -> YamlValue:
     """The keys of `layout`: with the values of `now` where they are `stated`, and elsewhere with its own."""
     if not isinstance(layout, dict) or not layout:
         return layout if stated is _UNSTATED else now
@@ -82,7 +82,7 @@ def _filled(layout: Any, stated: Any, now: Any) -> Any:
     return {key: _filled(inner, stated.get(key, _UNSTATED), now.get(key)) for key, inner in layout.items()}
 
 
-def _method(methods: Mapping[str, Any], scenario: Scenario, name: str, mode: str) -> dict[str, Any]:
+def _method(methods: Mapping[str, YamlValue], scenario: Scenario, name: str, mode: str) -> dict[str, YamlValue]:
     configured, entries = scenario.methods[name], lineage(scenario.sections.methods, name)
     layout, now = _known(methods, configured.method.name), configured.resolved(scenario.paths)
     for entry in entries:
@@ -94,11 +94,13 @@ def _method(methods: Mapping[str, Any], scenario: Scenario, name: str, mode: str
     return {key: value for key, value in then.items() if value}
 
 
-def _factors(layout: Mapping[str, Any], entries: list[dict[str, Any]], now: Mapping[str, Any]) -> dict[str, Any]:
+def _factors(
+    layout: Mapping[str, YamlValue], entries: list[dict[str, YamlValue]], now: Mapping[str, YamlValue]
+) -> dict[str, YamlValue]:
     given, resolved = [entry.get("factors") or {} for entry in entries], now.get("factors", {})
     resolved = {name: "off" if one == "off" or one.get("enabled") is False else one for name, one in resolved.items()}
     named = [name for name in resolved if any(name in one for one in given)]
-    then: dict[str, Any] = {}
+    then: dict[str, YamlValue] = {}
     for name in dict.fromkeys([*layout["factors"], *named]):
         stated = _merged([one.get(name) for one in given])
         if resolved[name] == "off" if name in named else name in layout["off"]:
@@ -110,7 +112,7 @@ def _factors(layout: Mapping[str, Any], entries: list[dict[str, Any]], now: Mapp
     return then
 
 
-def _own_factor(stated: dict[str, Any], now: dict[str, Any]) -> dict[str, Any]:
+def _own_factor(stated: dict[str, YamlValue], now: dict[str, YamlValue]) -> dict[str, YamlValue]:
     """The defaults of its parameters and of its loss are in the user's own file."""
     if "attach" not in now:
         raise LaterKeyError("a built-in family")
@@ -120,8 +122,8 @@ def _own_factor(stated: dict[str, Any], now: dict[str, Any]) -> dict[str, Any]:
     return _filled(layout, stated | {"loss": dict.fromkeys(layout["loss"])}, now) | declared
 
 
-def _merged(layers: list[Any]) -> dict[str, Any]:
-    merged: dict[str, Any] = {}
+def _merged(layers: list[YamlValue]) -> dict[str, YamlValue]:
+    merged: dict[str, YamlValue] = {}
     for layer in layers:
         merged = merge(merged, layer) if isinstance(layer, dict) else merged
     return merged

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any
 
+from factors.core.settings import YamlValue
 from scenarios.config.document import Document
 from scenarios.config.scenario import Scenario, load
 from scenarios.errors import InputError
@@ -28,12 +28,17 @@ class Identity:
 
     fingerprint: str
     sources: str
-    settings: dict[str, Any]
-    in_format_1: Callable[[], tuple[str, dict[str, Any]] | None]
+    settings: dict[str, YamlValue]
+    in_format_1: Callable[[], tuple[str, dict[str, YamlValue]] | None]
 
     @classmethod
     def of(
-        cls, search: Mapping[str, Any], file: Path, overrides: Mapping[str, Any], scenario: Scenario, method: str
+        cls,
+        search: Mapping[str, YamlValue],
+        file: Path,
+        overrides: Mapping[str, YamlValue],
+        scenario: Scenario,
+        method: str,
     ) -> "Identity":
         written = Document.read(file).overridden(overrides).values
         entries = [entry for entry in format_1.lineage(written.get("methods"), method) if entry]
@@ -49,10 +54,10 @@ class Identity:
         """What a trial records of the code and the defaults that scored it."""
         return {"code": code_hash()[:_MARK], "defaults": _digest(self.settings)[:_MARK]}
 
-    def header(self) -> dict[str, Any]:
+    def header(self) -> dict[str, YamlValue]:
         return {"fingerprint": self.fingerprint, "sources": self.sources, "settings": self.settings}
 
-    def first_settings(self, header: Mapping[str, Any]) -> dict[str, Any] | None:
+    def first_settings(self, header: Mapping[str, YamlValue]) -> dict[str, YamlValue] | None:
         """The settings with which a journal was begun; None if it is of another tuning."""
         if header["format_version"] == 1:
             fingerprint, settings = self.in_format_1() or (None, None)
@@ -61,7 +66,7 @@ class Identity:
         return dict(header["settings"]) if respelled or header["fingerprint"] == self.fingerprint else None
 
 
-def changed_keys(then: Any, now: Any, path: tuple[str, ...] = ()) -> Iterator[str]:
+def changed_keys(then: YamlValue, now: YamlValue, path: tuple[str, ...] = ()) -> Iterator[str]:
     """The key paths whose values differ, and the families of factors that came or went."""
     if not (isinstance(then, dict) and isinstance(now, dict)):
         yield from [".".join(path)] * (then != now)
@@ -80,10 +85,10 @@ def _files(scenario: Scenario) -> dict[str, str]:
     return {named[path]: f"{path.name} {file_hash(path)}" for path in own}
 
 
-def _settings(resolved: Mapping[str, Any], files: Mapping[str, str]) -> dict[str, Any]:
+def _settings(resolved: Mapping[str, YamlValue], files: Mapping[str, str]) -> dict[str, YamlValue]:
     """Without what decides no score, and with files as `_files` gives them, so that a folder may move."""
 
-    def portable(value: Any) -> Any:
+    def portable(value: YamlValue) -> YamlValue:
         if isinstance(value, dict):
             return {key: portable(inner) for key, inner in value.items()}
         if isinstance(value, list):
@@ -94,8 +99,8 @@ def _settings(resolved: Mapping[str, Any], files: Mapping[str, str]) -> dict[str
 
 
 def _in_format_1(
-    search: Mapping[str, Any], file: Path, overrides: Mapping[str, Any], method: str
-) -> tuple[str, dict[str, Any]] | None:
+    search: Mapping[str, YamlValue], file: Path, overrides: Mapping[str, YamlValue], method: str
+) -> tuple[str, dict[str, YamlValue]] | None:
     with TemporaryDirectory() as scratch:
         try:
             scenario = load(file, overrides, Path(scratch).resolve() / "now")
@@ -110,6 +115,6 @@ def _in_format_1(
         return format_1.fingerprint(search, then, scenario), _settings(then, _files(scenario))
 
 
-def _digest(value: Any) -> str:
+def _digest(value: YamlValue) -> str:
     plain = json.loads(json.dumps(value, default=str))  # every key is then text, and can be sorted
     return hashlib.sha256(json.dumps(plain, sort_keys=True).encode()).hexdigest()

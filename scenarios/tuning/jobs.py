@@ -2,17 +2,17 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
-from typing import Any
 
 from estimation import parallel
 from estimation.errors import SolveError
+from factors.core.settings import JsonValue, YamlValue
 from scenarios.errors import InputError
 from scenarios.runner import execution
 from scenarios.workers import cache
 
-Job = tuple[Path, dict[str, Any]]
+Job = tuple[Path, dict[str, YamlValue]]
 """A scenario file and its overrides."""
-Outcome = dict[str, Any] | str
+Outcome = dict[str, JsonValue] | str
 """Each method's metrics, or why there are none."""
 Evaluate = Callable[[Sequence[Job]], Iterable[Outcome]]
 """Gives the outcomes of a batch in its order, such as `lambda jobs: pool.map(run_job, jobs)`."""

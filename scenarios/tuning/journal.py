@@ -6,8 +6,9 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import BinaryIO
 
+from factors.core.settings import JsonValue
 from scenarios.errors import InputError
 from scenarios.files.locks import lock
 from scenarios.tuning.identity import Identity, changed_keys
@@ -25,7 +26,7 @@ class Trial:
     `code` and `defaults` are hashes of what scored it; format 1 has neither.
     """
 
-    values: dict[str, Any]
+    values: dict[str, JsonValue]
     score: float | None
     error: str | None = None
     predicted: float | None = None
@@ -36,7 +37,9 @@ class Trial:
 class Journal:
     """`first_settings` are those with which it was begun."""
 
-    def __init__(self, file: BinaryIO, trials: list[Trial], identity: Identity, first_settings: dict[str, Any]) -> None:
+    def __init__(
+        self, file: BinaryIO, trials: list[Trial], identity: Identity, first_settings: dict[str, JsonValue]
+    ) -> None:
         self._file, self.trials, self._marks = file, trials, identity.marks
         self._changed = list(changed_keys(first_settings, identity.settings))
 
@@ -84,7 +87,7 @@ def open_journal(folder: Path, identity: Identity, outputs: Iterable[str]) -> It
         yield Journal(file, trials, identity, settings)
 
 
-def _read(lines: list[bytes], path: Path, identity: Identity) -> tuple[list[Trial], dict[str, Any]]:
+def _read(lines: list[bytes], path: Path, identity: Identity) -> tuple[list[Trial], dict[str, JsonValue]]:
     """The trials, and the settings of the first."""
     trials, settings = [], identity.settings
     for number, line in enumerate(lines, 1):
@@ -107,7 +110,7 @@ def _read(lines: list[bytes], path: Path, identity: Identity) -> tuple[list[Tria
     return trials, settings
 
 
-def _write(file: BinaryIO, entry: dict[str, Any]) -> None:
+def _write(file: BinaryIO, entry: dict[str, JsonValue]) -> None:
     file.write(json.dumps(entry, allow_nan=False).encode() + b"\n")
     file.flush()
     os.fsync(file.fileno())

@@ -4,12 +4,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any
 
 from pydantic import Field, model_validator
 
 from estimation import progress
-from factors.core.settings import Settings
+from factors.core.settings import Settings, YamlValue
 from scenarios.config import examples
 from scenarios.config.document import Document, Overrides, value_at
 from scenarios.config.scenario import Scenario
@@ -23,12 +22,12 @@ from scenarios.tuning.space import TunedParameter
 
 
 class Tuning(Settings):
-    scenario: Any
-    overrides: dict[str, Any] = Field(default_factory=dict, alias="set")
+    scenario: YamlValue
+    overrides: dict[str, YamlValue] = Field(default_factory=dict, alias="set")
     maximize: str | None = None
     minimize: str | None = None
     parameters: dict[str, TunedParameter] = Field(min_length=1)
-    test: dict[str, Any] | None = Field(default=None, min_length=1)
+    test: dict[str, YamlValue] | None = Field(default=None, min_length=1)
     trials: int = Field(default=50, ge=1)
     batch: int = Field(default=1, ge=1)
     seed: int = Field(default=0, ge=0)
@@ -48,7 +47,7 @@ class Tuning(Settings):
         """Makes higher better."""
         return 1 if self.maximize else -1
 
-    def search(self) -> dict[str, Any]:
+    def search(self) -> dict[str, YamlValue]:
         """What decides the values that are tried. Journals hash this, so a new key may join only where it is set."""
         parameters = {key: one.model_dump(mode="json", exclude_defaults=True) for key, one in self.parameters.items()}
         goal = {"maximize": self.maximize, "minimize": self.minimize}
@@ -61,17 +60,17 @@ class TuningPlan:
 
     tuning: Tuning
     file: Path
-    trial_scenario: dict[str, Any]
+    trial_scenario: dict[str, YamlValue]
     identity: Identity
     unit: str
     warnings: list[str]
 
-    def resolved(self, values: Mapping[str, Any]) -> dict[str, Any]:
+    def resolved(self, values: Mapping[str, YamlValue]) -> dict[str, YamlValue]:
         """The whole scenario with these values, and every default filled in."""
         with TemporaryDirectory() as scratch:
             return _prepare(self.file, {**self.tuning.overrides, **values}, scratch).scenario.resolved()
 
-    def given(self, key: str) -> Any:
+    def given(self, key: str) -> YamlValue:
         """A parameter's value in the scenario as it stands; None if it has none."""
         return value_at(self.trial_scenario, key)
 
@@ -90,7 +89,7 @@ def read_plan(source: Path, overrides: Overrides) -> TuningPlan:
     except InputError as error:
         raise document.error(("scenario",), str(error)) from None
 
-    def check(at: KeyPath, values: Mapping[str, Any], scratch: str) -> execution.Prepared:
+    def check(at: KeyPath, values: Mapping[str, YamlValue], scratch: str) -> execution.Prepared:
         try:
             return _prepare(file, {**tuning.overrides, **values}, scratch)
         except InputError as error:
@@ -120,7 +119,7 @@ def read_plan(source: Path, overrides: Overrides) -> TuningPlan:
     return TuningPlan(tuning, file, alone, identity, unit, prepared.warnings)
 
 
-def _prepare(file: Path, overrides: Mapping[str, Any], scratch: str) -> execution.Prepared:
+def _prepare(file: Path, overrides: Mapping[str, YamlValue], scratch: str) -> execution.Prepared:
     return execution.prepare(file, overrides, Path(scratch).resolve(), progress.Watcher())
 
 

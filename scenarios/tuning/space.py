@@ -2,18 +2,17 @@
 
 import math
 import re
-from typing import Any
 
 from pydantic import Field, model_validator
 
-from factors.core.settings import Settings
+from factors.core.settings import Settings, YamlValue
 from factors.core.units import conversion
 
 _QUANTITY = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*(.*?)\s*")
 _DIGITS = 5
 
 
-def _split(given: Any) -> tuple[float, str]:
+def _split(given: YamlValue) -> tuple[float, str]:
     match = None if isinstance(given, bool) else _QUANTITY.fullmatch(str(given))
     if match is None or not math.isfinite(float(match[1])):
         raise ValueError(f"{given!r} is not a number; write it like 0.5 or '0.5 m/s'")
@@ -23,15 +22,15 @@ def _split(given: Any) -> tuple[float, str]:
 class TunedParameter(Settings):
     """A range, or a list of choices."""
 
-    low: Any = Field(default=None, alias="from")
-    to: Any = None
+    low: YamlValue = Field(default=None, alias="from")
+    to: YamlValue = None
     log: bool = False
     integer: bool = False
-    choices: list[Any] | None = Field(default=None, min_length=2)
+    choices: list[YamlValue] | None = Field(default=None, min_length=2)
 
     @model_validator(mode="before")
     @classmethod
-    def _from_list(cls, given: Any) -> Any:
+    def _from_list(cls, given: YamlValue) -> YamlValue:
         if isinstance(given, list):
             raise ValueError("a list could be a range or choices; write `{from: A, to: B}` or `{choices: [A, B]}`")
         return given
@@ -53,7 +52,7 @@ class TunedParameter(Settings):
             raise ValueError("with `integer`, `from` and `to` must be plain whole numbers")
         return self
 
-    def value(self, place: float) -> Any:
+    def value(self, place: float) -> YamlValue:
         """The value at a place from 0 to 1, as a scenario would hold it."""
         if self.choices:
             return self.choices[min(int(place * len(self.choices)), len(self.choices) - 1)]
@@ -63,7 +62,7 @@ class TunedParameter(Settings):
         number = min(max(round(number) if self.integer else float(f"{number:.{_DIGITS}g}"), low), high)
         return int(number) if self.integer else f"{number!r} {unit}" if unit else number
 
-    def place(self, value: Any) -> float | None:
+    def place(self, value: YamlValue) -> float | None:
         """The inverse of `value`; None for a value outside the range."""
         if self.choices:
             return (self.choices.index(value) + 0.5) / len(self.choices) if value in self.choices else None

@@ -1,4 +1,6 @@
-"""Chooses the next trials: a Gaussian process on the scores so far, and its expected improvement.
+"""Chooses the next trials: a Gaussian process on the scores so far, and its expected improvement
+
+    EI = (μ − best) Φ(z) + σ φ(z),     z = (μ − best) / σ
 
 Points are in the unit cube and higher scores are better. Nothing is kept between calls, so a resumed search goes on
 exactly as an unbroken one would.
@@ -49,7 +51,7 @@ def propose(
     proposals = []
     for _ in range(count):
         process = GaussianProcessRegressor(kernel.k1, alpha=kernel.k2.noise_level, optimizer=None).fit(points, scores)
-        untried = (snap(point) for point in _by_promise(process, points, scores, rng))
+        untried = (snap(point) for point in _ranked_candidates(process, points, scores, rng))
         point = next((one for one in untried if np.abs(points - one).max(axis=1).min() > 1e-9), None)
         if point is None:
             break
@@ -59,17 +61,19 @@ def propose(
     return proposals
 
 
-def _by_promise(process: GaussianProcessRegressor, points: Array, scores: Array, rng: np.random.Generator) -> Array:
+def _ranked_candidates(
+    process: GaussianProcessRegressor, points: Array, scores: Array, rng: np.random.Generator
+) -> Array:
     """Candidates from all over the cube and ever closer to the promising ones, best first."""
 
-    def promise(candidates: Array) -> Array:
+    def acquisition(candidates: Array) -> Array:
         mean, sigma = process.predict(candidates, return_std=True)
         return expected_improvement(mean, sigma, scores.max())
 
     candidates = rng.random((_CANDIDATES, points.shape[1]))
-    gains = promise(candidates)
+    gains = acquisition(candidates)
     for spread in _ZOOMS:
         centres = np.vstack([candidates[np.argsort(-gains)[:5]], points[np.argsort(-scores)[:3]]])
         near = np.clip(rng.normal(rng.choice(centres, _CANDIDATES // 2), spread), 0, 1)
-        candidates, gains = np.vstack([candidates, near]), np.append(gains, promise(near))
+        candidates, gains = np.vstack([candidates, near]), np.append(gains, acquisition(near))
     return candidates[np.argsort(-gains, kind="stable")]

@@ -3,13 +3,13 @@
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 from estimation.errors import SolveError
 from factors.core.geometry import Array
+from factors.core.settings import YamlValue
 from scenarios.config import yaml_text
 from scenarios.config.document import Overrides
 from scenarios.tuning import outputs, surrogate
@@ -17,7 +17,7 @@ from scenarios.tuning.jobs import Evaluate, Outcome, in_parallel
 from scenarios.tuning.journal import Journal, Trial, open_journal
 from scenarios.tuning.plan import TuningPlan, read_plan
 
-Proposal = tuple[dict[str, Any], float | None]  # values, and the predicted score
+Proposal = tuple[dict[str, YamlValue], float | None]  # values, and the predicted score
 
 
 def tune(
@@ -69,10 +69,10 @@ def _next_batch(plan: TuningPlan, trials: list[Trial]) -> list[Proposal]:
     """What is left of the present batch. The first is the scenario as given and the opening points."""
     tuning, parameters = plan.tuning, plan.tuning.parameters
 
-    def values_at(point: Array) -> dict[str, Any]:
+    def values_at(point: Array) -> dict[str, YamlValue]:
         return {key: parameters[key].value(place) for key, place in zip(parameters, point.tolist(), strict=True)}
 
-    def point_of(values: Mapping[str, Any]) -> Array:
+    def point_of(values: Mapping[str, YamlValue]) -> Array:
         return np.array([one.place(values.get(key, plan.given(key))) for key, one in parameters.items()], dtype=float)
 
     opening: list[Proposal] = [({}, None)]

@@ -28,7 +28,7 @@ class FolderCache:
         except Exception:  # a damaged pickle can raise anything
             return None
 
-    def put(self, key: str, value: Any) -> None:
+    def put(self, key: str, value: object) -> None:
         with suppress(OSError):
             self.folder.mkdir(parents=True, exist_ok=True, mode=0o700)
             with NamedTemporaryFile(dir=self.folder, suffix=".pickle", delete=False) as file:

@@ -89,7 +89,7 @@ def _in_forks(function: Callable[[Item], Result], items: Sequence[Item]) -> Iter
             due += 1
 
 
-def _with_second_try(work: Callable[[int], Any], count: int) -> Iterator[tuple[int, bytes | None]]:
+def _with_second_try(work: Callable[[int], object], count: int) -> Iterator[tuple[int, bytes | None]]:
     died = []
     for row, answer in _answers(work, range(count), cores()):
         if answer is None:
@@ -99,7 +99,7 @@ def _with_second_try(work: Callable[[int], Any], count: int) -> Iterator[tuple[i
     yield from _answers(work, sorted(died), 1)
 
 
-def _answers(work: Callable[[int], Any], rows: Iterable[int], most: int) -> Iterator[tuple[int, bytes | None]]:
+def _answers(work: Callable[[int], object], rows: Iterable[int], most: int) -> Iterator[tuple[int, bytes | None]]:
     """Each row with its `_Fork.answer`, as they come. So many forks each take the next row when they are free."""
     waiting, busy, forks = deque(rows), dict[Any, tuple[_Fork, int]](), list[_Fork]()
 
@@ -127,7 +127,7 @@ def _answers(work: Callable[[int], Any], rows: Iterable[int], most: int) -> Iter
 class _Fork:
     """A copy of this process, which does `work` for each number that it is sent."""
 
-    def __init__(self, work: Callable[[int], Any]) -> None:
+    def __init__(self, work: Callable[[int], object]) -> None:
         context = multiprocessing.get_context("fork")
         self.pipe, theirs = context.Pipe()
         self._process: BaseProcess = context.Process(target=self._serve, args=(work, theirs), daemon=True)
@@ -152,7 +152,7 @@ class _Fork:
             self._process.kill()
             self._process.join()
 
-    def _serve(self, work: Callable[[int], Any], pipe: Connection) -> None:
+    def _serve(self, work: Callable[[int], object], pipe: Connection) -> None:
         import cloudpickle
 
         self.pipe.close()  # so that the pipe breaks once the parent is gone

@@ -29,7 +29,8 @@ from estimation.dipole.stages.graph.fit import DipoleFit
 from estimation.dipole.stages.graph.track import DipoleTrack, predict, usual_reach
 from estimation.graph.normal_equations import factorise
 from estimation.graph.point import LinearisationPoint
-from estimation.graph.sparse_jacobian import free_columns, sparse_jacobians
+from estimation.graph.problem import free_columns
+from estimation.graph.sparse_jacobian import sparse_jacobians
 from factors.core.geometry import Array, Indices, rotate, unrotate
 from factors.dipole.field import field, gradient
 from factors.dipole.magnetisation import PARTS, body_axes, dipole_extent

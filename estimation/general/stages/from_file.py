@@ -1,15 +1,12 @@
 """Puts a g2o or TORO file's vertices and edges on a graph."""
 
-from functools import partial
-from typing import Any
-
 import numpy as np
 
 from estimation.general.records import LANDMARKS, POSES, FileEdges, GraphFile, Vertices
 from estimation.graph import Problem, Term, Variables, expressions
+from estimation.graph.expressions import Expression
 from estimation.graph.stated import Geometry, NoiseModel, Stated
-from factors.core.geometry import Mask
-from factors.core.manifolds import SCALAR, Angles, Rigid
+from factors.core.geometry import Array, Mask
 from factors.general import operations
 from factors.general.measurement import measurement, relative_measurement
 
@@ -55,7 +52,7 @@ def _add_edges(problem: Problem, term: Term, file: str, edges: FileEdges, rows: 
     origin, measured, kind = expressions.variable(first), edges.measured[rows], first.block.manifold
     if edges.mount is not None:
         origin = expressions.composed(origin, expressions.known(edges.mount[rows], kind))
-    arguments: dict[str, Any] = {"measured": measured, "root": edges.root[rows]}
+    arguments: dict[str, Array | Expression] = {"measured": measured, "root": edges.root[rows]}
     if edges.form == "between":
         target = expressions.variable(problem[POSES][edges.second[rows]])
         family, geometry = relative_measurement(kind), Geometry("link", measured, origin, target)
@@ -68,27 +65,21 @@ def _add_edges(problem: Problem, term: Term, file: str, edges: FileEdges, rows: 
         family, geometry = measurement(value.manifold), Geometry("position", measured, value)
     else:
         target = expressions.variable(problem[LANDMARKS][edges.second[rows]])
-        arguments["value"], geometry = _sighting(edges.form, origin, target, measured)
-        family = measurement(arguments["value"].manifold)
+        value, geometry = _sighting(edges.form, origin, target, measured)
+        family, arguments["value"] = measurement(value.manifold), value
     noise = NoiseModel(term.parameters["sigma"] == "auto", term.parameters["mixture"])
     stated = Stated(file, edges.lines[rows], geometry, relative=not edges.form.endswith("prior"), noise=noise)
     on_leaves, arguments = expressions.on_leaves(term.carried_by(family), arguments)
     problem.add_term(on_leaves, None, arguments, stated)
 
 
-def _sighting(
-    form: str, sensor: expressions.Expression, point: expressions.Expression, measured: np.ndarray
-) -> tuple[expressions.Expression, Geometry]:
-    kind = sensor.manifold
-    assert isinstance(kind, Rigid)
-    local = expressions.apply(point.manifold, partial(operations.point_in_body, kind), sensor, point)
+def _sighting(form: str, sensor: Expression, point: Expression, measured: Array) -> tuple[Expression, Geometry]:
+    """The predicted measurement of a landmark, and what the real one says of its place."""
+    local = expressions.point_in_body(sensor, point)
     if form == "sighting":
         return local, Geometry("sighting", measured, sensor, point)
-    parts, direction = [expressions.apply(SCALAR, operations.direction, local)], operations.unit_vector(measured[:, :1])
+    direction = operations.unit_vector(measured[:, :1])
     if form == "bearing":
-        return expressions.apply(Angles(1, 1), operations.side_by_side, *parts), Geometry(
-            "bearing", direction, sensor, point
-        )
-    parts.append(expressions.apply(SCALAR, operations.length, local))
-    polar = expressions.apply(Angles(2, 1), operations.side_by_side, *parts)
-    return polar, Geometry("sighting", direction * measured[:, 1:], sensor, point)
+        return expressions.polar(local, 1), Geometry("bearing", direction, sensor, point)
+    predicted = expressions.polar(local, 1, expressions.length(local))
+    return predicted, Geometry("sighting", direction * measured[:, 1:], sensor, point)

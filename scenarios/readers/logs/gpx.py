@@ -3,7 +3,6 @@
 import re
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
-from typing import Any
 
 import gpxpy
 import numpy as np
@@ -43,7 +42,7 @@ def read(text: str, path: Path) -> DeviceLog:
     return DeviceLog(path, "GPX", UNIX, {"track": table}, unused)
 
 
-def _parse(text: str, path: Path) -> Any:
+def _parse(text: str, path: Path) -> gpxpy.gpx.GPX:
     if "<!ENTITY" in text:
         raise InputError("the XML defines entities, which GPX has no use for; remove its DOCTYPE", path)
     if not re.search(r"</gpx\s*>", text) and "</trkpt>" in text:

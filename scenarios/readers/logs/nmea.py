@@ -3,7 +3,6 @@
 import re
 from datetime import date
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -71,7 +70,7 @@ def read(text: str, path: Path) -> DeviceLog:
     return DeviceLog(path, "NMEA", UNIX if dated else "time since midnight UTC", {"fixes": table}, unused)
 
 
-def _values(sentence: Any) -> dict[str, float] | None:
+def _values(sentence: pynmea2.NMEASentence) -> dict[str, float] | None:
     """What a sentence says; None if the receiver had no fix."""
     kind, time = sentence.sentence_type, sentence.timestamp
     if time is None:
@@ -102,14 +101,14 @@ def _values(sentence: Any) -> dict[str, float] | None:
     return row
 
 
-def _modes(sentence: Any) -> set[str]:
+def _modes(sentence: pynmea2.NMEASentence) -> set[str]:
     """The letters that say how a position was found; none if the sentence does not."""
     if (kind := sentence.sentence_type) == "GGA":
         return set(_GGA_MODES.get(sentence.gps_qual, "A"))
     return set("".join(sentence.data[_MODE_FIELDS[kind] :][:1])) if kind in _MODE_FIELDS else set()
 
 
-def _number(field: Any) -> float:
+def _number(field: str | float | None) -> float:
     return np.nan if field in (None, "") else float(field)
 
 

@@ -12,7 +12,7 @@ import pandas as pd
 
 from estimation import progress
 from scenarios.errors import InputError, import_extra
-from scenarios.readers.clocks import SECOND, WEEK, unix_from_gps
+from scenarios.readers.clocks import SECOND, WEEK, Nanoseconds, unix_from_gps
 from scenarios.readers.logs.recording import FIX_UNITS, OF_WEEK, UNIX, DeviceLog, made
 
 _SYNC = b"\xb5\x62"
@@ -72,9 +72,9 @@ def _often(content: bytes, message: bytes) -> bool:
     return len(re.findall(_SYNC + message, content)) > 2
 
 
-def _epochs(content: bytes, path: Path) -> list[dict[str, Any]]:
+def _epochs(content: bytes, path: Path) -> list[dict[str, float]]:
     """The messages of one time of week, joined. The finest position counts."""
-    epochs: list[dict[str, Any]] = []
+    epochs: list[dict[str, float]] = []
     for message in _messages(content, path):
         if not epochs or epochs[-1]["tow"] != message.iTOW or message.identity in epochs[-1]:
             epochs.append({"tow": message.iTOW})
@@ -95,8 +95,8 @@ def _messages(content: bytes, path: Path) -> Iterator[Any]:
         progress.warn(f"{path.name}: dropped {len(damaged)} damaged messages (first: at byte {damaged[0]})")
 
 
-def _values(message: Any) -> dict[str, Any]:
-    name, values = message.identity.removeprefix("NAV-"), dict[str, Any]()
+def _values(message: Any) -> dict[str, float]:
+    name, values = message.identity.removeprefix("NAV-"), dict[str, float]()
     if name in ("PVT", "POSLLH", "HPPOSLLH") and not getattr(message, "invalidLlh", 0):
         values |= {"lat": message.lat, "lon": message.lon, "alt": message.height / 1e3}
         values |= {"sigma_h": message.hAcc / 1e3, "sigma_v": message.vAcc / 1e3}
@@ -109,15 +109,14 @@ def _values(message: Any) -> dict[str, Any]:
         values |= _utc(message, message.sec)
     elif (name == "SOL" and message.wknSet) or (name == "TIMEGPS" and message.weekValid):
         values["week"] = message.week
-    if fields := {"PVT": ("fixType", "gnssFixOk"), "SOL": ("gpsFix", "gpsfixOK"), "STATUS": ("gpsFix", "gpsFixOk")}.get(
-        name
-    ):
+    fix_fields = {"PVT": ("fixType", "gnssFixOk"), "SOL": ("gpsFix", "gpsfixOK"), "STATUS": ("gpsFix", "gpsFixOk")}
+    if fields := fix_fields.get(name):
         kind, within_limits = (getattr(message, field) for field in fields)
         values["kind"] = kind if within_limits or kind == _DEAD_RECKONING else 0
     return values
 
 
-def _utc(message: Any, second: int) -> dict[str, Any]:
+def _utc(message: Any, second: int) -> dict[str, float]:
     try:
         minute = datetime(message.year, message.month, message.day, message.hour, message.min, tzinfo=UTC)
     except ValueError:
@@ -125,7 +124,7 @@ def _utc(message: Any, second: int) -> dict[str, Any]:
     return {"utc": minute.timestamp() + second, "nano": message.nano} if 1980 <= message.year <= 2100 else {}
 
 
-def _times(epochs: pd.DataFrame) -> tuple[Any, str]:
+def _times(epochs: pd.DataFrame) -> tuple[Nanoseconds, str]:
     """An epoch without a date is timed from the nearest that has one, by the time of week."""
     tow = epochs["tow"].to_numpy(np.int64) * 10**6
     rising = np.unwrap(tow, period=WEEK)

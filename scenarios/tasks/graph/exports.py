@@ -21,9 +21,8 @@ _NO_OFFSET = "PARAMS_SE3OFFSET 0 0 0 0 0 0 0 1\n"
 
 
 def exports(estimate: GraphEstimate) -> dict[str, Callable[[Path], None]]:
-    places = {
-        name: one for name, one in estimate.variables.items() if one.block.kind and one.block.kind.name in _VERTICES
-    }
+    declared = estimate.variables.items()
+    places = {name: one for name, one in declared if one.block.kind and one.block.kind.name in _VERTICES}
     moving = {name: one for name, one in places.items() if is_path(one)}
     files: dict[str, Callable[[Path], None]] = {f"{name}.tum": partial(_write_tum, one) for name, one in moving.items()}
     if vertices := {name: one for name, one in places.items() if name not in calibrations_of(estimate)}:
@@ -39,8 +38,7 @@ def is_path(estimate: Estimate) -> bool:
 
 
 def calibrations_of(estimate: GraphEstimate) -> set[str]:
-    batches = estimate.solution.problem.batches if estimate.solution else []
-    return {name for batch in batches if batch.stated for name in batch.stated.calibrations}
+    return estimate.solution.problem.calibrations() if estimate.solution else set()
 
 
 def _write_tum(estimate: Estimate, path: Path) -> None:
@@ -54,7 +52,7 @@ def _write_tum(estimate: Estimate, path: Path) -> None:
 
 def _write_g2o(estimate: GraphEstimate, vertices: Mapping[str, Estimate], path: Path) -> None:
     """The vertices at the solution, and those of the kept factors that g2o has an edge for."""
-    ids = _ids(vertices)
+    ids = _vertex_ids(vertices)
     with path.open("w", encoding="ascii") as file:
         for name, one in vertices.items():
             kind = one.block.kind
@@ -63,12 +61,12 @@ def _write_g2o(estimate: GraphEstimate, vertices: Mapping[str, Estimate], path: 
         if any(one.block.kind is KINDS["point3"] for one in vertices.values()):
             file.write(_NO_OFFSET)
         for batch in estimate.solution.problem.batches if estimate.solution else ():
-            if batch.stated and (geometry := batch.stated.geometry) and estimate.solution:
+            if batch.geometry and estimate.solution:
                 kept = np.delete(np.arange(len(batch)), rejected_rows(batch, estimate.solution)[0])
-                file.writelines(_edges(batch, geometry, ids, kept))
+                file.writelines(_edge_lines(batch, batch.geometry, ids, kept))
 
 
-def _ids(vertices: Mapping[str, Estimate]) -> dict[str, Indices]:
+def _vertex_ids(vertices: Mapping[str, Estimate]) -> dict[str, Indices]:
     """A block keeps its own ids if they are whole numbers that no earlier one has. Otherwise it takes the next free."""
     ids: dict[str, Indices] = {}
     for name, one in vertices.items():
@@ -79,21 +77,18 @@ def _ids(vertices: Mapping[str, Estimate]) -> dict[str, Indices]:
     return ids
 
 
-def _edges(batch: Batch, geometry: Geometry, ids: Mapping[str, Indices], rows: Indices) -> Iterator[str]:
+def _edge_lines(batch: Batch, geometry: Geometry, ids: Mapping[str, Indices], rows: Indices) -> Iterator[str]:
     first, second = geometry.origin.variables, geometry.target.variables if geometry.target else None
-    if (
-        first is None
-        or second is None
-        or len(batch.variables) > 2
-        or not {first.block.name, second.block.name} <= set(ids)
-    ):
+    if first is None or second is None or len(batch.variables) > 2:
+        return
+    if not {first.block.name, second.block.name} <= set(ids):
         return
     kind = first.block.kind
     assert kind is not None
     ends, measured = [ids[one.block.name][one.indices[rows]] for one in (first, second)], batch.data["measured"][rows]
     root = np.sqrt(batch.term.settings.weight) * batch.data["root"][rows]
     root = root / batch.data["_sigma"][rows, :, None] if "_sigma" in batch.data else root
-    information = root.mT @ root
+    information = root.mT @ root  # (factors, rows, rows)
     if geometry.role == "link" and isinstance(kind.manifold, Rigid):
         information = information[:, kind.tangent_order][:, :, kind.tangent_order]
         tag, measured = "EDGE_SE3:QUAT" if kind.manifold == POSE else "EDGE_SE2", kind.to_rows(measured)

@@ -2,11 +2,9 @@
 
 from typing import Annotated
 
-from estimation.general.records import GraphData
-from estimation.geodesy import Origin
 from factors.core.settings import Settings
 from factors.core.units import Quantity
-from scenarios.readers.graph_file import GraphSource, read_graph
+from scenarios.readers.graph_file import GraphSource
 
 Latitude = Annotated[float, Quantity("deg", "Latitude.", -90, 90)]
 Longitude = Annotated[float, Quantity("deg", "Longitude.", -180, 360)]
@@ -18,9 +16,3 @@ class GraphInputs(Settings):
     """A g2o or TORO file. Its variables are `pose` and `landmark`."""
     origin: tuple[Latitude, Longitude, Height] | None = None
     """Where x, y, z are east, north and up. By default, the first latitude and longitude under `tables`, if any."""
-
-
-def read_inputs(inputs: GraphInputs) -> GraphData:
-    return GraphData(
-        read_graph(inputs.file) if inputs.file else None, Origin(*inputs.origin) if inputs.origin else None
-    )

@@ -22,23 +22,18 @@ from scenarios.tasks.graph.exports import calibrations_of
 from scenarios.tasks.graph.tables import noise_table
 from scenarios.tasks.user_tables import position_covariances, positions_of, rejected_table, variable_table
 
-_ELLIPSE = np.sqrt(5.991)  # sigmas that hold 95 % in a plane
+_ELLIPSE_SIGMAS = np.sqrt(5.991)  # sigmas that hold 95 % in a plane
 _PATH_ELLIPSES, _MOST_ELLIPSES, _MOST_LINES, _MOST_NAMES, _MOST_PANELS = 12, 400, 20_000, 20, 12
 _KEPT, _REJECTED, _POINTS = style.PALETTE[2], style.PALETTE[1], style.PALETTE[3]
 
 
-def sections(estimates: Mapping[str, GraphEstimate], truth: scoring.Truth | None) -> Iterator[Section]:
+def sections(estimates: Mapping[str, GraphEstimate], truth: scoring.GraphTruth | None) -> Iterator[Section]:
     comparisons = {name: scoring.compare(one, truth)[0] for name, one in estimates.items()} if truth else {}
     for name, estimate in estimates.items():
-        parts: list[Plot | Listing] = [
-            *_plan(name, estimate, truth, comparisons.get(name)),
-            *_drifting(name, estimate),
-            *_listings(estimate),
-        ]
-        gauge = (
-            [f"{estimate.gauge[0].upper()}{estimate.gauge[1:]}. Sigmas are relative to that."] if estimate.gauge else []
-        )
-        yield Section(f"Solution of {name}", [*gauge, *parts])
+        gauge = estimate.gauge
+        remarks = [f"{gauge[0].upper()}{gauge[1:]}. Sigmas are relative to that."] if gauge else []
+        plots = [*_plan(name, estimate, truth, comparisons.get(name)), *_time_series(name, estimate)]
+        yield Section(f"Solution of {name}", [*remarks, *plots, *_listings(estimate)])
     if comparisons and truth:
         colours, parts = style.colours(estimates), []
         for name, comparison in comparisons.items():
@@ -50,26 +45,25 @@ def sections(estimates: Mapping[str, GraphEstimate], truth: scoring.Truth | None
 
 
 def _plan(
-    method: str, estimate: GraphEstimate, truth: scoring.Truth | None, match: Comparison | None
+    method: str, estimate: GraphEstimate, truth: scoring.GraphTruth | None, match: Comparison | None
 ) -> Iterator[Plot]:
-    skipped = calibrations_of(estimate)
-    places = {
-        name: one for name, one in estimate.variables.items() if positions_of(one) is not None and name not in skipped
-    }
+    places = {name: one for name, one in estimate.variables.items() if positions_of(one) is not None}
+    places = {name: one for name, one in places.items() if name not in calibrations_of(estimate)}
     if not places:
         return
     figure, (axes,) = style.figure(6.5)
     if truth and match:  # the reference is moved to the estimate, whose ellipses then stay true
-        axes.plot(
-            *_unaligned(match.reference.position, match), color=style.REFERENCE_COLOUR, linewidth=0.7, label="reference"
-        )
+        path = _in_estimate_frame(match.reference.position, match)
+        axes.plot(*path, color=style.REFERENCE_COLOUR, linewidth=0.7, label="reference")
         if truth.landmarks:
-            axes.plot(*_unaligned(truth.landmarks.position, match), "+", color=style.REFERENCE_COLOUR, markersize=9)
-    _loops(axes, estimate)
+            axes.plot(
+                *_in_estimate_frame(truth.landmarks.position, match), "+", color=style.REFERENCE_COLOUR, markersize=9
+            )
+    _draw_loops(axes, estimate)
     colours = iter([style.PALETTE[0], *style.PALETTE[4:]] * len(places))
     for name, one in places.items():
         moving = one.block.times is not None or (isinstance(one.block.manifold, Rigid) and len(one.indices) > 1)
-        _draw(axes, name, one, next(colours) if moving else _POINTS, moving)
+        _draw_block(axes, name, one, next(colours) if moving else _POINTS, moving)
     axes.set(xlabel="x (m)", ylabel="y (m)")
     axes.set_aspect("equal", adjustable="datalim")
     figure.legend(loc="outside upper center", ncols=5)
@@ -77,11 +71,11 @@ def _plan(
     yield Plot(f"plan-{method}", figure, caption)
 
 
-def _unaligned(position: Array, match: Comparison) -> Array:
+def _in_estimate_frame(position: Array, match: Comparison) -> Array:
     return ((position - match.shift) @ match.rotation)[:, :2].T
 
 
-def _draw(axes: Axes, name: str, estimate: Estimate, colour: str, moving: bool) -> None:
+def _draw_block(axes: Axes, name: str, estimate: Estimate, colour: str, moving: bool) -> None:
     position, block, label = np.asarray(positions_of(estimate))[:, :2], estimate.block, style.literal(name)
     if moving:
         breaks = np.flatnonzero(~follows(block)[estimate.indices[:-1]]) + 1
@@ -95,26 +89,23 @@ def _draw(axes: Axes, name: str, estimate: Estimate, colour: str, moving: bool) 
         return
     rows = np.unique(np.linspace(0, len(position) - 1, _PATH_ELLIPSES if moving else _MOST_ELLIPSES).astype(np.intp))
     variances, directions = np.linalg.eigh(covariance[rows, :2, :2])
-    minor, major = 2 * _ELLIPSE * np.sqrt(np.abs(variances)).T
+    minor, major = 2 * _ELLIPSE_SIGMAS * np.sqrt(np.abs(variances)).T
     angles = np.degrees(np.arctan2(directions[:, 1, 1], directions[:, 0, 1]))
     look: dict[str, Any] = {"facecolors": "none", "edgecolors": colour, "linewidths": 0.6, "alpha": 0.6, "units": "xy"}
-    axes.add_collection(
-        EllipseCollection(major, minor, angles, offsets=position[rows], offset_transform=axes.transData, **look),
-        autolim=False,
-    )
+    ellipses = EllipseCollection(major, minor, angles, offsets=position[rows], offset_transform=axes.transData, **look)
+    axes.add_collection(ellipses, autolim=False)
 
 
-def _loops(axes: Axes, estimate: GraphEstimate) -> None:
+def _draw_loops(axes: Axes, estimate: GraphEstimate) -> None:
     """The factors that join two poses that do not follow each other."""
     lines: dict[bool, list[Array]] = {True: [], False: []}
     for batch in estimate.solution.problem.batches if estimate.solution else ():
-        link = batch.stated and batch.stated.geometry
+        link = batch.geometry
         if not link or link.role != "link" or not link.target or not isinstance(link.origin.manifold, Rigid):
             continue
         assert estimate.solution is not None
-        ends = np.stack(
-            [position_of(end).at(estimate.solution.state)[:, :2] for end in (link.origin, link.target)], axis=1
-        )
+        state = estimate.solution.state
+        ends = np.stack([position_of(end).at(state)[:, :2] for end in (link.origin, link.target)], 1)  # (links, 2, 2)
         first, second = (end.unknowns()[0].keys.astype(np.int64) for end in (link.origin, link.target))
         rejected = np.isin(np.arange(len(batch)), rejected_rows(batch, estimate.solution)[0])
         lines[True].append(ends[~rejected & (np.abs(second - first) > 1)])
@@ -126,7 +117,7 @@ def _loops(axes: Axes, estimate: GraphEstimate) -> None:
             axes.add_collection(LineCollection(list(shown), colors=colour, label=f"{count:,} loops {word}", **look))
 
 
-def _drifting(method: str, estimate: GraphEstimate) -> Iterator[Plot]:
+def _time_series(method: str, estimate: GraphEstimate) -> Iterator[Plot]:
     """Each axis of the timed variables that the plan does not show, and the heights of those that it does."""
     series = []
     for name, one in estimate.variables.items():

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -16,6 +15,7 @@ from estimation.trajectory import Trajectory
 from estimation.user_graph.records import as_labels, missing_column
 from factors.core.geometry import Array
 from factors.core.manifolds import POSE2, VECTOR2, Rigid
+from factors.core.settings import JsonValue
 from scenarios.errors import InputError, suggest
 from scenarios.files.paths import InputPath
 from scenarios.metrics import trajectory
@@ -29,7 +29,7 @@ from scenarios.tasks.user_tables import position_covariances, positions_of
 METRICS = trajectory.METRICS | {
     "landmark_rmse": Metric("m", "Root mean square of the landmarks' errors, under the path's alignment."),
 }
-_LITTLE_COVERAGE = 0.9
+_MIN_COVERAGE = 0.9
 _GRAPH_SUFFIXES = (".g2o", ".graph", ".toro")
 
 
@@ -45,7 +45,7 @@ class GraphReference(ComparisonSettings, TableInput):
 
 
 @dataclass(frozen=True)
-class Places:
+class TruePositions:
     """Rows of x, y, z, by time or by label or both. Without `heights`, z is zero."""
 
     position: Array
@@ -55,18 +55,18 @@ class Places:
 
 
 @dataclass(frozen=True)
-class Truth:
-    path: Places
-    landmarks: Places | None
+class GraphTruth:
+    path: TruePositions
+    landmarks: TruePositions | None
     settings: GraphReference
 
 
-def read_truth(given: GraphReference, origin: Origin | None) -> Truth:
+def read_truth(given: GraphReference, origin: Origin | None) -> GraphTruth:
     landmarks = _from_table(OpenTable("the landmarks", given.landmarks, origin), ("id",)) if given.landmarks else None
-    return Truth(_path(given, origin), landmarks, given)
+    return GraphTruth(_path(given, origin), landmarks, given)
 
 
-def _path(given: GraphReference, origin: Origin | None) -> Places:
+def _path(given: GraphReference, origin: Origin | None) -> TruePositions:
     suffixes = [suffix.lower() for suffix in given.path.suffixes] if given.path else []
     if given.path and set(suffixes) & set(_GRAPH_SUFFIXES):
         poses = read_graph(GraphSource(path=given.path), edges_needed=False).poses
@@ -75,32 +75,31 @@ def _path(given: GraphReference, origin: Origin | None) -> Places:
         kind = poses.kind.manifold
         assert isinstance(kind, Rigid)
         position = np.pad(kind.position(poses.values), [(0, 0), (0, 3 - kind.space)])
-        return Places(position, kind.space == 3, labels=poses.ids.astype(str))
+        return TruePositions(position, kind.space == 3, labels=poses.ids.astype(str))
     table = None if given.times else OpenTable("the reference", given, origin)
-    if table is None or (
-        not given.columns and all(name.isdecimal() for name in table.names()) and len(table.names()) == 8
-    ):
+    if table is None or (not given.columns and len(table.names()) == 8 and all(map(str.isdecimal, table.names()))):
         keys = {key: getattr(given, key) for key in TrajectorySource.model_fields if hasattr(given, key)}
         read = read_trajectory(TrajectorySource.model_construct(**keys)).trajectory
-        return Places(read.position, True, read.t)
+        return TruePositions(read.position, True, read.t)
     return _from_table(table, ("t", "id"))
 
 
-def _from_table(table: OpenTable, keys: tuple[str, ...]) -> Places:
+def _from_table(table: OpenTable, keys: tuple[str, ...]) -> TruePositions:
     for names in (keys, ("x",), ("y",)):
         if not any(map(table.has, names)):
             remedy = "; or, for latitude and longitude, give `inputs.origin`" * (table.geodetic and "x" in names)
             raise InputError(missing_column(table, names[0]) + remedy, table.source.path)
     heights = table.has("z")
-    position = np.column_stack(
-        [table.numbers(axis, "m") if table.has(axis) else np.zeros(len(table)) for axis in "xyz"]
-    )
+    axes = [table.numbers(axis, "m") if table.has(axis) else np.zeros(len(table)) for axis in "xyz"]
+    position = np.column_stack(axes)
     t, labels = table.numbers("t", "s") if table.has("t") else None, table.labels("id") if table.has("id") else None
     rows = np.flatnonzero(np.isfinite(position).all(axis=1) & (t is None or np.isfinite(t)))
     if table.has("scored"):
         rows = rows[table.numbers("scored", None)[rows] != 0]
     rows = rows if t is None else rows[np.argsort(t[rows], kind="stable")]
-    return Places(position[rows], heights, None if t is None else t[rows], None if labels is None else labels[rows])
+    return TruePositions(
+        position[rows], heights, None if t is None else t[rows], None if labels is None else labels[rows]
+    )
 
 
 def compared_variable(estimate: GraphEstimate, name: str | None) -> Estimate:
@@ -114,22 +113,21 @@ def compared_variable(estimate: GraphEstimate, name: str | None) -> Estimate:
     return places[name] if name else max(places.values(), key=rank)
 
 
-def compare(estimate: GraphEstimate, truth: Truth) -> tuple[Comparison, Alignment]:
+def compare(estimate: GraphEstimate, truth: GraphTruth) -> tuple[Comparison, Alignment]:
     """By default the estimate is aligned only if its gauge was free."""
     found, reference, settings = compared_variable(estimate, truth.settings.variable), truth.path, truth.settings
     flat = found.block.manifold in (POSE2, VECTOR2) or not reference.heights
     usual: Alignment = "none" if estimate.gauge is None else "yaw" if flat or estimate.levelled else "rigid"
     alignment = usual if settings.align == "auto" else "yaw" if flat and settings.align == "rigid" else settings.align
-    own, true = _paired(found, reference)
+    own, true = _on_common_axis(found, reference)
     own, true = (Trajectory(one.t, one.position * [1, 1, not flat], covariance=one.covariance) for one in (own, true))
-    steps = np.diff(own.t)
-    max_gap = (
-        settings.max_gap if "max_gap" in settings.model_fields_set else max(settings.max_gap, 2 * np.median(steps))
-    )
+    max_gap = settings.max_gap
+    if "max_gap" not in settings.model_fields_set:
+        max_gap = max(max_gap, 2 * np.median(np.diff(own.t)))
     return trajectory.compare(own, true, alignment, max_gap if found.block.times is not None else 0.0), alignment
 
 
-def _paired(found: Estimate, reference: Places) -> tuple[Trajectory, Trajectory]:
+def _on_common_axis(found: Estimate, reference: TruePositions) -> tuple[Trajectory, Trajectory]:
     """Both on one axis: time, or else the place of each id."""
     block, position, covariance = found.block, np.asarray(positions_of(found)), position_covariances(found)
     if covariance is not None:
@@ -140,28 +138,25 @@ def _paired(found: Estimate, reference: Places) -> tuple[Trajectory, Trajectory]
             raise UnusableDataError(apart("the reference", reference.t, f"'{block.name}'", t))
         return Trajectory(t, position, covariance=covariance), Trajectory(reference.t, reference.position)
     if block.labels is None or (reference.labels is None and block.times is not None):
-        raise UnusableDataError(
-            f"the reference needs the column {'t' if block.labels is None else 'id'} for '{block.name}'"
-        )
+        column = "t" if block.labels is None else "id"
+        raise UnusableDataError(f"the reference needs the column {column} for '{block.name}'")
     labels = as_labels(np.asarray(reference.t)) if reference.labels is None else reference.labels
     if block.times is None:
         own, true = np.arange(len(position), dtype=float), index_of(block.labels[found.indices], labels).astype(float)
     else:  # several tracks, laid end to end in time
         times, at = block.times[found.indices], np.asarray(reference.t)
         span, names = np.ptp(np.append(times, at)) + 1e4, np.unique(block.labels.astype(str))
-        own, true = (
-            times + span * index_of(names, block.labels[found.indices].astype(str)),
-            at + span * index_of(names, labels),
-        )
+        own = times + span * index_of(names, block.labels[found.indices].astype(str))
+        true = at + span * index_of(names, labels)
     first, second = np.argsort(own, kind="stable"), np.argsort(true, kind="stable")
     return Trajectory(own, position, covariance=covariance)[first], Trajectory(true, reference.position)[second]
 
 
-def score(estimate: GraphEstimate, truth: Truth) -> dict[str, Any]:
+def score(estimate: GraphEstimate, truth: GraphTruth) -> dict[str, JsonValue]:
     comparison, alignment = compare(estimate, truth)
-    if comparison.coverage < _LITTLE_COVERAGE:
+    if comparison.coverage < _MIN_COVERAGE:
         progress.warn(f"the errors cover only {comparison.coverage:.0%} of the reference's rows")
-    found: dict[str, Any] = trajectory.figures(comparison, truth.settings.stretch) | {"alignment": alignment}
+    found: dict[str, JsonValue] = trajectory.figures(comparison, truth.settings.stretch) | {"alignment": alignment}
     path = compared_variable(estimate, truth.settings.variable)
     if path.block.manifold in (POSE2, VECTOR2) or not truth.path.heights:
         found = {name: value for name, value in found.items() if not name.startswith("vertical") and name != "nees"}
@@ -171,7 +166,7 @@ def score(estimate: GraphEstimate, truth: Truth) -> dict[str, Any]:
     return found
 
 
-def _landmark_rmse(variables: Mapping[str, Estimate], truth: Places, comparison: Comparison) -> float:
+def _landmark_rmse(variables: Mapping[str, Estimate], truth: TruePositions, comparison: Comparison) -> float:
     errors = [np.empty((0, 3))]
     for one in variables.values():
         if (position := positions_of(one)) is not None and one.block.labels is not None and one.block.times is None:

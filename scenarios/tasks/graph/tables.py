@@ -1,7 +1,6 @@
 """An estimate of the task `graph` as tables, and back."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -40,9 +39,8 @@ def noise_table(estimate: GraphEstimate) -> pd.DataFrame:
             known = min(place, len(model.axes) - 1)
             axis, size = (model.axes[known], model.sigmas[known]) if model.axes else (Axis("", "stated sigmas"), 1.0)
             share, mean = mixture.shares[component], size * mixture.means[component, place]
-            rows.append(
-                (family, component + 1, axis.name or str(place + 1), axis.unit or "", share, mean, size * sigma)
-            )
+            name = axis.name or str(place + 1)
+            rows.append((family, component + 1, name, axis.unit or "", share, mean, size * sigma))
     return pd.DataFrame(rows, columns=["family", "component", "axis", "unit", "share", "mean", "sigma"])
 
 
@@ -60,7 +58,7 @@ def input_tables(file: GraphFile | None, tables: Mapping[str, DataTable]) -> dic
     return frames
 
 
-def estimate_from(tables: Any) -> GraphEstimate:
+def estimate_from(tables: object) -> GraphEstimate:
     """From tables such as the built-in method writes. Each one's columns show its kind."""
     if not isinstance(tables, Mapping) or not all(isinstance(table, pd.DataFrame) for table in tables.values()):
         raise UnusableDataError("it must return a dict with a DataFrame for each variable")
