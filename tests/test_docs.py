@@ -85,6 +85,13 @@ def test_the_table_of_what_tasks_share_is_true(task):
     assert (nees, online, live) == ("nees" in task.metrics, graph.online is not None, task.live_setup is not None)
 
 
+def test_the_source_files_that_the_manual_names_exist():
+    text = " ".join(page.read_text(encoding="utf-8") for page in PAGES)
+    named = set(re.findall(r"`((?:estimation|factors|scenarios|tests|configs)/[\w/.]*)`", text))
+    assert len(named) > 10
+    assert {path for path in named if not (ROOT / path).exists()} == set()
+
+
 def test_links_lead_somewhere():
     def anchors(page):
         headings = re.findall(r"^#+ (.*)", page.read_text(encoding="utf-8"), re.MULTILINE)
