@@ -186,7 +186,7 @@ class _IncrementalSmoother:
         if any(-np.inf < self.entered.get(key, np.inf) < self.oldest for key in keys):
             queue.late += 1
             return
-        loss, fresh = batch.term.settings.loss, [key for key in dict.fromkeys(keys) if key not in self.entered]
+        loss, fresh = batch.loss, [key for key in dict.fromkeys(keys) if key not in self.entered]
         for key in fresh:
             self._add_variable(key, factors, values)
         queue.used.append(row)
@@ -241,7 +241,7 @@ class _IncrementalSmoother:
             queue.used.remove(row)
             queue.late += 1
             return
-        if self._is_large_but_in_gate(plain.at(0), batch.term.settings.loss.scale):
+        if self._is_large_but_in_gate(plain.at(0), batch.loss.scale):
             places = self._update(plain, gtsam.Values())
             self._converge()
         graph.add(robust)

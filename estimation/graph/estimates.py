@@ -58,6 +58,6 @@ def publish(drive: str, solution: Solution) -> None:
 def rejected_rows(batch: Batch, solution: Solution) -> tuple[Indices, Array, Array]:
     """Their places in the batch, their residuals' norms in sigmas, and the share of their weight that they keep."""
     norms = solution._point.norms(batch)
-    weights = batch.term.settings.loss.weight(norms)
+    weights = batch.loss.weight(norms)
     rows = np.flatnonzero(weights < REJECTED_WEIGHT)
     return rows, norms[rows], weights[rows]

@@ -110,7 +110,7 @@ class NormalEquations:
             rows = batch.evaluate(self.state)
         if rows is None:
             raise SolveError(f"factor '{batch.term.name}' is one of GTSAM's own, which cannot join this graph")
-        norm, loss = np.linalg.norm(rows[0], axis=1), batch.term.settings.loss
+        norm, loss = np.linalg.norm(rows[0], axis=1), batch.loss
         self.cost += float(loss.cost(norm).sum())
         if not np.isfinite(self.cost):
             return

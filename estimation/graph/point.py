@@ -47,7 +47,7 @@ class LinearisationPoint:
         """What `graph.error` gives, without its callbacks."""
         total = 0.0
         for batch, rows in zip(self.problem.batches, self.rows, strict=True):
-            loss = losses.get(batch.term.name, batch.term.settings.loss)
+            loss = losses.get(batch.term.name, batch.loss)
             if rows is None:
                 total += batch.graph(loss, self.state).error(self.values)
             else:

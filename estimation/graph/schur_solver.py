@@ -102,4 +102,4 @@ def _cost(problem: Problem, state: State) -> float:
     """A batch at a time: `LinearisationPoint.cost` would keep all their Jacobians."""
     with np.errstate(all="ignore"):  # a wild trial step shows in its cost, and is refused
         norms = ((batch, np.linalg.norm(batch.residuals(state, None), axis=1)) for batch in problem.batches)
-        return sum(float(batch.term.settings.loss.cost(norm).sum()) for batch, norm in norms)
+        return sum(float(batch.loss.cost(norm).sum()) for batch, norm in norms)

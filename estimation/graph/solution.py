@@ -181,7 +181,5 @@ class Solution:
         try:
             yield
         except IndeterminateError as error:
-            raise SolveError(
-                f"the factors do not determine {self.problem.describe(error.key)}; "
-                "switch on a family that measures it, or give it as known"
-            ) from None
+            cause = f"the factors do not determine {self.problem.describe(error.key)}"
+            raise SolveError(f"{cause}; switch on a family that measures it, or give it as known") from None

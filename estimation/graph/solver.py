@@ -159,14 +159,14 @@ def _own_scales(point: LinearisationPoint) -> dict[str, float]:
     """For a user's families with a redescending loss: a scale that most of their residuals are within at the start."""
     scales = {}
     for batch in point.problem.batches:
-        if batch.stated and batch.stated.anneals and batch.term.settings.loss.redescending:
+        if batch.stated and batch.stated.anneals and batch.loss.redescending:
             scales[batch.term.name] = 2 * float(np.median(point.norms(batch)))
     return scales
 
 
 def annealing(problem: Problem, suggested: Mapping[str, float]) -> list[dict[str, Loss]]:
     """The wider losses of each stage. All families reach their final scale together."""
-    losses = {batch.term.name: batch.term.settings.loss for batch in problem.batches}
+    losses = {batch.term.name: batch.loss for batch in problem.batches}
     widths = {name: (loss.anneal_from or suggested.get(name, 0)) / loss.scale for name, loss in losses.items()}
     widths = {name: width for name, width in widths.items() if width > 1 and losses[name].kind != "none"}
     return annealing_schedule(losses, widths, _NARROWING)[:-1]

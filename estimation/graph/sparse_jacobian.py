@@ -40,7 +40,7 @@ def least_squares(jacobian: sparse.csr_array, targets: Array) -> Array:
 
 
 def _weighted_jacobians(batch: Batch, point: LinearisationPoint, weights: Array | None) -> Array:
-    loss = batch.term.settings.loss
+    loss = batch.loss
     if batch.term.family.native:
         graph = batch.graph(loss, point.state)
         return np.array([graph.at(row).linearize(point.values).jacobian()[0] for row in range(len(batch))])

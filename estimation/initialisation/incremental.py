@@ -18,7 +18,7 @@ from estimation.graph.lookup import follows
 from estimation.graph.problem import Problem
 from estimation.graph.solver import LevenbergMarquardt
 from estimation.graph.variables import Block, Variables
-from estimation.initialisation.initial_guess import InitialGuess
+from estimation.initialisation.initial_guess import GraphGuess
 from estimation.initialisation.points import has_values, start_points
 from estimation.initialisation.pose_graph import with_geometry
 from factors.core.geometry import Array, Mask
@@ -46,7 +46,7 @@ class HeadingHypothesis:
 class IncrementalInitialiser:
     """`stamps` orders the variables of each block that has an order: by time, or else a pose graph's by their ids."""
 
-    def __init__(self, problem: Problem, guess: InitialGuess) -> None:
+    def __init__(self, problem: Problem, guess: GraphGuess) -> None:
         self.problem, self.guess, self.reached = problem, guess, -np.inf
         blocks = problem.blocks.values()
         self.stamps = {block.name: block.times for block in blocks if block.times is not None} or {
@@ -183,7 +183,7 @@ def _on_poses(batch: Batch) -> bool:
     return any(isinstance(slot.block.manifold, Rigid) for slot in batch.variables.values())
 
 
-def initialise_incrementally(problem: Problem, guess: InitialGuess) -> dict[str, Array]:
+def initialise_incrementally(problem: Problem, guess: GraphGuess) -> dict[str, Array]:
     """Starting values for the whole problem."""
     initialiser = IncrementalInitialiser(problem, guess)
     stages = list(initialiser.stages()) if initialiser.stamps else []

@@ -19,7 +19,7 @@ _LEVELLING_INTERVALS = 10  # intervals of an IMU, whose mean force is taken for 
 
 
 @dataclass
-class InitialGuess:
+class GraphGuess:
     """Values for all but the points that are still to be fixed.
 
     `unoriented` are the chains of poses whose heading nothing has fixed yet: their variables, by block.
@@ -39,16 +39,16 @@ def start_from_known(problem: Problem) -> None:
         problem.unstarted = {}
 
 
-def with_all_points(problem: Problem, guess: InitialGuess) -> dict[str, Array]:
+def with_all_points(problem: Problem, guess: GraphGuess) -> dict[str, Array]:
     """Complete the guess with every point that is observed, however weakly, and return its values."""
     points.start_points(problem, guess.state, guess.known, final=True)
     return guess.state
 
 
-def initial_guess(problem: Problem, *, use_chordal: bool) -> InitialGuess:
+def initial_guess(problem: Problem, *, use_chordal: bool) -> GraphGuess:
     """A chordal start leaves out the links with a redescending loss, but for those that others confirm."""
     state = {name: rows.copy() if name in problem.unstarted else rows for name, rows in problem.initial.items()}
-    guess = InitialGuess(state, {name: ~unstarted for name, unstarted in problem.unstarted.items()})
+    guess = GraphGuess(state, {name: ~unstarted for name, unstarted in problem.unstarted.items()})
     for name in guess.known.keys() & problem.calibrations():
         guess.known[name][:] = True
     _start_from_priors(problem, guess)
@@ -59,7 +59,7 @@ def initial_guess(problem: Problem, *, use_chordal: bool) -> InitialGuess:
     return guess
 
 
-def _start_from_priors(problem: Problem, guess: InitialGuess) -> None:
+def _start_from_priors(problem: Problem, guess: GraphGuess) -> None:
     for _, prior in with_geometry(problem, "prior", "position"):
         own = prior.origin.unknowns()[0]
         whole = prior.role == "prior" or (prior.origin.variables is not None and own.block.times is None)
@@ -69,7 +69,7 @@ def _start_from_priors(problem: Problem, guess: InitialGuess) -> None:
             values[own.indices[new], : prior.measured.shape[1]], known[own.indices[new]] = prior.measured[new], True
 
 
-def _start_pose_graph(problem: Problem, guess: InitialGuess, graph: PoseGraph, use_chordal: bool) -> None:
+def _start_pose_graph(problem: Problem, guess: GraphGuess, graph: PoseGraph, use_chordal: bool) -> None:
     kind, values, component = graph.manifold, graph.gather(guess.state), components(graph)
     known = graph.gather({name: np.ones(problem.blocks[name].count, bool) for name in graph.spans} | guess.known)
     roots, linked = roots_of(component, known), np.bincount(component)[component] > 1
@@ -97,7 +97,7 @@ def _start_pose_graph(problem: Problem, guess: InitialGuess, graph: PoseGraph, u
         guess.unoriented += _unoriented_chains(problem, graph, component, known)
 
 
-def _first_pose(problem: Problem, guess: InitialGuess, graph: PoseGraph, kind: Rigid, node: int) -> Array:
+def _first_pose(problem: Problem, guess: GraphGuess, graph: PoseGraph, kind: Rigid, node: int) -> Array:
     """Near what it first observes, and level if it has an IMU."""
     name = next(name for name, span in graph.spans.items() if span.start <= node < span.stop)
     indices, places = points.nearby_places(problem, guess.state, guess.known, name)
@@ -120,7 +120,7 @@ def _unoriented_chains(problem: Problem, graph: PoseGraph, component: Indices, k
     return [{name: np.flatnonzero(mask) for name, mask in one.items() if mask.any()} for one in members]
 
 
-def _start_near_anchors(problem: Problem, guess: InitialGuess, name: str, known: Mask) -> None:
+def _start_near_anchors(problem: Problem, guess: GraphGuess, name: str, known: Mask) -> None:
     """For a moving point, or a pose that no link reaches. A constant point waits to be fixed from its rays."""
     block, values = problem.blocks[name], guess.state[name]
     if known.all() or (type(block.manifold) is Manifold and block.times is None):

@@ -65,11 +65,8 @@ def _cycles(kind: Rigid, edges: PoseEdges, chain: Array) -> Array:
     forwards = (loops.first < loops.second).reshape(-1, *[1] * (loops.measured.ndim - 1))
     measured = np.where(forwards, loops.measured, kind.inverse(loops.measured))
     i, j = np.minimum(loops.first, loops.second), np.maximum(loops.first, loops.second)
-    own, nodes, cycles = (
-        1 / np.column_stack([loops.rotation_weight, loops.translation_weight]),
-        np.column_stack([i, j]),
-        [],
-    )
+    own = 1 / np.column_stack([loops.rotation_weight, loops.translation_weight])
+    nodes, cycles = np.column_stack([i, j]), []
     nearest = KDTree(nodes).query(nodes, min(_PARTNERS + 1, len(loops)), p=1)[1].T
     for b in np.where(nearest[1:] == np.arange(len(loops)), nearest[0], nearest[1:]):  # never the loop itself
         near, far = kind.between(chain[i], chain[i[b]]), kind.between(chain[j], chain[j[b]])

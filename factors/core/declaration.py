@@ -151,20 +151,16 @@ class Family:
         for (name, manifold), jacobian in zip(self.variables.items(), given, strict=True):
             shape = (*residual.shape, manifold.dimension)
             if np.shape(jacobian) not in (shape, shape[1:]):
-                raise FamilyError(
-                    f"factor '{self.name}' returned a Jacobian of shape {np.shape(jacobian)} for '{name}'; "
-                    f"it must be {shape}: factors, residual rows, dimension"
-                )
+                cause = f"factor '{self.name}' returned a Jacobian of shape {np.shape(jacobian)} for '{name}'"
+                raise FamilyError(f"{cause}; it must be {shape}: factors, residual rows, dimension")
             jacobians.append(np.broadcast_to(jacobian, shape))
         return residual, jacobians
 
     def _rows(self, result: ArrayLike, count: int) -> Array:
         residual = np.asarray(result, dtype=float)
         if residual.ndim not in (1, 2) or len(residual) != count:
-            raise FamilyError(
-                f"factor '{self.name}' returned residuals of shape {residual.shape}; return one row for each of "
-                f"its {count} factors"
-            )
+            cause = f"factor '{self.name}' returned residuals of shape {residual.shape}"
+            raise FamilyError(f"{cause}; return one row for each of its {count} factors")
         return residual.reshape(count, -1)
 
     def residuals(self, values: Mapping[str, Array], others: Mapping[str, object]) -> Array:

@@ -223,13 +223,9 @@ class Solution:
 def _family(family: Family | str | Callable[..., object]) -> Family:
     with _plainly():
         try:
-            return (
-                built_in(family)
-                if isinstance(family, str)
-                else family
-                if isinstance(family, Family)
-                else factor(family)
-            )
+            if isinstance(family, str):
+                return built_in(family)
+            return family if isinstance(family, Family) else factor(family)
         except ValueError as error:
             raise InputError(str(error)) from None
 

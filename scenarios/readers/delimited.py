@@ -176,7 +176,5 @@ def _check_widths(
             message = f"{counts[row]} cells where the table has {width} columns; {remedy or 'correct the row'}"
             raise InputError(message, path, int(numbers[row]))
     if (short := counts < width).any():
-        progress.warn(
-            f"{path.name}: {short.sum()} rows have fewer than {width} cells (first: line {numbers[short][0]}); "
-            "their last columns were taken as blank"
-        )
+        found = f"{short.sum()} rows have fewer than {width} cells (first: line {numbers[short][0]})"
+        progress.warn(f"{path.name}: {found}; their last columns were taken as blank")

@@ -127,11 +127,9 @@ def find_layout(lines: Sequence[str], wanted: Collection[str]) -> TextLayout:
         first = _first_data(rows)
         above = [index for index in range(first) if _filled(rows[index]) > len(rows[first]) / 2]
         if not above:
-            return (
-                TextLayout(separator, [], first)
-                if _numeric(rows[first])
-                else TextLayout(separator, rows[first], first + 1)
-            )
+            if _numeric(rows[first]):
+                return TextLayout(separator, [], first)
+            return TextLayout(separator, rows[first], first + 1)
         at = above[-2] if len(above) > 1 and _is_unit_row(rows[above[-1]]) else above[-1]
     names = rows[at][1:] if separator == SPACES and rows[at][0] in ("#", "%") else rows[at]
     if at + 2 < len(rows) and _is_unit_row(rows[at + 1]) and any(map(is_number, rows[at + 2])):

@@ -20,10 +20,8 @@ def on_one_datum(table: Table) -> Table:
     sea, alt = table.array(SEA_LEVEL), frame.reindex(columns=["alt"])["alt"].to_numpy(float)
     both, lacking = np.isfinite(alt - sea), np.isfinite(sea) & np.isnan(alt)
     if np.isfinite(sea).any() and (np.isnan(alt) | (alt == sea)).all():
-        progress.warn(
-            f"{name}: the heights are above sea level (the geoid), and the log does not say how far that is from the "
-            "ellipsoid; they are used as they are"
-        )
+        unknown = "the log does not say how far that is from the ellipsoid"
+        progress.warn(f"{name}: the heights are above sea level (the geoid), and {unknown}; they are used as they are")
         return replace(table, frame=frame.assign(alt=sea), geoid=True)
     if lacking.any():
         rows = np.arange(len(sea))

@@ -79,7 +79,7 @@ def draw(outline: Outline) -> Figure:
 
 
 def _label(axes: Axes, place: tuple[float, float], name: str, detail: str, side: int) -> None:
-    how = {"va": "center", "ha": "left" if side > 0 else "right", "textcoords": "offset points"}
+    how: dict[str, Any] = {"va": "center", "ha": "left" if side > 0 else "right", "textcoords": "offset points"}
     text = axes.annotate(style.literal(name), place, (12 * side, 0), fontweight="bold", **how)
     axes.annotate(detail, (max(side, 0), 0.5), (6 * side, 0), xycoords=text, color="#555555", **how)
 

@@ -26,11 +26,8 @@ def write_report(folder: Path, study: Study, summary: pd.DataFrame, baseline: tu
     sections = []
     with matplotlib.rc_context(style.RC):
         if len(study.failures):
-            sections.append(
-                Section(
-                    "Failures", [Listing(study.failures, "Runs and methods that gave no result, and missed limits.")]
-                )
-            )
+            failures = Listing(study.failures, "Runs and methods that gave no result, and missed limits.")
+            sections.append(Section("Failures", [failures]))
         for name, rows in summary.groupby("metric", sort=False):
             assert baseline is not None
             table = readable(rows).drop(columns=["metric", "unit"], errors="ignore")

@@ -63,10 +63,8 @@ def _disconnection_error(problem: Problem, starts: dict[str, int], detached: Arr
             break
     row, stated = int(rows.argmax()), batch.stated or Stated()
     here, there = slot.block.describe(slot.indices[row]), problem.blocks[name].describe(other - starts[name])
-    message = (
-        f"the graph is disconnected: no chain of factors joins {here}, of '{batch.term.name}', and "
-        f"{detached.sum() - 1} more variables to {there}; add a factor between the parts, or a prior on each"
-    )
+    cause = f"no chain of factors joins {here}, of '{batch.term.name}', and {detached.sum() - 1} more variables"
+    message = f"the graph is disconnected: {cause} to {there}; add a factor between the parts, or a prior on each"
     line = None if stated.lines is None or not stated.file else int(stated.lines[row])
     return FamilyError(message, stated.file, line)
 

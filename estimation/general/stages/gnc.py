@@ -29,7 +29,7 @@ from estimation.graph.solution import Iteration, Status
 from estimation.graph.solver import LevenbergMarquardt, annealing_schedule
 from estimation.graph.sparse_jacobian import least_squares, sparse_jacobians
 from estimation.graph.variables import State
-from estimation.initialisation.initial_guess import InitialGuess, initial_guess, with_all_points
+from estimation.initialisation.initial_guess import GraphGuess, initial_guess, with_all_points
 from estimation.initialisation.pose_graph import with_geometry
 from factors.core.geometry import Array, Mask
 from factors.core.losses import LEAST_SQUARES, Loss
@@ -49,6 +49,7 @@ _MIN_CONSISTENT = 0.2  # share of a family's loops: if no more are consistent, a
 _MIN_REDUNDANCY = 0.3  # with less, the rest of the graph does not confirm a loop
 
 RowMasks = Mapping[Batch, Mask]
+Losses = Mapping[Batch, Loss]
 
 
 @dataclass(frozen=True)
@@ -87,7 +88,7 @@ class _GncSolver:
                 fit = self.irls(fit, losses, among=among)
         return fit
 
-    def _weights_would_change(self, fit: _GncIterate, losses: Mapping[Batch, Loss], among: RowMasks) -> bool:
+    def _weights_would_change(self, fit: _GncIterate, losses: Losses, among: RowMasks) -> bool:
         """Whether these losses would change any factor's weight much. If not, a stage can be skipped."""
         for batch, loss in losses.items():
             norms = fit.norms[batch][among.get(batch, slice(None))]
@@ -115,10 +116,8 @@ class _GncSolver:
         share, before = np.clip(_SCALE_PER_NOISE * noise, _MIN_SCALE, 1).item(), dict(self.losses)
         for batch in self.loops:
             scale = self.nominal[batch] * (share if share < _RESCALE_RATIO else 1)
-            if (
-                not _RESCALE_RATIO < scale / self.losses[batch].scale < 1 / _RESCALE_RATIO
-                or scale == self.nominal[batch]
-            ):
+            ratio = scale / self.losses[batch].scale
+            if not _RESCALE_RATIO < ratio < 1 / _RESCALE_RATIO or scale == self.nominal[batch]:
                 self.losses[batch] = self.losses[batch].model_copy(update={"scale": scale})
         return self.losses != before
 
@@ -126,11 +125,7 @@ class _GncSolver:
         return {batch: loss.weight(fit.norms[batch]) >= REJECTED_WEIGHT for batch, loss in self.losses.items()}
 
     def irls(
-        self,
-        fit: _GncIterate,
-        losses: Mapping[Batch, Loss],
-        stop: tuple[int, float] = _STAGE,
-        among: RowMasks | None = None,
+        self, fit: _GncIterate, losses: Losses, stop: tuple[int, float] = _STAGE, among: RowMasks | None = None
     ) -> _GncIterate:
         """Solve with the factors that have weight, until that brings few others in."""
 
@@ -160,13 +155,11 @@ class _GncSolver:
             part.batches += [batch] if len(batch) else []
         return part
 
-    def solve_subset(
-        self, fit: _GncIterate, chosen: RowMasks, losses: Mapping[Batch, Loss], stop: tuple[int, float]
-    ) -> _GncIterate:
+    def solve_subset(self, fit: _GncIterate, chosen: RowMasks, losses: Losses, stop: tuple[int, float]) -> _GncIterate:
         part = self.subproblem(fit.state, chosen)
         if fit.stepper:
             part.earlier = fit.state, fit.stepper.point.active, fit.stepper.point.values
-        changed = {batch.term.name: loss for batch, loss in losses.items() if loss != batch.term.settings.loss}
+        changed = {batch.term.name: loss for batch, loss in losses.items() if loss != batch.loss}
         stepper = LevenbergMarquardt(part, changed)
         status = stepper.run(*stop)
         self.history += stepper.history
@@ -217,23 +210,19 @@ class _GncSolver:
         return suspects
 
 
-def solve_gnc(problem: Problem, settings: SolverSettings, guess: InitialGuess, stated: Problem | None) -> Solution:
+def solve_gnc(problem: Problem, settings: SolverSettings, guess: GraphGuess, stated: Problem | None) -> Solution:
     """False loops may have confirmed each other in the `guess`. So the `stated` problem's odometry is tried too."""
     solver, consistent = _GncSolver(problem), guess.consistent
     solver.rescale_loops(guess.loop_noise)
     first = solver.evaluate(problem.initial)
     if not math.isfinite(first.cost):
         LevenbergMarquardt(problem)  # names the factor
-    among = {
-        batch: rows for batch, rows in consistent.items() if batch in solver.loops and rows.mean() > _MIN_CONSISTENT
-    }
+    among = {one: rows for one, rows in consistent.items() if one in solver.loops and rows.mean() > _MIN_CONSISTENT}
     fits = []
     if stated and among:
         along_odometry = with_all_points(stated, initial_guess(stated, use_chordal=False))
         fits.append(solver.anneal(solver.evaluate(along_odometry), among))
-    if not fits or any(
-        np.mean(solver.inliers(fits[0])[batch][rows]) < _ENOUGH_INLIERS for batch, rows in among.items()
-    ):
+    if not fits or any(np.mean(solver.inliers(fits[0])[one][rows]) < _ENOUGH_INLIERS for one, rows in among.items()):
         fits.append(solver.anneal(first, among))
     best = solver.irls(min(fits, key=lambda fit: fit.cost), solver.losses)
     best = solver.retest_loops(best)

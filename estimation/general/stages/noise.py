@@ -99,7 +99,7 @@ def _update_sigmas(batch: Batch, residuals: Array, simulated: Array, before: Gau
     """`simulated` is (factors, rows, probes). Under a robust loss, medians take the place of root mean squares."""
     sigmas = np.ones((1, residuals.shape[1])) if before is None else before.sigmas
     real, redundancy = np.abs(residuals / sigmas), np.sum(simulated**2, axis=(0, 2)) / _PROBES
-    if batch.term.settings.loss.kind == "none":
+    if batch.loss.kind == "none":
         ratio = np.sqrt(np.sum(real**2, axis=0) / np.maximum(redundancy, 1e-12))
     else:
         ratio = np.median(real, axis=0) / np.maximum(np.median(np.abs(simulated), axis=(0, 2)), 1e-12)

@@ -105,10 +105,8 @@ def _boot_time(raw: Table, sensor: Table, fixes: Table | None) -> int | None:
     if not len(fixed):
         return None
     since_boot = sensor.frame["t"].sort_index().reindex(fixed.index, method="nearest")
-    progress.warn(
-        f"{raw.path.name}: `loggingTime` is missing or has lost its digits, so the sensors are timed by when the fixes "
-        "appear, and may be a second early"
-    )
+    effect = "the sensors are timed by when the fixes appear, and may be a second early"
+    progress.warn(f"{raw.path.name}: `loggingTime` is missing or has lost its digits, so {effect}")
     return int((fixed - since_boot).quantile(0.9, "higher"))
 
 

@@ -90,11 +90,8 @@ def read(path: Path, topics: Mapping[str, str | int], only: Purpose = None) -> D
             raise InputError("the bag has no Imu or NavSatFix messages; record those topics", path)
         streams = _streams(bag, chosen, path)
         for sensor, axes in (("accelerometer", ACCEL), ("gyroscope", GYRO)):
-            if (
-                "imu" in chosen.values()
-                and only != "fixes"
-                and not any(axes[0] in one.frame for one in streams.values())
-            ):
+            wanted = "imu" in chosen.values() and only != "fixes"
+            if wanted and not any(axes[0] in one.frame for one in streams.values()):
                 streams |= _elsewhere(bag, sensor, axes, chosen, path)
         used = {name.partition(" ")[0] for name in streams}
         return DeviceLog(path, "ROS bag", "ROS time", streams, sorted(set(bag.topics) - set(chosen) - used))
@@ -211,8 +208,6 @@ def _times(stamps: Nanoseconds, received: Nanoseconds, topic: str, path: Path) -
     delay = received - stamps
     usual = np.quantile(delay[stamps != 0], 0.5, method="lower")
     if (unset := np.abs(delay - usual) > np.where(stamps == 0, SECOND, DAY)).any():
-        progress.warn(
-            f"{path.name}: {unset.sum()} of {len(unset)} messages on {topic} have no time stamp, or one from another "
-            "clock, and are timed by their recording"
-        )
+        which = f"{path.name}: {unset.sum()} of {len(unset)} messages on {topic}"
+        progress.warn(f"{which} have no time stamp, or one from another clock, and are timed by their recording")
     return np.where(unset, received - usual, stamps)

@@ -95,6 +95,16 @@ def test_false_loops_are_rejected_without_tuning(tmp_path, space):
     assert robust.graph.error(robust.values) == pytest.approx(robust.metrics["cost"])
 
 
+def test_a_kept_loop_that_nothing_confirms_is_counted_if_another_is_false(tmp_path):
+    steps = [f"EDGE_SE2 {pose} {pose + 1} 1 0 0 100 0 0 100 0 10000" for pose in range(40)]
+    lone, false = "EDGE_SE2 0 40 40.1 0 0 400 0 0 400 0 40000", "EDGE_SE2 10 13 -20 30 2 400 0 0 400 0 40000"
+    clean, spoilt = (solved(written(tmp_path, steps + loops), overrides=ROBUST) for loops in ([lone], [lone, false]))
+    assert list(spoilt.tables["rejected_factors"]["line"]) == [42]
+    counted = "nothing else confirms 1 of the 1 'loops' that were kept (first: line 41)"
+    assert any(counted in warning for warning in spoilt.metrics["warnings"])
+    assert not any("confirms" in warning for warning in clean.metrics["warnings"])
+
+
 def test_a_loss_suits_itself_to_sigmas_that_are_far_too_large(tmp_path):
     scenario = api.simulate("graph", tmp_path, {"poses": 300, "false_loops": 0.3})
     file, honest = tmp_path / "graph.g2o", api.run(scenario, overrides=ROBUST).methods["graph"]
