@@ -4,8 +4,8 @@ from functools import partial
 
 from estimation.graph import Term
 from estimation.method import Method
-from estimation.placement.key_links import KeyLinkOptions, place
-from estimation.placement.optimiser import OptimiserOptions, greedy, optimise
+from estimation.placement.baselines import KeyLinkOptions, place
+from estimation.placement.pipeline import OptimiserOptions, greedy, optimise
 from factors.placement import sensor_sites
 
 _FAMILIES = (sensor_sites.od_capture, sensor_sites.route_capture, sensor_sites.sensor_budget, sensor_sites.fixed_sites)

@@ -4,9 +4,9 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from estimation.reidentify.chance import ChanceTest
 from estimation.reidentify.records import Difference, Pairs
-from estimation.reidentify.road import Road
+from estimation.reidentify.stages.link_model import Road
+from estimation.reidentify.stages.target_decoy import ChanceTest
 from estimation.self_check import OTHER_FAMILIES, Check, Span, Tolerance, Tolerances, spans_of
 from factors.core.geometry import Array
 from factors.reidentify import stations

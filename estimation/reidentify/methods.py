@@ -2,10 +2,10 @@
 
 from estimation.graph import Term
 from estimation.method import Method
-from estimation.reidentify.matcher import MatcherOptions, match
-from estimation.reidentify.swbm.features import CandidateOptions
-from estimation.reidentify.swbm.sources import SwbmOptions
-from estimation.reidentify.swbm.tracking import ThresholdOptions, bayesian, fixed_threshold
+from estimation.reidentify.baselines.candidates import CandidateOptions
+from estimation.reidentify.baselines.matching import ThresholdOptions, bayesian, fixed_threshold
+from estimation.reidentify.baselines.sources import SwbmOptions
+from estimation.reidentify.pipeline import MatcherOptions, match
 from factors.reidentify import same_vehicle, stations
 
 _FAMILIES = (

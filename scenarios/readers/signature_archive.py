@@ -8,7 +8,7 @@ import pandas as pd
 
 from estimation import progress
 from estimation.reidentify.records import SAMPLES
-from estimation.reidentify.signatures import normalise
+from estimation.reidentify.stages.signatures import normalise
 from factors.core.geometry import Array
 from scenarios.errors import InputError
 from scenarios.readers.table import Table

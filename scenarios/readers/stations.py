@@ -10,7 +10,7 @@ from pydantic import ConfigDict
 
 from estimation import progress
 from estimation.reidentify.records import LOOP, SAMPLES
-from estimation.reidentify.signatures import normalise
+from estimation.reidentify.stages.signatures import normalise
 from factors.core.geometry import Array
 from factors.core.units import Quantity
 from scenarios.errors import InputError

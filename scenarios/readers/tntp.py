@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from estimation import progress
-from estimation.placement.routing import Roads
+from estimation.placement.stages.routing import Roads
 from scenarios.errors import InputError
 from scenarios.readers.text import read_text
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from pydantic import Field, model_validator
 
-from estimation.placement.routing import Roads, RouteChoice, make_routes
+from estimation.placement.stages.routing import Roads, RouteChoice, make_routes
 from factors.core.settings import Settings
 
 

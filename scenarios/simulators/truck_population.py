@@ -7,8 +7,8 @@ from scipy.ndimage import gaussian_filter1d, map_coordinates
 from scipy.special import expit
 
 from estimation.numerics.columns import Columns
-from estimation.reidentify.signatures import AXIS
-from estimation.reidentify.sizes import LOOP
+from estimation.reidentify.stages.signatures import AXIS
+from estimation.reidentify.stages.vehicle_class import LOOP
 from factors.core.geometry import Array, Indices
 
 BODIES = {"car": 0.9, "van": 0.3, "container": 0.4, "platform": 0.55, "tank": 0.45, "dump": 0.7}

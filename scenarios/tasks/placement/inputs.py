@@ -13,7 +13,7 @@ from pydantic import ConfigDict, Field, model_validator
 from estimation import progress
 from estimation.errors import UnusableDataError
 from estimation.placement.records import Demand, captured
-from estimation.placement.routing import Roads, RouteChoice, make_routes
+from estimation.placement.stages.routing import Roads, RouteChoice, make_routes
 from factors.core.geometry import Mask
 from factors.core.settings import Settings
 from factors.core.units import Quantity

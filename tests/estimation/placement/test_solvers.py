@@ -6,13 +6,13 @@ from itertools import combinations
 import numpy as np
 import pytest
 
-from estimation.placement import discrete_graph
-from estimation.placement.annealing import Annealer
-from estimation.placement.clauses import clauses_of
 from estimation.placement.methods import GRAPH
-from estimation.placement.objective import objective_of
-from estimation.placement.programme import Programme
 from estimation.placement.records import Demand
+from estimation.placement.stages import discrete_graph
+from estimation.placement.stages.annealing import Annealer
+from estimation.placement.stages.clauses import clauses_of
+from estimation.placement.stages.milp import Programme
+from estimation.placement.stages.objective import objective_of
 
 LINKS = 8
 

@@ -2,12 +2,12 @@ import numpy as np
 import pytest
 from sklearn.tree import DecisionTreeClassifier
 
+from estimation.reidentify.baselines import densities
+from estimation.reidentify.baselines.candidates import inliers
+from estimation.reidentify.baselines.matching import remove_duplicates
+from estimation.reidentify.baselines.transformation import Bank
 from estimation.reidentify.records import Pairs
-from estimation.reidentify.signatures import AXIS
-from estimation.reidentify.swbm import densities
-from estimation.reidentify.swbm.features import inliers
-from estimation.reidentify.swbm.tracking import remove_duplicates
-from estimation.reidentify.swbm.transformation import Bank
+from estimation.reidentify.stages.signatures import AXIS
 
 
 def test_the_transformation_undoes_a_shift_a_stretch_and_a_lift():

@@ -4,7 +4,7 @@ import networkx as nx
 import numpy as np
 import pytest
 
-from estimation.placement.routing import RouteChoice, make_routes
+from estimation.placement.stages.routing import RouteChoice, make_routes
 from scenarios.errors import InputError
 from scenarios.readers.tntp import read_roads, read_trips
 

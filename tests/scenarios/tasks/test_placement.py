@@ -9,9 +9,9 @@ import pytest
 import yaml
 
 import scenarios
-from estimation.placement.annealing import Annealer
 from estimation.placement.methods import GRAPH, MODELS
-from estimation.placement.objective import objective_of
+from estimation.placement.stages.annealing import Annealer
+from estimation.placement.stages.objective import objective_of
 from scenarios.tasks.placement.inputs import PlacementInputs, read_demand
 
 BUDGETS = (3, 7, 10, 14, 16)

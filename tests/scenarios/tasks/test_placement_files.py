@@ -9,7 +9,7 @@ import pytest
 
 import scenarios
 from estimation import progress
-from estimation.placement.routing import Roads, RouteChoice, make_routes
+from estimation.placement.stages.routing import Roads, RouteChoice, make_routes
 from scenarios.tasks.placement.inputs import PlacementInputs, read_demand
 
 PATHS = [[1, 11, 14, 18], [2, 35, 14, 18], [3, 22, 34], [3, 22, 14, 18], [2, 35, 34], [7]]

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import scenarios
-from estimation.reidentify.chance import Null
+from estimation.reidentify.stages.target_decoy import Null
 from scenarios.simulators.trucks import SPEED_LIMIT, TruckSimulation, simulate_trucks
 
 WEIGHED = ["weights", "spacings", "length", "speed"]

@@ -10,8 +10,8 @@ from estimation.graph.association import Association
 from estimation.graph.match_probabilities import by_propagation, marginals
 from estimation.method import Recipe
 from estimation.reidentify.records import Pairs, Survey
-from estimation.reidentify.road import Road
-from estimation.reidentify.search import local_rate
+from estimation.reidentify.stages.gating import local_rate
+from estimation.reidentify.stages.link_model import Road
 from estimation.user_graph import Attachment
 from factors.core.declaration import FamilyError
 from factors.core.geometry import Array, Indices, Mask

@@ -5,9 +5,9 @@ from typing import Annotated, Literal
 import numpy as np
 from pydantic import Field
 
+from estimation.reidentify.baselines import densities, population, priors
+from estimation.reidentify.baselines.candidates import CandidateOptions, Candidates
 from estimation.reidentify.records import CLASSES, Survey
-from estimation.reidentify.swbm import densities, population, priors
-from estimation.reidentify.swbm.features import CandidateOptions, Candidates
 from factors.core.geometry import Array, Indices, Mask
 
 Source = Literal["signature", "wim", "travel_time", "path_flow", "station_volume", "body"]

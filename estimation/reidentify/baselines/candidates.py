@@ -5,9 +5,9 @@ from typing import Annotated
 
 import numpy as np
 
+from estimation.reidentify.baselines.transformation import Bank
 from estimation.reidentify.records import CAR, SAMPLES, Link, Pairs, Sightings, Survey
-from estimation.reidentify.search import Window, WindowOptions
-from estimation.reidentify.swbm.transformation import Bank
+from estimation.reidentify.stages.gating import Window, WindowOptions
 from factors.core.geometry import Array, Indices, Mask
 from factors.core.units import Quantity
 

@@ -8,7 +8,7 @@ from scipy.ndimage import gaussian_filter1d
 from scipy.special import expit
 
 from estimation.reidentify.records import CAR, UNKNOWN, Link, Survey
-from estimation.reidentify.sizes import LONGEST_CAR
+from estimation.reidentify.stages.vehicle_class import LONGEST_CAR
 from factors.core.geometry import Array, Indices
 
 _NEIGHBOURS = 10  # vehicles whose mean speed is the traffic's

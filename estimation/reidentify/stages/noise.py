@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from estimation.reidentify.records import Pairs
-from estimation.reidentify.traits import Trait
+from estimation.reidentify.stages.features import Trait
 from factors.core.geometry import Array
 
 _PRIOR_PAIRS = 5.0  # the first guess of a variance counts as this many pairs

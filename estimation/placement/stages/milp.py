@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, linprog, milp
 
-from estimation.placement.clauses import Clauses
+from estimation.placement.stages.clauses import Clauses
 from factors.core.geometry import Array, Mask
 
 

@@ -3,9 +3,9 @@ import pytest
 from scipy.stats import multivariate_t
 
 from estimation.graph import Term
-from estimation.reidentify import fusion, noise, signatures
 from estimation.reidentify.records import Pairs
-from estimation.reidentify.traits import Trait
+from estimation.reidentify.stages import fusion, noise, signatures
+from estimation.reidentify.stages.features import Trait
 from factors.reidentify.same_vehicle import arrival_densities, same_weights
 
 

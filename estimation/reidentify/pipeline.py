@@ -12,15 +12,16 @@ from estimation.errors import UnusableDataError
 from estimation.graph import Solution, Term
 from estimation.graph.association import Association
 from estimation.method import Recipe
-from estimation.reidentify import choices, sizes
 from estimation.reidentify.checks import check_link
-from estimation.reidentify.covariates import covariates
 from estimation.reidentify.records import Difference, Link, Pairs, Reidentification, Survey
-from estimation.reidentify.road import Road
-from estimation.reidentify.search import WindowOptions
-from estimation.reidentify.station_graph import Evidence, lane_calibrations, solve_stations, timings
-from estimation.reidentify.timing import Timing
-from estimation.reidentify.traits import Trait, describe
+from estimation.reidentify.stages import association as choices
+from estimation.reidentify.stages import vehicle_class
+from estimation.reidentify.stages.covariates import covariates
+from estimation.reidentify.stages.features import Trait, describe
+from estimation.reidentify.stages.gating import WindowOptions
+from estimation.reidentify.stages.link_model import Road
+from estimation.reidentify.stages.station_graph import Evidence, lane_calibrations, solve_stations, timings
+from estimation.reidentify.stages.travel_time import Timing
 from factors.core.declaration import Family
 from factors.core.geometry import Array, Indices
 from factors.core.units import Quantity
@@ -43,9 +44,9 @@ class MatcherOptions(WindowOptions):
 def match(survey: Survey, recipe: Recipe[MatcherOptions]) -> Reidentification:
     _refuse_idle_weights(recipe)
     with progress.step("describing the vehicles"):
-        occupied = sizes.occupied_length(survey)
-        length = sizes.lengths(survey, occupied)
-        classes, raw = sizes.classify(survey, length), describe(survey.sightings, occupied, recipe.terms)
+        occupied = vehicle_class.occupied_length(survey)
+        length = vehicle_class.lengths(survey, occupied)
+        classes, raw = vehicle_class.classify(survey, length), describe(survey.sightings, occupied, recipe.terms)
         roads = [
             _road(survey, link, raw, covariates(survey, link, occupied, length, classes), recipe)
             for link in survey.links
@@ -78,7 +79,7 @@ def match(survey: Survey, recipe: Recipe[MatcherOptions]) -> Reidentification:
         pairs[declared],
         probability[declared],
         pairs[pairs.first(np.lexsort([association.cost, -probability]))],
-        sizes.classify(survey, sizes.reconciled(survey, length, pairs[declared])),
+        vehicle_class.classify(survey, vehicle_class.reconciled(survey, length, pairs[declared])),
         differences,
         profiles,
         {survey.name(road.link): road.fusion_weights for road in roads},

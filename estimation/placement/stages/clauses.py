@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from estimation.numerics.compiling import compiled
-from estimation.placement.objective import Objective
+from estimation.placement.stages.objective import Objective
 from factors.core.geometry import Array, Indices, Mask
 
 

@@ -12,8 +12,8 @@ from scipy.fft import dct
 
 from estimation.graph import Term
 from estimation.numerics.compiling import compiled
-from estimation.reidentify import signatures
 from estimation.reidentify.records import Pairs, Sightings
+from estimation.reidentify.stages import signatures
 from factors.core.geometry import Array, Indices
 from factors.reidentify import same_vehicle
 from factors.reidentify.stations import DISTORTIONS, QUANTITIES

@@ -4,8 +4,8 @@ from collections import Counter
 
 import numpy as np
 
+from estimation.reidentify.baselines.candidates import Candidates
 from estimation.reidentify.records import CAR, Survey
-from estimation.reidentify.swbm.features import Candidates
 from factors.core.geometry import Array, Indices
 
 _HOUR = 3600.0

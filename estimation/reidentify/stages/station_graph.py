@@ -13,7 +13,7 @@ import numpy as np
 from estimation.graph import Problem, Solution, Variables, solve
 from estimation.method import Recipe
 from estimation.reidentify.records import Pairs, Survey
-from estimation.reidentify.timing import Timing
+from estimation.reidentify.stages.travel_time import Timing
 from estimation.user_graph import attach
 from factors.core.geometry import Array
 from factors.core.manifolds import SCALAR

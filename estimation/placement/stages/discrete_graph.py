@@ -5,9 +5,9 @@ from itertools import count
 import gtsam
 import numpy as np
 
-from estimation.placement.clauses import Clauses
-from estimation.placement.objective import Objective
 from estimation.placement.records import members
+from estimation.placement.stages.clauses import Clauses
+from estimation.placement.stages.objective import Objective
 from factors.core.geometry import Mask
 
 _WIDEST = 4  # links in one table; a longer clause is a chain of them

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import entr
 from scipy.stats import ks_2samp
 
-from estimation.reidentify.swbm.features import inliers
+from estimation.reidentify.baselines.candidates import inliers
 from factors.core.geometry import Array, Indices, Mask
 from factors.core.settings import Settings
 from factors.core.units import Quantity

@@ -9,12 +9,12 @@ import numpy as np
 from estimation import progress
 from estimation.graph import SolverSettings
 from estimation.method import Recipe
-from estimation.placement import discrete_graph
-from estimation.placement.annealing import Annealer
-from estimation.placement.clauses import clauses_of
-from estimation.placement.objective import Objective, objective_of
-from estimation.placement.programme import Outcome, Programme
 from estimation.placement.records import Demand, Placement
+from estimation.placement.stages import discrete_graph
+from estimation.placement.stages.annealing import Annealer
+from estimation.placement.stages.clauses import clauses_of
+from estimation.placement.stages.milp import Outcome, Programme
+from estimation.placement.stages.objective import Objective, objective_of
 from factors.core.geometry import Mask
 from factors.core.settings import Settings
 from factors.core.units import Quantity

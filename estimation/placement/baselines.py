@@ -10,10 +10,10 @@ from scipy.optimize import Bounds, LinearConstraint, milp
 from estimation import progress
 from estimation.errors import UnusableDataError
 from estimation.method import Recipe
-from estimation.placement.clauses import Clauses, distinguishing, needing_all
-from estimation.placement.optimiser import TimedOptions
-from estimation.placement.programme import Programme
+from estimation.placement.pipeline import TimedOptions
 from estimation.placement.records import Claim, Demand, Placement
+from estimation.placement.stages.clauses import Clauses, distinguishing, needing_all
+from estimation.placement.stages.milp import Programme
 from factors.core.geometry import Array, Mask
 
 

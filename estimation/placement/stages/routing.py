@@ -10,7 +10,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 
 from estimation.numerics.columns import groups
-from estimation.placement.shortest_paths import Digraph, k_shortest
+from estimation.placement.stages.shortest_paths import Digraph, k_shortest
 from factors.core.geometry import Array, Indices, Mask
 from factors.core.settings import Settings
 from factors.core.units import Quantity

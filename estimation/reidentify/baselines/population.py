@@ -6,8 +6,8 @@ import networkx as nx
 import numpy as np
 
 from estimation import progress
-from estimation.reidentify import sizes
 from estimation.reidentify.records import CAR, LOOP, MULTI_UNIT, SINGLE_UNIT, Link, Survey
+from estimation.reidentify.stages import vehicle_class
 from factors.core.geometry import Array, Indices
 
 _PERIOD = 900.0  # s
@@ -19,8 +19,8 @@ _MAP_SIDE, _TRAINING_STEPS = 5, 3000
 
 def detect_trucks(survey: Survey) -> Indices:
     """Each vehicle's class: by its axles where they were measured, else by a Gaussian mixture on its duration."""
-    seen, occupied = survey.sightings, sizes.occupied_length(survey)
-    classes = sizes.classify(survey, sizes.lengths(survey, occupied))
+    seen, occupied = survey.sightings, vehicle_class.occupied_length(survey)
+    classes = vehicle_class.classify(survey, vehicle_class.lengths(survey, occupied))
     for station in range(len(survey.stations)):
         rows = seen.at(station)
         rows = rows[np.isnan(seen.axles[rows]) & np.isfinite(occupied[rows])]

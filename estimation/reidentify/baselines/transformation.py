@@ -5,7 +5,7 @@ from itertools import product
 import numpy as np
 
 from estimation.reidentify.records import SAMPLES
-from estimation.reidentify.signatures import AXIS
+from estimation.reidentify.stages.signatures import AXIS
 from factors.core.geometry import Array, Indices
 
 _GRID = np.array(list(product(np.linspace(-0.2, 0.2, 21), np.linspace(0.8, 1.2, 11))))  # shift, stretch

@@ -8,7 +8,7 @@ import numpy as np
 from pydantic import model_validator
 
 from estimation.reidentify.records import Link, Pairs, Survey
-from estimation.reidentify.traits import Trait
+from estimation.reidentify.stages.features import Trait
 from factors.core.geometry import Array, Indices, Mask
 from factors.core.settings import Settings
 from factors.core.units import Quantity

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from estimation.numerics.compiling import compiled
-from estimation.placement.objective import Objective
+from estimation.placement.stages.objective import Objective
 from factors.core.geometry import Array, Indices, Mask
 
 # In units of an average sensor's worth. Runs take turns: a cool one stays near the greedy answer, a hot one leaves it.

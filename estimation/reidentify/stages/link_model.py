@@ -6,13 +6,13 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from estimation.graph import Term
-from estimation.reidentify import noise, search
-from estimation.reidentify.chance import MARGINS, ChanceTest, Null
-from estimation.reidentify.likeness import Likeness
 from estimation.reidentify.records import Link, Pairs, Survey
-from estimation.reidentify.station_graph import Evidence
-from estimation.reidentify.timing import Timing
-from estimation.reidentify.traits import Trait
+from estimation.reidentify.stages import gating, noise
+from estimation.reidentify.stages.appearance import Likeness
+from estimation.reidentify.stages.features import Trait
+from estimation.reidentify.stages.station_graph import Evidence
+from estimation.reidentify.stages.target_decoy import MARGINS, ChanceTest, Null
+from estimation.reidentify.stages.travel_time import Timing
 from factors.core.geometry import Array, Indices
 from factors.reidentify import same_vehicle, stations
 
@@ -32,7 +32,7 @@ class Road:
     link: Link
     terms: Mapping[str, Term]
     traits: Sequence[Trait]
-    window: search.Window
+    window: gating.Window
     timing: Timing
     variances: dict[str, Array]
     rng: np.random.Generator
@@ -40,19 +40,19 @@ class Road:
     matches: Pairs = field(default_factory=Pairs.none)
     probability: Array = field(default_factory=lambda: np.empty(0))
     candidates: Pairs = field(init=False)
-    decoys: search.Decoys = field(init=False)
+    decoys: gating.Decoys = field(init=False)
     fusion_weights: Mapping[str, float] = field(init=False)
     evidence: Array = field(init=False)
     null: Null = field(init=False)
 
     def search(self, traits: Sequence[Trait], count: int) -> None:
         window = self.window
-        screen = search.Screen(*self._shared(traits), window)
-        found = search.candidates(window, screen, self._rough_arrival, count)
+        screen = gating.Screen(*self._shared(traits), window)
+        found = gating.candidates(window, screen, self._rough_arrival, count)
         known = self.survey.known[self.survey.on(self.link, self.survey.known)]
         missed = ~known.among(found) & (same_vehicle.confirmed_pair.name in self.terms)
         self.candidates = Pairs.joined([found, known[missed]])
-        self.decoys = search.decoys(window, screen, self.rng)
+        self.decoys = gating.decoys(window, screen, self.rng)
 
     def cost(self, traits: Sequence[Trait], classes: Indices) -> Array:
         """What the looks and the arrival time say of each candidate."""

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from estimation.graph import Term
-from estimation.reidentify import fusion
-from estimation.reidentify.chance import Null
 from estimation.reidentify.records import CLASSES, Pairs, Survey
-from estimation.reidentify.search import Decoys
-from estimation.reidentify.traits import Trait
+from estimation.reidentify.stages import fusion
+from estimation.reidentify.stages.features import Trait
+from estimation.reidentify.stages.gating import Decoys
+from estimation.reidentify.stages.target_decoy import Null
 from factors.core.geometry import Array, Indices
 from factors.reidentify import same_vehicle
 

@@ -8,10 +8,10 @@ from scipy.special import expit
 from estimation import progress
 from estimation.errors import UnusableDataError
 from estimation.method import Recipe
+from estimation.reidentify.baselines import population
+from estimation.reidentify.baselines.candidates import CandidateOptions, Candidates, find_candidates, inlier_moments
+from estimation.reidentify.baselines.sources import SwbmOptions, score_sources
 from estimation.reidentify.records import CAR, NOBODY, Difference, Pairs, Reidentification, Survey
-from estimation.reidentify.swbm import population
-from estimation.reidentify.swbm.features import CandidateOptions, Candidates, find_candidates, inlier_moments
-from estimation.reidentify.swbm.sources import SwbmOptions, score_sources
 from factors.core.geometry import Array, Indices, Mask
 from factors.core.units import Quantity
 
