@@ -11,9 +11,9 @@ from estimation import progress
 from estimation.errors import UnusableDataError
 from estimation.method import Recipe
 from estimation.placement.pipeline import TimedOptions
-from estimation.placement.records import Claim, Demand, Placement
+from estimation.placement.records import Demand, KeyLinkClaim, Placement
 from estimation.placement.stages.clauses import Clauses, distinguishing, needing_all
-from estimation.placement.stages.milp import Programme
+from estimation.placement.stages.milp import PlacementMilp
 from factors.core.geometry import Array, Mask
 
 
@@ -37,7 +37,7 @@ def place(model: int, demand: Demand, recipe: Recipe[KeyLinkOptions]) -> Placeme
         needs = sparse.vstack([demand.ends.multiply(od_keys), demand.routes.multiply(route_keys)], "csr")
         keyed, free = needs.sum(axis=1) > 0, (od_keys | route_keys) & ~demand.existing & ~demand.forbidden & demand.road
         clauses = needing_all(needs, keyed * np.concatenate([pair_value, route_value])).given(demand.existing, free)
-        programme = Programme.of(clauses, np.zeros(len(free)), free, min(demand.budget, len(free)))
+        programme = PlacementMilp.of(clauses, np.zeros(len(free)), free, min(demand.budget, len(free)))
         outcome = programme.solve(max(started + options.time_limit - time.monotonic(), options.time_limit / 3))
     if outcome.chosen is None:
         raise UnusableDataError("no placement was found in time; raise `options.time_limit`")
@@ -45,7 +45,7 @@ def place(model: int, demand: Demand, recipe: Recipe[KeyLinkOptions]) -> Placeme
         progress.warn("`time_limit` ended the programme before its answer was proven optimal")
     sensors = outcome.chosen | demand.existing
     pairs, routes = np.split(keyed & (needs @ ~sensors == 0), [len(pair_value)])
-    return Placement(sensors, claim=Claim(od_keys, route_keys, pairs, routes))
+    return Placement(sensors, claim=KeyLinkClaim(od_keys, route_keys, pairs, routes))
 
 
 def _values(model: int, demand: Demand) -> tuple[Array, Array]:

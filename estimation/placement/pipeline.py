@@ -13,7 +13,7 @@ from estimation.placement.records import Demand, Placement
 from estimation.placement.stages import discrete_graph
 from estimation.placement.stages.annealing import Annealer
 from estimation.placement.stages.clauses import clauses_of
-from estimation.placement.stages.milp import Outcome, Programme
+from estimation.placement.stages.milp import MilpResult, PlacementMilp
 from estimation.placement.stages.objective import Objective, objective_of
 from factors.core.geometry import Mask
 from factors.core.settings import Settings
@@ -109,17 +109,17 @@ def _curves(
     return by_budget, by_weight
 
 
-def _bound(objective: Objective, prove: bool, deadline: float) -> Outcome:
+def _bound(objective: Objective, prove: bool, deadline: float) -> MilpResult:
     routes, links = objective.routes.shape
     if (hopeless := routes > _MOST_ROUTES and not prove) or time.monotonic() > deadline:
-        return Outcome(None, np.inf, False, not hopeless)
+        return MilpResult(None, np.inf, False, not hopeless)
     clauses = clauses_of(objective)
     if links <= _FEW_LINKS and routes <= _FEW_ROUTES:
-        return Outcome(discrete_graph.by_elimination(objective, clauses), np.inf, True, False)
+        return MilpResult(discrete_graph.by_elimination(objective, clauses), np.inf, True, False)
     sites = objective.link_value, objective.free, objective.budget
     if prove or len(clauses.goal) <= _FEW_CLAUSES:
-        return Programme.of(clauses, *sites).solve(deadline - time.monotonic(), None if prove else _NODES)
-    return Programme.of(clauses.shortest(_MOST_CLAUSES), *sites).relax(deadline - time.monotonic())
+        return PlacementMilp.of(clauses, *sites).solve(deadline - time.monotonic(), None if prove else _NODES)
+    return PlacementMilp.of(clauses.shortest(_MOST_CLAUSES), *sites).relax(deadline - time.monotonic())
 
 
 def _plain_bound(objective: Objective) -> float:

@@ -93,7 +93,7 @@ def captured(ends: sparse.csr_array, routes: sparse.csr_array, sensors: Mask) ->
 
 
 @dataclass(frozen=True)
-class Claim:
+class KeyLinkClaim:
     """What one of the dissertation's models counts as captured, by its key links."""
 
     od_keys: Mask
@@ -115,7 +115,7 @@ class Placement:
     bound: float | None = None
     by_budget: Mapping[int, Mask] = field(default_factory=dict)
     by_weight: Mapping[float, Mask] = field(default_factory=dict)
-    claim: Claim | None = None
+    claim: KeyLinkClaim | None = None
     graph: Callable[[], gtsam.DiscreteFactorGraph] | None = None
     cut_short: bool | None = None
 

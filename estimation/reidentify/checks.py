@@ -4,9 +4,9 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from estimation.reidentify.records import Difference, Pairs
-from estimation.reidentify.stages.link_model import Road
-from estimation.reidentify.stages.target_decoy import ChanceTest
+from estimation.reidentify.records import StationBias, VehiclePairs
+from estimation.reidentify.stages.link_model import LinkModel
+from estimation.reidentify.stages.target_decoy import TargetDecoyTest
 from estimation.self_check import OTHER_FAMILIES, Check, Span, Tolerance, Tolerances, spans_of
 from factors.core.geometry import Array
 from factors.reidentify import stations
@@ -28,7 +28,7 @@ _FEWEST_KNOWN, _CONTRARY_SHARE = 5, 0.4
 
 
 def check_link(
-    road: Road, matches: Pairs, test: ChanceTest, by_chance: float, differences: Sequence[Difference]
+    road: LinkModel, matches: VehiclePairs, test: TargetDecoyTest, by_chance: float, differences: Sequence[StationBias]
 ) -> list[Check]:
     """`matches` are those declared, and chance would give so many of them."""
     checks = [_chance(matches, test, by_chance), *_known(road)]
@@ -43,7 +43,7 @@ def _check(name: str, failed: bool | np.bool_, finding: str, cause: str, spans: 
     return Check(name, False, finding, spans, cause) if failed else Check(name, True, finding)
 
 
-def _chance(matches: Pairs, test: ChanceTest, by_chance: float) -> Check:
+def _chance(matches: VehiclePairs, test: TargetDecoyTest, by_chance: float) -> Check:
     cause = "few or no common vehicles; a wrong direction, distance or clock; or too little measured for this traffic"
     if not test.is_significant:
         finding = f"{test.found[0]} pairs are alike where chance gives {test.expected[0]:.1f}, so none is declared"
@@ -52,19 +52,19 @@ def _chance(matches: Pairs, test: ChanceTest, by_chance: float) -> Check:
     return _check("chance", by_chance + np.clip(by_chance, *_OVERFIT) > _BY_CHANCE * len(matches), finding, cause)
 
 
-def _ambiguity(road: Road, matches: Pairs) -> Check:
+def _ambiguity(road: LinkModel, matches: VehiclePairs) -> Check:
     finding = f"{len(matches)} pairs are declared, of about {road.matched:.0f} common vehicles"
     cause = "too little is measured to tell the vehicles apart, so flows are too low"
     return _check("ambiguity", len(matches) < (1 - _UNDECIDED) * road.matched, finding, cause)
 
 
-def _travel_time(road: Road, matches: Pairs) -> Check:
+def _travel_time(road: LinkModel, matches: VehiclePairs) -> Check:
     pace = road.link.free_time / float(np.median(road.survey.seconds(matches)))
     finding, cause = f"the median speed is {pace:.2f} times the limit", "the link's distance, or a station's clock"
     return _check("travel time", not _SLOWEST < pace < _FASTEST, finding, cause)
 
 
-def _steadiness(road: Road, matches: Pairs) -> Check:
+def _steadiness(road: LinkModel, matches: VehiclePairs) -> Check:
     """While both stations record, the share of the vehicles that are matched should not collapse."""
     window, typical = road.window, np.median(road.survey.seconds(matches))
     start, end = window.t[window.upstream[[0, -1]]] + typical
@@ -87,7 +87,7 @@ def _running_sums(values: Array, width: int) -> Array:
     return sums[width:] - sums[:-width]
 
 
-def _calibration(differences: Sequence[Difference]) -> Iterator[Check]:
+def _calibration(differences: Sequence[StationBias]) -> Iterator[Check]:
     if gains := [one for one in differences if one.quantity in _GAINS]:
         worst = max(gains, key=lambda one: abs(np.log1p(one.value)) / _GAINS[one.quantity])
         finding = f"the second station's {worst.quantity}s are {1 + worst.value:.2f} times the first's"
@@ -95,7 +95,7 @@ def _calibration(differences: Sequence[Difference]) -> Iterator[Check]:
         yield _check("calibration", failed, finding, "a unit, or a detector that needs calibrating")
 
 
-def _known(road: Road) -> Iterator[Check]:
+def _known(road: LinkModel) -> Iterator[Check]:
     confirmed = road.candidates.among(road.survey.known)
     if confirmed.sum() >= _FEWEST_KNOWN:
         contrary = np.count_nonzero(road.evidence[confirmed] > 0)

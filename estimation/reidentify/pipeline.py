@@ -13,15 +13,15 @@ from estimation.graph import Solution, Term
 from estimation.graph.association import Association
 from estimation.method import Recipe
 from estimation.reidentify.checks import check_link
-from estimation.reidentify.records import Difference, Link, Pairs, Reidentification, Survey
+from estimation.reidentify.records import Link, Reidentification, StationBias, TrafficSurvey, VehiclePairs
 from estimation.reidentify.stages import association as choices
 from estimation.reidentify.stages import vehicle_class
 from estimation.reidentify.stages.covariates import covariates
-from estimation.reidentify.stages.features import Trait, describe
-from estimation.reidentify.stages.gating import WindowOptions
-from estimation.reidentify.stages.link_model import Road
-from estimation.reidentify.stages.station_graph import Evidence, lane_calibrations, solve_stations, timings
-from estimation.reidentify.stages.travel_time import Timing
+from estimation.reidentify.stages.features import Feature, extract_features
+from estimation.reidentify.stages.gating import GateOptions
+from estimation.reidentify.stages.link_model import LinkModel
+from estimation.reidentify.stages.station_graph import LinkStatistics, lane_calibrations, solve_stations, timings
+from estimation.reidentify.stages.travel_time import TravelTimeModel
 from factors.core.declaration import Family
 from factors.core.geometry import Array, Indices
 from factors.core.units import Quantity
@@ -32,7 +32,7 @@ _FEW_MATCHES = 20
 _SEARCH_ROUNDS = (0, 2, 5)  # the search is the slowest step, and its result soon stops changing
 
 
-class MatcherOptions(WindowOptions):
+class MatcherOptions(GateOptions):
     threshold: Annotated[float, Quantity("", "Pairs above this probability are declared.", 0.5, 1)] = 0.5
     rounds: int = Field(default=10, ge=1)
     """Times that the matches are estimated."""
@@ -41,12 +41,15 @@ class MatcherOptions(WindowOptions):
     knot_spacing: Annotated[float, Quantity("s", "Time between the knots of a travel-time profile.", 10)] = 180.0
 
 
-def match(survey: Survey, recipe: Recipe[MatcherOptions]) -> Reidentification:
+def match(survey: TrafficSurvey, recipe: Recipe[MatcherOptions]) -> Reidentification:
     _refuse_idle_weights(recipe)
     with progress.step("describing the vehicles"):
         occupied = vehicle_class.occupied_length(survey)
         length = vehicle_class.lengths(survey, occupied)
-        classes, raw = vehicle_class.classify(survey, length), describe(survey.sightings, occupied, recipe.terms)
+        classes, raw = (
+            vehicle_class.classify(survey, length),
+            extract_features(survey.sightings, occupied, recipe.terms),
+        )
         roads = [
             _road(survey, link, raw, covariates(survey, link, occupied, length, classes), recipe)
             for link in survey.links
@@ -54,10 +57,10 @@ def match(survey: Survey, recipe: Recipe[MatcherOptions]) -> Reidentification:
         recipe.warn_if_set(_idle_families(survey, roads))
     association, probability, evidence, solution = _alternate(survey, roads, raw, classes, recipe)
 
-    pairs, declared = Pairs(association.left, association.right), probability > recipe.options.threshold
+    pairs, declared = VehiclePairs(association.left, association.right), probability > recipe.options.threshold
     confirmed = pairs.among(survey.known) & (same_vehicle.confirmed_pair.name in recipe.terms)
     calibration = lane_calibrations(survey, solution)[survey.sightings.lane]
-    differences, profiles, chance, checks = list[Difference](), {}, {}, []
+    differences, profiles, chance, checks = list[StationBias](), {}, {}, []
     for road, found in zip(roads, evidence, strict=True):
         test, on_link = road.chance_test(partial(choices.prior_cost, road, roads)), survey.on(road.link, pairs)
         if test.is_significant:
@@ -91,8 +94,12 @@ def match(survey: Survey, recipe: Recipe[MatcherOptions]) -> Reidentification:
 
 
 def _alternate(
-    survey: Survey, roads: Sequence[Road], raw: Sequence[Trait], classes: Indices, recipe: Recipe[MatcherOptions]
-) -> tuple[Association, Array, list[Evidence], Solution | None]:
+    survey: TrafficSurvey,
+    roads: Sequence[LinkModel],
+    raw: Sequence[Feature],
+    classes: Indices,
+    recipe: Recipe[MatcherOptions],
+) -> tuple[Association, Array, list[LinkStatistics], Solution | None]:
     """Expectation-maximisation. Returns the last round's candidates, their probabilities, and what those gave."""
     options, lane = recipe.options, survey.sightings.lane
     traits, calibration = raw, lane_calibrations(survey, None)
@@ -123,7 +130,7 @@ def _refuse_idle_weights(recipe: Recipe[MatcherOptions]) -> None:
         raise UnusableDataError("`confirmed_pair` is certain at a weight of one; remove its weight, or lower it")
 
 
-def _idle_families(survey: Survey, roads: Sequence[Road]) -> list[Family]:
+def _idle_families(survey: TrafficSurvey, roads: Sequence[LinkModel]) -> list[Family]:
     """The families on a match that these stations give nothing to compare."""
     compared = {trait.term.family for road in roads for trait in road.traits}
     traits = (same_vehicle.same_signature, same_vehicle.same_weights, same_vehicle.same_spacings)
@@ -135,12 +142,12 @@ def _idle_families(survey: Survey, roads: Sequence[Road]) -> list[Family]:
 
 
 def _road(
-    survey: Survey, link: Link, traits: Sequence[Trait], regressors: Array, recipe: Recipe[MatcherOptions]
-) -> Road:
+    survey: TrafficSurvey, link: Link, traits: Sequence[Feature], regressors: Array, recipe: Recipe[MatcherOptions]
+) -> LinkModel:
     def parameters(family: Family) -> dict[str, float]:
         return (recipe.terms.get(family.name) or Term.of(family)).parameters
 
-    window, shared = recipe.options.window(survey, link), dict[str, Trait]()
+    window, shared = recipe.options.window(survey, link), dict[str, Feature]()
     for trait in traits:
         if trait.measured(window.upstream) and trait.measured(window.downstream):
             shared.setdefault(trait.term.name, trait)
@@ -150,16 +157,16 @@ def _road(
             "and lanes is compared; that suits only a short link or light traffic"
         )
     priors, spacing = parameters(same_vehicle.arrival_time), recipe.options.knot_spacing
-    timing = Timing.first_guess(survey, link, priors, regressors, spacing)
+    timing = TravelTimeModel.first_guess(survey, link, priors, regressors, spacing)
     variances = {trait.name: trait.variances for trait in shared.values()}
     rivals = sum(other.upstream == link.upstream or other.downstream == link.downstream for other in survey.links)
     vehicles = min(len(window.upstream), len(window.downstream))
     matched = parameters(same_vehicle.through_share)["first_share"] * vehicles / rivals
     rng = np.random.default_rng(0)
-    return Road(survey, link, recipe.terms, list(shared.values()), window, timing, variances, rng, matched)
+    return LinkModel(survey, link, recipe.terms, list(shared.values()), window, timing, variances, rng, matched)
 
 
-def _differences(found: Evidence, calibration: Array, solution: Solution | None) -> list[Difference]:
+def _differences(found: LinkStatistics, calibration: Array, solution: Solution | None) -> list[StationBias]:
     """Means over the link's matches, and so over its lanes as the trucks use them."""
     if solution is None or "calibration_difference" not in solution.families:
         return []
@@ -168,6 +175,6 @@ def _differences(found: Evidence, calibration: Array, solution: Solution | None)
     measured = np.flatnonzero(weight.sum(axis=0) > 0)
     sigmas = np.sqrt(np.diag(np.linalg.pinv(total[np.ix_(measured, measured)])))
     return [
-        Difference(found.timing.link, QUANTITIES[i], np.expm1(np.average(each[:, i], weights=weight[:, i])), sigma)
+        StationBias(found.timing.link, QUANTITIES[i], np.expm1(np.average(each[:, i], weights=weight[:, i])), sigma)
         for i, sigma in zip(measured, sigmas, strict=True)
     ]

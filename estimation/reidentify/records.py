@@ -16,8 +16,8 @@ from factors.core.geometry import Array, Indices, Mask
 SAMPLES = 50  # of a normalised signature
 CLASSES = ("car", "single-unit", "multi-unit", "unknown")
 CAR, SINGLE_UNIT, MULTI_UNIT, UNKNOWN = range(len(CLASSES))
-NOBODY = -1
-LOOP = 1.8  # m along the road: the usual length of an inductive loop
+NO_PARTNER = -1
+LOOP_LENGTH = 1.8  # m along the road: the usual length of an inductive loop
 
 
 @dataclass(frozen=True)
@@ -81,19 +81,19 @@ class Link:
 
 
 @dataclass(frozen=True)
-class Pairs(Columns):
-    """Rows of the sightings. Among confirmed pairs, an upstream of `NOBODY` says that there is no partner."""
+class VehiclePairs(Columns):
+    """Rows of the sightings. Among confirmed pairs, an upstream of `NO_PARTNER` says that there is no partner."""
 
     upstream: Indices
     downstream: Indices
 
     @classmethod
-    def none(cls) -> "Pairs":
+    def none(cls) -> "VehiclePairs":
         return cls(*np.empty((2, 0), np.intp))
 
     def partners(self, sightings: int) -> Indices:
-        """Each sighting's upstream partner, or `NOBODY`."""
-        partner = np.full(sightings, NOBODY)
+        """Each sighting's upstream partner, or `NO_PARTNER`."""
+        partner = np.full(sightings, NO_PARTNER)
         partner[self.downstream] = self.upstream
         return partner
 
@@ -101,12 +101,12 @@ class Pairs(Columns):
         """The row of each downstream vehicle's first pair in this order."""
         return order[np.unique(self.downstream[order], return_index=True)[1]]
 
-    def among(self, others: "Pairs") -> Mask:
+    def among(self, others: "VehiclePairs") -> Mask:
         return np.isin((self.downstream << 32) + self.upstream, (others.downstream << 32) + others.upstream)
 
 
 @dataclass(frozen=True)
-class Survey:
+class TrafficSurvey:
     """`lanes` are (station, label). `confusion[true, named]` is the share of a body class that gets each name."""
 
     stations: Sequence[str]
@@ -114,16 +114,16 @@ class Survey:
     bodies: Sequence[str]
     sightings: Sightings
     links: Sequence[Link]
-    known: Pairs
+    known: VehiclePairs
     confusion: Array
 
-    def on(self, link: Link, pairs: Pairs) -> Mask:
+    def on(self, link: Link, pairs: VehiclePairs) -> Mask:
         """Which of the pairs join this link's stations."""
         station = self.sightings.station
         ends = (station[pairs.upstream] == link.upstream) & (station[pairs.downstream] == link.downstream)
-        return ends & (pairs.upstream != NOBODY)
+        return ends & (pairs.upstream != NO_PARTNER)
 
-    def seconds(self, pairs: Pairs) -> Array:
+    def seconds(self, pairs: VehiclePairs) -> Array:
         return self.sightings.t[pairs.downstream] - self.sightings.t[pairs.upstream]
 
     def name(self, link: Link) -> str:
@@ -131,7 +131,7 @@ class Survey:
 
 
 @dataclass(frozen=True)
-class Profile:
+class TravelTimeProfile:
     """A link's travel time without a stop, by time of departure: a typical truck's, unless trucks are rare."""
 
     t: Array
@@ -140,7 +140,7 @@ class Profile:
 
 
 @dataclass(frozen=True)
-class Difference:
+class StationBias:
     """How much more a link's downstream station reads than its upstream one, as a share."""
 
     link: Link
@@ -156,12 +156,12 @@ class Reidentification:
     `chance` has, for each link, how many of its declared pairs chance likenesses would be expected to give.
     """
 
-    matches: Pairs
+    matches: VehiclePairs
     probability: Array
-    best: Pairs
+    best: VehiclePairs
     classes: Indices
-    differences: Sequence[Difference] = ()
-    profiles: Mapping[Link, Profile] = field(default_factory=dict)
+    differences: Sequence[StationBias] = ()
+    profiles: Mapping[Link, TravelTimeProfile] = field(default_factory=dict)
     fusion_weights: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
     solution: Solution | None = None
     association: Association | None = None

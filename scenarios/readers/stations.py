@@ -9,7 +9,7 @@ import pandas as pd
 from pydantic import ConfigDict
 
 from estimation import progress
-from estimation.reidentify.records import LOOP, SAMPLES
+from estimation.reidentify.records import LOOP_LENGTH, SAMPLES
 from estimation.reidentify.stages.signatures import normalise
 from factors.core.geometry import Array
 from factors.core.units import Quantity
@@ -71,7 +71,7 @@ class StationSource(TableSource):
     """In a file of several sites, the one to read."""
     direction: str | None = None
     """In a file of both directions of travel, the one to read."""
-    loop_length: Annotated[float, Quantity("m", "Length of its loops along the road.", 0, 100)] = LOOP
+    loop_length: Annotated[float, Quantity("m", "Length of its loops along the road.", 0, 100)] = LOOP_LENGTH
 
 
 @dataclass(frozen=True)
@@ -99,7 +99,7 @@ def read_station(name: str, source: StationSource) -> Station:
         if name in table.frame and (count := table.frame[name].nunique()) > _MOST_LABELS:
             raise InputError(f"column '{name}' has {count} different values; give a few labels, or drop it", table.path)
     measured = {quantity: _measurement(table, quantity) for quantity in _MEASURED}
-    if source.loop_length != LOOP and not np.isfinite(measured["duration"]).any():
+    if source.loop_length != LOOP_LENGTH and not np.isfinite(measured["duration"]).any():
         raise InputError("no vehicle has a `duration` for `loop_length` to bear on; remove that key", table.path)
     return Station(
         table, measured | {"signature": _signatures(table), "loop": np.full((len(table), 1), source.loop_length)}

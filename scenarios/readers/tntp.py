@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from estimation import progress
-from estimation.placement.stages.routing import Roads
+from estimation.placement.stages.routing import RoadNetwork
 from scenarios.errors import InputError
 from scenarios.readers.text import read_text
 
@@ -19,7 +19,7 @@ _STATED = ("NUMBER OF LINKS", "NUMBER OF ZONES", "FIRST THRU NODE", "TOTAL OD FL
 _TOLERANCE = 0.01
 
 
-def read_roads(path: Path) -> Roads:
+def read_roads(path: Path) -> RoadNetwork:
     stated, rows = _read(path)
     links, instant, closed = [], list[int](), list[int]()
     for line, text in rows:
@@ -44,7 +44,7 @@ def read_roads(path: Path) -> Roads:
         counts = f"<NUMBER OF LINKS> is {stated['NUMBER OF LINKS']:g}, but {len(links)} follow"
         raise InputError(f"{counts}; copy the file again, or correct the number", path)
     tail, head, time = map(np.array, zip(*links, strict=True))
-    return Roads(tail, head, time, int(stated.get("FIRST THRU NODE", 1)), int(stated.get("NUMBER OF ZONES", 0)))
+    return RoadNetwork(tail, head, time, int(stated.get("FIRST THRU NODE", 1)), int(stated.get("NUMBER OF ZONES", 0)))
 
 
 def read_trips(path: Path) -> dict[tuple[int, int], float]:

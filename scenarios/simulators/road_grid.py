@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from pydantic import Field, model_validator
 
-from estimation.placement.stages.routing import Roads, RouteChoice, make_routes
+from estimation.placement.stages.routing import RoadNetwork, RouteChoice, make_routes
 from factors.core.settings import Settings
 
 
@@ -37,7 +37,7 @@ def simulate_routes(settings: GridSimulation) -> pd.DataFrame:
     node = np.arange(side**2).reshape(side, side) + 1
     first = np.concatenate([node[:, :-1].ravel(), node[:-1].ravel()])
     second = np.concatenate([node[:, 1:].ravel(), node[1:].ravel()])
-    roads = Roads(np.append(first, second), np.append(second, first), np.tile(rng.uniform(2, 6, len(first)), 2))
+    roads = RoadNetwork(np.append(first, second), np.append(second, first), np.tile(rng.uniform(2, 6, len(first)), 2))
     zones = np.sort(rng.choice(node.ravel(), settings.zones, replace=False)).tolist()
     size = dict(zip(zones, rng.lognormal(3, 0.7, len(zones)), strict=True))
     trips = {

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from pydantic import Field, model_validator
 
-from estimation.reidentify.records import LOOP
+from estimation.reidentify.records import LOOP_LENGTH
 from factors.core.geometry import Array, Indices
 from factors.core.settings import Settings
 from factors.core.units import Quantity
@@ -100,7 +100,7 @@ def simulate_trucks(settings: TruckSimulation) -> SimulatedTraffic:
         made.congestion.append(Congestion(rng.uniform(2, 4.5), rng.uniform(0.3, 0.7)))
         who, lane, t = (here[name].to_numpy() for name in ("vehicle", "lane", "t"))
         speed = SPEED_LIMIT / (pace[who] * made.congestion[-1].slowness(t) ** 0.7) * rng.lognormal(0, 0.04, len(t))
-        duration = (vehicles.length[who] + LOOP) / speed * rng.lognormal(0, 0.02 * settings.noise, len(t))
+        duration = (vehicles.length[who] + LOOP_LENGTH) / speed * rng.lognormal(0, 0.02 * settings.noise, len(t))
         recorded = made.detectors[-1].record(vehicles[who], lane, settings.noise, rng)
         made.stations[f"s{station + 1}"] = _table(here, recorded, speed, duration, lane, settings.measured)
         made.cars.extend(here["id"][vehicles.body[who] == 0])

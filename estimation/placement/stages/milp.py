@@ -11,7 +11,7 @@ from factors.core.geometry import Array, Mask
 
 
 @dataclass(frozen=True)
-class Outcome:
+class MilpResult:
     """`chosen` is None if no placement was found in time, and `bound` infinite if no bound was."""
 
     chosen: Mask | None
@@ -21,7 +21,7 @@ class Outcome:
 
 
 @dataclass(frozen=True)
-class Programme:
+class PlacementMilp:
     """Maximise `value` · (sensors, goals), each from 0 to 1, with `matrix` · (sensors, goals) ≤ `limit`."""
 
     value: Array
@@ -31,7 +31,7 @@ class Programme:
     links: int
 
     @classmethod
-    def of(cls, clauses: Clauses, link_value: Array, free: Mask, budget: int) -> "Programme":
+    def of(cls, clauses: Clauses, link_value: Array, free: Mask, budget: int) -> "PlacementMilp":
         goals = sparse.eye_array(len(clauses.value), format="csr")[clauses.goal]
         rows = [[-clauses.links, goals], [sparse.csr_array(free[None].astype(float)), None]]
         limit = np.append(np.zeros(len(clauses.goal)), budget)
@@ -45,7 +45,7 @@ class Programme:
         """HiGHS's tolerances are absolute, so flows of any size are brought near one."""
         return float(np.abs(self.value).mean()) or 1.0
 
-    def solve(self, seconds: float, nodes: int | None = None) -> Outcome:
+    def solve(self, seconds: float, nodes: int | None = None) -> MilpResult:
         # A goal need not be declared binary: it takes the least of its clauses' whole sums.
         result = milp(
             -self.value / self._unit,
@@ -56,13 +56,13 @@ class Programme:
         )
         chosen = None if result.x is None else result.x[: self.links] > 0.5
         bound = np.inf if result.mip_dual_bound is None else -result.mip_dual_bound * self._unit
-        return Outcome(chosen, bound, result.status == 0, "time limit" in result.message.lower())
+        return MilpResult(chosen, bound, result.status == 0, "time limit" in result.message.lower())
 
-    def relax(self, seconds: float) -> Outcome:
+    def relax(self, seconds: float) -> MilpResult:
         """The bound of the linear relaxation."""
         bounds = np.column_stack([np.zeros(len(self.upper)), self.upper])
         options = {"time_limit": max(seconds, 0.0)}
         result = linprog(
             -self.value / self._unit, self.matrix, self.limit, bounds=bounds, method="highs-ipm", options=options
         )
-        return Outcome(None, -result.fun * self._unit if result.status == 0 else np.inf, False, result.status == 1)
+        return MilpResult(None, -result.fun * self._unit if result.status == 0 else np.inf, False, result.status == 1)

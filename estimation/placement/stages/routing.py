@@ -26,7 +26,7 @@ class RouteChoice(Settings):
 
 
 @dataclass(frozen=True)
-class Roads:
+class RoadNetwork:
     """Per link: its nodes and free-flow time, which is infinite if it is closed.
 
     No route passes through a node below `first_through`. The nodes from 1 to `zones` are zones.
@@ -52,7 +52,7 @@ class Roads:
 
 
 def make_routes(
-    roads: Roads, trips: Mapping[tuple[int, int], float], choice: RouteChoice
+    roads: RoadNetwork, trips: Mapping[tuple[int, int], float], choice: RouteChoice
 ) -> Iterator[tuple[int, int, list[int], float]]:
     """Origin, destination, link numbers from 0, and flow. A pair that no path joins gives nothing."""
     nodes = np.unique([roads.tail, roads.head])

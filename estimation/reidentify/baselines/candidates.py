@@ -5,9 +5,9 @@ from typing import Annotated
 
 import numpy as np
 
-from estimation.reidentify.baselines.transformation import Bank
-from estimation.reidentify.records import CAR, SAMPLES, Link, Pairs, Sightings, Survey
-from estimation.reidentify.stages.gating import Window, WindowOptions
+from estimation.reidentify.baselines.transformation import SignatureAligner
+from estimation.reidentify.records import CAR, SAMPLES, Link, Sightings, TrafficSurvey, VehiclePairs
+from estimation.reidentify.stages.gating import GateOptions, TimeGate
 from factors.core.geometry import Array, Indices, Mask
 from factors.core.units import Quantity
 
@@ -18,7 +18,7 @@ _OUTLIER = 3.5
 _SUREST = 0.1  # without labels, this share of the closest pairs calibrates
 
 
-class CandidateOptions(WindowOptions):
+class CandidateOptions(GateOptions):
     fastest: Annotated[float, Quantity("", "Shortest travel time, over that at the speed limit.")] = 1.0
     slowest: Annotated[float, Quantity("", "Longest travel time, over that at the speed limit.")] = 3.0
     weight_window: Annotated[float, Quantity("", "Largest difference in gross weight, as a share.")] = 0.5
@@ -28,10 +28,10 @@ class CandidateOptions(WindowOptions):
 
 
 @dataclass(frozen=True)
-class Candidates:
+class SwbmCandidates:
     """Differences, upstream less downstream; NaN where either is missing. `unpaired`: one of the two lacks the axle."""
 
-    pairs: Pairs
+    pairs: VehiclePairs
     link: Indices
     signature: Array
     wim: Array
@@ -39,7 +39,9 @@ class Candidates:
     distance: Array
 
 
-def find_candidates(survey: Survey, links: list[Link], classes: Indices, options: CandidateOptions) -> Candidates:
+def find_candidates(
+    survey: TrafficSurvey, links: list[Link], classes: Indices, options: CandidateOptions
+) -> SwbmCandidates:
     seen, parts = survey.sightings, []
     attributes = _attributes(seen)
     spread = np.ma.masked_invalid(attributes).std(axis=0).filled(1) + 1e-9
@@ -54,7 +56,7 @@ def find_candidates(survey: Survey, links: list[Link], classes: Indices, options
         distance = np.sqrt(np.nansum(signature**2, axis=1)) + np.sqrt(np.nansum((wim / spread) ** 2, axis=1))
         parts.append((pairs, np.full(len(pairs), survey.links.index(link)), signature, wim, unpaired, distance))
     pairs, *columns = zip(*parts, strict=True)
-    return Candidates(Pairs.joined(pairs), *map(np.concatenate, columns))
+    return SwbmCandidates(VehiclePairs.joined(pairs), *map(np.concatenate, columns))
 
 
 def inliers(values: Array) -> Array:
@@ -82,11 +84,11 @@ def _attributes(seen: Sightings) -> Array:
 
 
 def _search(
-    seen: Sightings, window: Window, tracked: Mask, attributes: Array, options: CandidateOptions
-) -> tuple[Pairs, Array]:
+    seen: Sightings, window: TimeGate, tracked: Mask, attributes: Array, options: CandidateOptions
+) -> tuple[VehiclePairs, Array]:
     """The pairs inside the time and attribute windows, and their signatures' differences."""
     size = np.where(np.isfinite(seen.length), seen.length, seen.wheelbase)
-    bank = Bank(seen.signature[window.upstream])
+    bank = SignatureAligner(seen.signature[window.upstream])
     found, differences = [], [np.empty((0, SAMPLES), dtype=np.float32)]
     for target in window.downstream[tracked[window.downstream]]:
         rows = window.before(np.array([target]))
@@ -97,12 +99,12 @@ def _search(
             apart = [np.nansum((values[rows] - values[target]) ** 2, axis=1) for values in (seen.signature, attributes)]
             rows = rows[np.argsort(np.sqrt(apart).sum(axis=0), kind="stable")[:_CLOSEST]]
         if len(rows):
-            found.append(Pairs(rows, np.full(len(rows), target)))
+            found.append(VehiclePairs(rows, np.full(len(rows), target)))
             differences.append(bank.fitted(rows - window.upstream[0], seen.signature[target]))
-    return Pairs.joined(found), np.concatenate(differences)
+    return VehiclePairs.joined(found), np.concatenate(differences)
 
 
-def _surest(pairs: Pairs, signature: Array, wim: Array) -> Pairs:
+def _surest(pairs: VehiclePairs, signature: Array, wim: Array) -> VehiclePairs:
     """The closest pairs by signature, or by the other attributes where there is none."""
     distance = np.nansum((signature if np.isfinite(signature).any() else wim) ** 2, axis=1)
     best = pairs.first(np.argsort(distance, kind="stable"))

@@ -9,9 +9,9 @@ from estimation import progress
 from estimation.errors import UnusableDataError
 from estimation.method import Recipe
 from estimation.reidentify.baselines import population
-from estimation.reidentify.baselines.candidates import CandidateOptions, Candidates, find_candidates, inlier_moments
+from estimation.reidentify.baselines.candidates import CandidateOptions, SwbmCandidates, find_candidates, inlier_moments
 from estimation.reidentify.baselines.sources import SwbmOptions, score_sources
-from estimation.reidentify.records import CAR, NOBODY, Difference, Pairs, Reidentification, Survey
+from estimation.reidentify.records import CAR, NO_PARTNER, Reidentification, StationBias, TrafficSurvey, VehiclePairs
 from factors.core.geometry import Array, Indices, Mask
 from factors.core.units import Quantity
 
@@ -30,7 +30,7 @@ class ThresholdOptions(CandidateOptions):
     weight_ratio: Annotated[float, Quantity("", "Largest difference in first axle over gross weight.")] | None = None
 
 
-def bayesian(survey: Survey, recipe: Recipe[CandidateOptions]) -> Reidentification:
+def bayesian(survey: TrafficSurvey, recipe: Recipe[CandidateOptions]) -> Reidentification:
     """The whole model under `SwbmOptions`; under plain ones, with every feature weighted equally."""
     options = recipe.options
     selective = options if isinstance(options, SwbmOptions) else None
@@ -50,7 +50,7 @@ def bayesian(survey: Survey, recipe: Recipe[CandidateOptions]) -> Reidentificati
         weights, cut = np.ones(len(sources)), -np.log(len(matches) / len(mismatches))
         if selective:
             fixed = np.array([selective.fusion.get(name, np.nan) for name in sources])
-            common = np.sum(survey.known.upstream != NOBODY)
+            common = np.sum(survey.known.upstream != NO_PARTNER)
             weights, cut = _tune(pairs[labelled], score[labelled], ratio[labelled], true[labelled], common, fixed)
     with progress.step("matching"):
         order, odds = np.argsort(-score @ weights, kind="stable"), ratio @ weights - cut
@@ -60,7 +60,7 @@ def bayesian(survey: Survey, recipe: Recipe[CandidateOptions]) -> Reidentificati
     return Reidentification(pairs[chosen], expit(odds[chosen]), best, classes, differences, fusion_weights=fused)
 
 
-def fixed_threshold(survey: Survey, recipe: Recipe[ThresholdOptions]) -> Reidentification:
+def fixed_threshold(survey: TrafficSurvey, recipe: Recipe[ThresholdOptions]) -> Reidentification:
     options, seen = recipe.options, survey.sightings
     classes, found = _prepare(survey, options)
     pairs, distance = found.pairs, np.abs(found.signature).sum(axis=1)
@@ -80,7 +80,7 @@ def fixed_threshold(survey: Survey, recipe: Recipe[ThresholdOptions]) -> Reident
     return Reidentification(matches, np.ones(len(matches)), best, classes, _differences(survey, matches))
 
 
-def remove_duplicates(pairs: Pairs, order: Indices, strength: Array, passes: Mask) -> Indices:
+def remove_duplicates(pairs: VehiclePairs, order: Indices, strength: Array, passes: Mask) -> Indices:
     """Each target tries its candidates in order, until one fails the filter or is not claimed by a stronger pair."""
     queues: dict[int, list[int]] = {}
     for row in order[::-1].tolist():
@@ -96,7 +96,7 @@ def remove_duplicates(pairs: Pairs, order: Indices, strength: Array, passes: Mas
     return np.array(sorted(holder.values()), dtype=np.intp)
 
 
-def _prepare(survey: Survey, options: CandidateOptions) -> tuple[Indices, Candidates]:
+def _prepare(survey: TrafficSurvey, options: CandidateOptions) -> tuple[Indices, SwbmCandidates]:
     with progress.step("detecting trucks"):
         classes = population.detect_trucks(survey)
     with progress.step("searching"):
@@ -109,8 +109,10 @@ def _prepare(survey: Survey, options: CandidateOptions) -> tuple[Indices, Candid
     return classes, found
 
 
-def _warn_of_lost_pairs(survey: Survey, classes: Indices, candidates: Pairs, options: CandidateOptions) -> None:
-    known = survey.known[survey.known.upstream != NOBODY]
+def _warn_of_lost_pairs(
+    survey: TrafficSurvey, classes: Indices, candidates: VehiclePairs, options: CandidateOptions
+) -> None:
+    known = survey.known[survey.known.upstream != NO_PARTNER]
     lost = known[~known.among(candidates)]
     if len(lost) < max(_FEWEST_PAIRS, _MOST_LOST * len(known)):
         return
@@ -128,7 +130,7 @@ def _warn_of_lost_pairs(survey: Survey, classes: Indices, candidates: Pairs, opt
     )
 
 
-def _best_distance(survey: Survey, pairs: Pairs, distance: Array) -> float:
+def _best_distance(survey: TrafficSurvey, pairs: VehiclePairs, distance: Array) -> float:
     """The dissertation, too, tries several thresholds and keeps the best (5.7)."""
     labelled = np.isin(pairs.downstream, survey.known.downstream) & np.isfinite(distance)
     pairs, closeness = pairs[labelled], -distance[labelled]
@@ -136,11 +138,13 @@ def _best_distance(survey: Survey, pairs: Pairs, distance: Array) -> float:
     right = true[pairs.first(np.argsort(-closeness, kind="stable"))]
     if min(right.sum(), (~right).sum()) < _FEWEST_PAIRS:
         return _DISTANCE
-    common = np.sum(survey.known.upstream != NOBODY)
+    common = np.sum(survey.known.upstream != NO_PARTNER)
     return -_tune(pairs, closeness[:, None], closeness[:, None], true, common, np.ones(1))[1]
 
 
-def _tune(pairs: Pairs, score: Array, ratio: Array, true: Mask, common: int, fixed: Array) -> tuple[Array, float]:
+def _tune(
+    pairs: VehiclePairs, score: Array, ratio: Array, true: Mask, common: int, fixed: Array
+) -> tuple[Array, float]:
     """The fusion weights, from 0 to 5, and the filter's prior that give the best F1 on the confirmed vehicles."""
 
     def f1(weights: Array) -> tuple[float, float]:
@@ -157,7 +161,7 @@ def _tune(pairs: Pairs, score: Array, ratio: Array, true: Mask, common: int, fix
     return weights, f1(weights)[1]
 
 
-def _differences(survey: Survey, matches: Pairs) -> list[Difference]:
+def _differences(survey: TrafficSurvey, matches: VehiclePairs) -> list[StationBias]:
     """The mean difference of the matched vehicles' measurements (4.7.3)."""
     seen, found = survey.sightings, []
     for link in survey.links:
@@ -166,5 +170,5 @@ def _differences(survey: Survey, matches: Pairs) -> list[Difference]:
             ratio = np.log(values[pairs.downstream] / values[pairs.upstream])
             if (count := np.isfinite(ratio).sum()) > 1:
                 (mean,), (sigma,) = inlier_moments(ratio[:, None])
-                found.append(Difference(link, quantity, np.expm1(mean), sigma / np.sqrt(count)))
+                found.append(StationBias(link, quantity, np.expm1(mean), sigma / np.sqrt(count)))
     return found

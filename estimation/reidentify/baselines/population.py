@@ -6,7 +6,7 @@ import networkx as nx
 import numpy as np
 
 from estimation import progress
-from estimation.reidentify.records import CAR, LOOP, MULTI_UNIT, SINGLE_UNIT, Link, Survey
+from estimation.reidentify.records import CAR, LOOP_LENGTH, MULTI_UNIT, SINGLE_UNIT, Link, TrafficSurvey
 from estimation.reidentify.stages import vehicle_class
 from factors.core.geometry import Array, Indices
 
@@ -17,7 +17,7 @@ _USUAL_LENGTHS = np.array([4.8, 9.0, 20.0])  # m, of each class: where the mixtu
 _MAP_SIDE, _TRAINING_STEPS = 5, 3000
 
 
-def detect_trucks(survey: Survey) -> Indices:
+def detect_trucks(survey: TrafficSurvey) -> Indices:
     """Each vehicle's class: by its axles where they were measured, else by a Gaussian mixture on its duration."""
     seen, occupied = survey.sightings, vehicle_class.occupied_length(survey)
     classes = vehicle_class.classify(survey, vehicle_class.lengths(survey, occupied))
@@ -30,7 +30,7 @@ def detect_trucks(survey: Survey) -> Indices:
         for period in np.split(np.arange(len(rows)), np.flatnonzero(np.diff(seen.t[rows] // _PERIOD)) + 1):
             more = max(_FEWEST_VEHICLES - len(period), 0)
             sample = rows[max(period[0] - more, 0) : period[-1] + 1 + more]
-            start = (_USUAL_LENGTHS[kinds] + LOOP) * np.median(seen.duration[sample] / occupied[sample])
+            start = (_USUAL_LENGTHS[kinds] + LOOP_LENGTH) * np.median(seen.duration[sample] / occupied[sample])
             classes[rows[period]] = kinds[_component(seen.duration[sample], start, seen.duration[rows[period]])]
     return classes
 
@@ -56,7 +56,7 @@ def _component(sample: Array, start: Array, durations: Array) -> Indices:
     return np.argsort(np.argsort(means))[mixture.predict(np.clip(durations, means.min(), means.max())[:, None])]
 
 
-def feasible_links(survey: Survey) -> list[Link]:
+def feasible_links(survey: TrafficSurvey) -> list[Link]:
     """Trucks take the shortest path, so a link is dropped if a quicker way leads through another station."""
     network = nx.DiGraph([(link.upstream, link.downstream, {"time": link.free_time}) for link in survey.links])
     feasible = []

@@ -4,22 +4,22 @@ from collections import Counter
 
 import numpy as np
 
-from estimation.reidentify.baselines.candidates import Candidates
-from estimation.reidentify.records import CAR, Survey
+from estimation.reidentify.baselines.candidates import SwbmCandidates
+from estimation.reidentify.records import CAR, TrafficSurvey
 from factors.core.geometry import Array, Indices
 
 _HOUR = 3600.0
 _LEAST_RATE = 0.01  # of a confusion that the table does not list
 
 
-def path_flow(survey: Survey, found: Candidates) -> Array:
+def path_flow(survey: TrafficSurvey, found: SwbmCandidates) -> Array:
     """The link's share of the flows into its downstream station, as another source counted them."""
     flow = np.array([link.path_flow or 1.0 for link in survey.links])
     into = np.array([link.downstream for link in survey.links])
     return np.log(flow / np.bincount(into, flow)[into])[found.link]
 
 
-def station_volume(survey: Survey, found: Candidates, classes: Indices) -> Array:
+def station_volume(survey: TrafficSurvey, found: SwbmCandidates, classes: Indices) -> Array:
     """The upstream station's share of that hour's trucks of the target's body class, or of all without one."""
     seen, pairs = survey.sightings, found.pairs
     hour, truck = (seen.t // _HOUR).astype(np.intp), classes != CAR
@@ -38,7 +38,7 @@ def station_volume(survey: Survey, found: Candidates, classes: Indices) -> Array
     return np.log([share(*key) for key in distinct.tolist()])[inverse.ravel()]
 
 
-def body_class(survey: Survey, found: Candidates) -> Array:
+def body_class(survey: TrafficSurvey, found: SwbmCandidates) -> Array:
     """The rate at which either body is named as the other, whichever is higher."""
     rate = np.maximum(np.maximum(survey.confusion, survey.confusion.T), _LEAST_RATE)
     rate = np.pad(rate, (0, 1), constant_values=1 / max(len(rate), 1))  # for a body that is not known

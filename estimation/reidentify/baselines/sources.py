@@ -6,8 +6,8 @@ import numpy as np
 from pydantic import Field
 
 from estimation.reidentify.baselines import densities, population, priors
-from estimation.reidentify.baselines.candidates import CandidateOptions, Candidates
-from estimation.reidentify.records import CLASSES, Survey
+from estimation.reidentify.baselines.candidates import CandidateOptions, SwbmCandidates
+from estimation.reidentify.records import CLASSES, TrafficSurvey
 from factors.core.geometry import Array, Indices, Mask
 
 Source = Literal["signature", "wim", "travel_time", "path_flow", "station_volume", "body"]
@@ -31,7 +31,7 @@ class SwbmOptions(CandidateOptions):
 
 
 def score_sources(
-    survey: Survey, found: Candidates, classes: Indices, training: Training, how: SwbmOptions | None
+    survey: TrafficSurvey, found: SwbmCandidates, classes: Indices, training: Training, how: SwbmOptions | None
 ) -> dict[Source, Scores]:
     """The sources that tell the candidates apart. Without `how`, only the features, weighted equally."""
     seen, target, labels = survey.sightings, found.pairs.downstream, how.labels if how else None
@@ -76,7 +76,7 @@ def _score(
 
 
 def _travel_time(
-    survey: Survey, found: Candidates, classes: Indices, looks: Scores, labels: densities.LabelWeights
+    survey: TrafficSurvey, found: SwbmCandidates, classes: Indices, looks: Scores, labels: densities.LabelWeights
 ) -> Scores:
     """Trained on the potential matches (5.6.3): those that pass the filter by their looks alone, and `known`.
 

@@ -13,7 +13,7 @@ _HIGHEST_LIFT = 0.2
 _STEPS = 3  # of Gauss-Newton. The grid's step is a whole sample, which on a steep flank outweighs the noise.
 
 
-class Bank:
+class SignatureAligner:
     """Upstream signatures, with the sums that do not depend on the target. Beyond its ends a signature is level."""
 
     def __init__(self, signatures: Array) -> None:

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from estimation.graph import Term
-from estimation.reidentify.records import CLASSES, Pairs, Survey
+from estimation.reidentify.records import CLASSES, TrafficSurvey, VehiclePairs
 from estimation.reidentify.stages import fusion
-from estimation.reidentify.stages.features import Trait
+from estimation.reidentify.stages.features import Feature
 from estimation.reidentify.stages.gating import Decoys
-from estimation.reidentify.stages.target_decoy import Null
+from estimation.reidentify.stages.target_decoy import NullDistribution
 from factors.core.geometry import Array, Indices
 from factors.reidentify import same_vehicle
 
@@ -20,23 +20,23 @@ _FEWEST_MATCHES = 10.0
 
 
 @dataclass(frozen=True)
-class Likeness:
+class AppearanceModel:
     """`traits` are those that both stations measure. `matches` are the probable ones so far."""
 
-    survey: Survey
+    survey: TrafficSurvey
     terms: Mapping[str, Term]
     classes: Indices
-    traits: Sequence[Trait]
+    traits: Sequence[Feature]
     variances: Sequence[Array]
-    matches: Pairs
+    matches: VehiclePairs
     probability: Array
 
-    def cost(self, pairs: Pairs, decoys: Decoys) -> tuple[Array, fusion.Fusion, Null]:
+    def cost(self, pairs: VehiclePairs, decoys: Decoys) -> tuple[Array, fusion.ScoreFusion, NullDistribution]:
         """Minus the log of each pair's likelihood ratio, against two different vehicles; and the same of decoys."""
         false = self._measured(decoys.pairs)
         crowd, others = self._crowding(false, decoys)
 
-        def costs(of: Pairs, measured: dict[str, Array], log_density: Array | None = None) -> dict[str, Array]:
+        def costs(of: VehiclePairs, measured: dict[str, Array], log_density: Array | None = None) -> dict[str, Array]:
             if log_density is None:
                 log_density = crowd[of.downstream - decoys.downstream[0]]
             rarity = self._family(same_vehicle.lookalikes.name, log_density=log_density)
@@ -46,26 +46,28 @@ class Likeness:
         vehicles = np.arange(len(decoys.downstream)) % (1 + len(decoys.downstream) // _MOST_VEHICLES) == 0
         used = (vehicles[:, None] & (decoys.share > 0)).ravel()
         sample, measured = decoys.pairs[used], {name: cost[used] for name, cost in false.items()}
-        false_sample = fusion.Sample(
+        false_sample = fusion.CostSample(
             costs(sample, measured, others[used]), self.classes[sample.downstream], decoys.share.ravel()[used]
         )
         true = costs(self.matches, self._measured(self.matches))
-        true_sample = fusion.Sample(true, self.classes[self.matches.downstream], self.probability)
+        true_sample = fusion.CostSample(true, self.classes[self.matches.downstream], self.probability)
         if self.probability.sum() < _FEWEST_MATCHES or not used.any():
             even = dict.fromkeys(candidates, fusion.FIRST_WEIGHT)
-            fused = fusion.Fusion(even, dict.fromkeys(candidates, 0.0), np.zeros(len(CLASSES)))
+            fused = fusion.ScoreFusion(even, dict.fromkeys(candidates, 0.0), np.zeros(len(CLASSES)))
         else:
             fused = fusion.fit(true_sample, false_sample, len(CLASSES))
         reweighted = {name: self.terms[name].settings.weight for name in candidates}
-        null = Null.of(fused.cost(false_sample.costs, false_sample.classes, reweighted), false_sample.weight)
+        null = NullDistribution.of(
+            fused.cost(false_sample.costs, false_sample.classes, reweighted), false_sample.weight
+        )
         cost = fused.cost(candidates, self.classes[pairs.downstream], reweighted)
-        return null.bounded(cost), fused, Null(null.bounded(null.cost), null.share)
+        return null.bounded(cost), fused, NullDistribution(null.bounded(null.cost), null.share)
 
     def _family(self, name: str, **columns: Array) -> dict[str, Array]:
         """A family's unweighted cost under its name; nothing if it is switched off."""
         return {name: self.terms[name].changed(weight=1.0).cost(match=1, **columns)} if name in self.terms else {}
 
-    def _measured(self, pairs: Pairs) -> dict[str, Array]:
+    def _measured(self, pairs: VehiclePairs) -> dict[str, Array]:
         costs = {
             t.term.name: t.cost(pairs, variances) for t, variances in zip(self.traits, self.variances, strict=True)
         }
@@ -89,7 +91,7 @@ class Likeness:
         without = np.maximum(total - likeness, 1e-12 * total)
         return np.log(total[:, 0]) / power, np.log(without.ravel()) / power
 
-    def _lanes(self, pairs: Pairs) -> dict[str, Array]:
+    def _lanes(self, pairs: VehiclePairs) -> dict[str, Array]:
         lane, count = self.survey.sightings.lane, len(self.survey.lanes)
         seen = np.zeros((count, count))
         np.add.at(seen, (lane[self.matches.upstream], lane[self.matches.downstream]), self.probability)
@@ -97,7 +99,7 @@ class Likeness:
         cell = lane[pairs.upstream], lane[pairs.downstream]
         return self._family(same_vehicle.same_lane.name, together=seen[cell], apart=apart[cell])
 
-    def _bodies(self, pairs: Pairs) -> dict[str, Array]:
+    def _bodies(self, pairs: VehiclePairs) -> dict[str, Array]:
         body, confusion = self.survey.sightings.body, self.survey.confusion
         if not self.survey.bodies:
             return {}

@@ -9,9 +9,9 @@ from scipy.special import expit
 from estimation.graph.association import Association
 from estimation.graph.match_probabilities import by_propagation, marginals
 from estimation.method import Recipe
-from estimation.reidentify.records import Pairs, Survey
+from estimation.reidentify.records import TrafficSurvey, VehiclePairs
 from estimation.reidentify.stages.gating import local_rate
-from estimation.reidentify.stages.link_model import Road
+from estimation.reidentify.stages.link_model import LinkModel
 from estimation.user_graph import Attachment
 from factors.core.declaration import FamilyError
 from factors.core.geometry import Array, Indices, Mask
@@ -25,10 +25,13 @@ _COLUMNS = ("t", "length", "speed", "duration", "axles", "gross_weight", "wheelb
 
 
 def decide(
-    survey: Survey, roads: Sequence[Road], cost: Array, recipe: Recipe[Any], exact: bool
+    survey: TrafficSurvey, roads: Sequence[LinkModel], cost: Array, recipe: Recipe[Any], exact: bool
 ) -> tuple[Association, Array]:
     """Add the other families to the candidates' costs, find their probabilities, and give each road its matches."""
-    pairs, ends = Pairs.joined([road.candidates for road in roads]), np.cumsum([len(road.candidates) for road in roads])
+    pairs, ends = (
+        VehiclePairs.joined([road.candidates for road in roads]),
+        np.cumsum([len(road.candidates) for road in roads]),
+    )
     cost = sum((_own_cost(survey, pairs, own) for own in recipe.attachments if own.term.family.choices), cost)
     settled, verdict = _settled(survey, pairs, recipe)
     for step in range(1, _SHARE_STEPS + 1):
@@ -43,7 +46,7 @@ def decide(
     return association, probability
 
 
-def prior_cost(road: Road, roads: Sequence[Road], pairs: Pairs) -> Array:
+def prior_cost(road: LinkModel, roads: Sequence[LinkModel], pairs: VehiclePairs) -> Array:
     """`through_share`, with the shares that the probable matches show."""
     term = road.terms.get(same_vehicle.through_share.name)
     if term is None:
@@ -58,19 +61,19 @@ def prior_cost(road: Road, roads: Sequence[Road], pairs: Pairs) -> Array:
     return term.cost(match=1, through=through, leaving=leaving, joining=count)
 
 
-def unmatched_share(road: Road, roads: Sequence[Road]) -> float:
+def unmatched_share(road: LinkModel, roads: Sequence[LinkModel]) -> float:
     """Of a link's pairs, those in which neither vehicle has a true partner. Only they can be matched by chance."""
     onward = [other for other in roads if other.link.upstream == road.link.upstream]
     inward = [other for other in roads if other.link.downstream == road.link.downstream]
     return (1 - _share(onward, road.window.upstream)) * (1 - _share(inward, road.window.downstream))
 
 
-def _share(roads: Sequence[Road], vehicles: Indices) -> float:
+def _share(roads: Sequence[LinkModel], vehicles: Indices) -> float:
     matched = min(sum(road.matched for road in roads), len(vehicles))
     return (matched + _PRIOR_VEHICLES) / (len(vehicles) + 2 * _PRIOR_VEHICLES)
 
 
-def _own_cost(survey: Survey, pairs: Pairs, own: Attachment) -> Array:
+def _own_cost(survey: TrafficSurvey, pairs: VehiclePairs, own: Attachment) -> Array:
     """A user's family on `match`. Its columns are the pair's, or its table's at the time of arrival."""
     seen, term, columns = survey.sightings, own.term, {}
     if list(term.family.choices) != ["match"]:
@@ -94,7 +97,7 @@ def _own_cost(survey: Survey, pairs: Pairs, own: Attachment) -> Array:
     return np.clip(chosen - left, -same_vehicle.IMPOSSIBLE, same_vehicle.IMPOSSIBLE)
 
 
-def _settled(survey: Survey, pairs: Pairs, recipe: Recipe[Any]) -> tuple[Mask, Array]:
+def _settled(survey: TrafficSurvey, pairs: VehiclePairs, recipe: Recipe[Any]) -> tuple[Mask, Array]:
     """The candidates that `known` decides, and their costs."""
     term, known = recipe.terms.get(same_vehicle.confirmed_pair.name), survey.known
     if term is None:

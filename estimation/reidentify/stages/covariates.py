@@ -7,7 +7,7 @@ import numpy as np
 from scipy.ndimage import gaussian_filter1d
 from scipy.special import expit
 
-from estimation.reidentify.records import CAR, UNKNOWN, Link, Survey
+from estimation.reidentify.records import CAR, UNKNOWN, Link, TrafficSurvey
 from estimation.reidentify.stages.vehicle_class import LONGEST_CAR
 from factors.core.geometry import Array, Indices
 
@@ -18,7 +18,7 @@ _COMMON = 0.03  # share of a station's vehicles that a lane or a body must have 
 _FEW_TRUCKS = 0.1
 
 
-def covariates(survey: Survey, link: Link, occupied: Array, length: Array, classes: Indices) -> Array:
+def covariates(survey: TrafficSurvey, link: Link, occupied: Array, length: Array, classes: Indices) -> Array:
     """A row per sighting, zero but at the link's two stations. Each column spans about one.
 
     All are zero for the typical truck, or where trucks are rare the typical vehicle, and for what was not measured.
@@ -36,7 +36,7 @@ def covariates(survey: Survey, link: Link, occupied: Array, length: Array, class
     return found
 
 
-def _of_station(survey: Survey, rows: Indices, occupied: Array, length: Array) -> Iterator[Array]:
+def _of_station(survey: TrafficSurvey, rows: Indices, occupied: Array, length: Array) -> Iterator[Array]:
     seen = survey.sightings
     yield expit(2 * (LONGEST_CAR - length))
     yield _haste(np.log(seen.speed[rows]))

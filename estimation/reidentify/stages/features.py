@@ -12,7 +12,7 @@ from scipy.fft import dct
 
 from estimation.graph import Term
 from estimation.numerics.compiling import compiled
-from estimation.reidentify.records import Pairs, Sightings
+from estimation.reidentify.records import Sightings, VehiclePairs
 from estimation.reidentify.stages import signatures
 from factors.core.geometry import Array, Indices
 from factors.reidentify import same_vehicle
@@ -23,7 +23,7 @@ _MOST_AXLES = 9
 
 
 @dataclass(frozen=True)
-class Trait:
+class Feature:
     """`values` are sightings x elements, and `tangents` add an axis for the shared errors.
 
     `variances` are the first guess for the difference of two passages: of the own errors, then of the shared ones.
@@ -45,12 +45,12 @@ class Trait:
     def measured(self, rows: Indices) -> bool:
         return bool(np.isfinite(self.values[rows]).any())
 
-    def calibrated(self, calibration: Array) -> "Trait":
+    def calibrated(self, calibration: Array) -> "Feature":
         """Without the effect of each sighting's detector."""
         effect = np.einsum("npm,nm->np", self.tangents, calibration[:, self.slots].astype(np.float32))
         return replace(self, values=self.values - effect)
 
-    def cost(self, pairs: Pairs, variances: Array) -> Array:
+    def cost(self, pairs: VehiclePairs, variances: Array) -> Array:
         """The family's cost of each pair, unweighted; zero where a measurement is missing."""
         distance, dimensions, log_volume = _compare(
             self.values, self.tangents, variances, self.scale, pairs.upstream, pairs.downstream
@@ -59,7 +59,7 @@ class Trait:
         return term.cost(match=1, distance=distance, dimensions=dimensions, log_volume=log_volume)
 
 
-def describe(seen: Sightings, occupied: Array, terms: Mapping[str, Term]) -> list[Trait]:
+def extract_features(seen: Sightings, occupied: Array, terms: Mapping[str, Term]) -> list[Feature]:
     """The traits that were measured anywhere, and whose families are on. Of one family's, the better is first."""
     weights, spacings = np.log(seen.weights[:, :_MOST_AXLES]), seen.spacings[:, : _MOST_AXLES - 1]
     length, duration, gross = (np.log(values)[:, None] for values in (seen.length, occupied, seen.gross_weight))
@@ -91,10 +91,10 @@ def _series(samples: Array) -> Array:
     return dct(samples, norm="ortho")[:, :_COEFFICIENTS].astype(np.float32)
 
 
-def _trait(name: str, term: Term, first_quantity: str, values: Array, tangents: Array, sigmas: Array) -> Trait:
+def _trait(name: str, term: Term, first_quantity: str, values: Array, tangents: Array, sigmas: Array) -> Feature:
     first = QUANTITIES.index(first_quantity)
     spread = np.ma.masked_invalid(values).std(axis=0).filled(0).astype(float)
-    return Trait(
+    return Feature(
         term,
         np.ascontiguousarray(values, dtype=np.float32),
         np.array(tangents, dtype=np.float32, order="C"),

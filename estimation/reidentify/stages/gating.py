@@ -7,8 +7,8 @@ from typing import Annotated
 import numpy as np
 from pydantic import model_validator
 
-from estimation.reidentify.records import Link, Pairs, Survey
-from estimation.reidentify.stages.features import Trait
+from estimation.reidentify.records import Link, TrafficSurvey, VehiclePairs
+from estimation.reidentify.stages.features import Feature
 from factors.core.geometry import Array, Indices, Mask
 from factors.core.settings import Settings
 from factors.core.units import Quantity
@@ -20,10 +20,10 @@ _NEIGHBOURS = 50  # vehicles on either side, over which a station's rate is take
 _TEMPER = 0.5  # the rough likeness takes errors for independent, and so overstates its case
 
 
-class Screen:
+class CoarseMetric:
     """A likeness that takes each element's error for independent of the others'."""
 
-    def __init__(self, traits: Sequence[Trait], variances: Sequence[Array], window: "Window") -> None:
+    def __init__(self, traits: Sequence[Feature], variances: Sequence[Array], window: "TimeGate") -> None:
         upstream, downstream = window.upstream, window.downstream
         self._first = upstream[0], downstream[0]
         self._parts = []
@@ -46,7 +46,7 @@ class Screen:
 
 
 @dataclass(frozen=True)
-class Window:
+class TimeGate:
     """The sightings at a link's ends, and the travel times that are possible."""
 
     t: Array
@@ -63,7 +63,7 @@ class Window:
         limits = self.t[downstream[0]] - self.longest, self.t[downstream[-1]] - self.shortest
         return self.upstream[slice(*np.searchsorted(self.t[self.upstream], limits))]
 
-    def random_pairs(self, count: int, rng: np.random.Generator) -> tuple[Pairs, Array, float]:
+    def random_pairs(self, count: int, rng: np.random.Generator) -> tuple[VehiclePairs, Array, float]:
         """Pairs with travel times, as two independent streams would give them; and how many those would give in all."""
         departures, width = self.t[self.upstream], self.longest - self.shortest
         downstream, seconds = rng.choice(self.downstream, count), rng.uniform(self.shortest, self.longest, count)
@@ -72,7 +72,7 @@ class Window:
         rate = local_rate(departures)[nearest] * (left >= departures[0]) * (left <= departures[-1])
         kept = rng.random(count) * rate.max() < rate
         return (
-            Pairs(self.upstream[nearest], downstream)[kept],
+            VehiclePairs(self.upstream[nearest], downstream)[kept],
             seconds[kept],
             len(self.downstream) * width * rate.mean(),
         )
@@ -89,36 +89,38 @@ def local_rate(t: Array) -> Array:
     return (last - first + 1) / (t[last] - t[first] + 1.0)
 
 
-class WindowOptions(Settings):
+class GateOptions(Settings):
     """The travel times that are possible."""
 
     fastest: Annotated[float, Quantity("", "Shortest travel time, over that at the speed limit.")] = 0.6
     slowest: Annotated[float, Quantity("", "Longest travel time, over that at the speed limit.")] = 6.0
 
     @model_validator(mode="after")
-    def _in_order(self) -> "WindowOptions":
+    def _in_order(self) -> "GateOptions":
         if self.slowest <= self.fastest:
             raise ValueError("`slowest` must be above `fastest`")
         return self
 
-    def window(self, survey: Survey, link: Link) -> Window:
+    def window(self, survey: TrafficSurvey, link: Link) -> TimeGate:
         seen = survey.sightings
         limits = self.fastest * link.free_time, self.slowest * link.free_time
-        return Window(seen.t, seen.at(link.upstream), seen.at(link.downstream), *limits)
+        return TimeGate(seen.t, seen.at(link.upstream), seen.at(link.downstream), *limits)
 
 
-def candidates(window: Window, screen: Screen, arrival: Callable[[Pairs], Array], count: int) -> Pairs:
+def candidates(
+    window: TimeGate, screen: CoarseMetric, arrival: Callable[[VehiclePairs], Array], count: int
+) -> VehiclePairs:
     """For each downstream vehicle, the likeliest partners by looks and by `arrival`'s cost."""
     found = []
     for rows in window.blocks():
         columns = window.before(rows)
         if len(columns):
-            cost = screen.cost(rows, columns) + arrival(Pairs(columns[None], rows[:, None]))
+            cost = screen.cost(rows, columns) + arrival(VehiclePairs(columns[None], rows[:, None]))
             cost[~window.allows(rows, columns)] = np.inf
             best = _least(cost, count)
             row, rank = np.nonzero(np.isfinite(np.take_along_axis(cost, best, axis=1)))
-            found.append(Pairs(columns[best[row, rank]], rows[row]))
-    return Pairs.joined(found)
+            found.append(VehiclePairs(columns[best[row, rank]], rows[row]))
+    return VehiclePairs.joined(found)
 
 
 @dataclass(frozen=True)
@@ -133,11 +135,11 @@ class Decoys:
     share: Array
 
     @property
-    def pairs(self) -> Pairs:
-        return Pairs(self.upstream.ravel(), np.repeat(self.downstream, self.upstream.shape[1]))
+    def pairs(self) -> VehiclePairs:
+        return VehiclePairs(self.upstream.ravel(), np.repeat(self.downstream, self.upstream.shape[1]))
 
 
-def decoys(window: Window, screen: Screen, rng: np.random.Generator) -> Decoys:
+def decoys(window: TimeGate, screen: CoarseMetric, rng: np.random.Generator) -> Decoys:
     references = rng.permutation(window.upstream)[:_REFERENCES]
     chosen, shares = [], []
     for rows in window.blocks():

@@ -6,13 +6,13 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from estimation.graph import Term
-from estimation.reidentify.records import Link, Pairs, Survey
+from estimation.reidentify.records import Link, TrafficSurvey, VehiclePairs
 from estimation.reidentify.stages import gating, noise
-from estimation.reidentify.stages.appearance import Likeness
-from estimation.reidentify.stages.features import Trait
-from estimation.reidentify.stages.station_graph import Evidence
-from estimation.reidentify.stages.target_decoy import MARGINS, ChanceTest, Null
-from estimation.reidentify.stages.travel_time import Timing
+from estimation.reidentify.stages.appearance import AppearanceModel
+from estimation.reidentify.stages.features import Feature
+from estimation.reidentify.stages.station_graph import LinkStatistics
+from estimation.reidentify.stages.target_decoy import MARGINS, NullDistribution, TargetDecoyTest
+from estimation.reidentify.stages.travel_time import TravelTimeModel
 from factors.core.geometry import Array, Indices
 from factors.reidentify import same_vehicle, stations
 
@@ -21,56 +21,58 @@ _RANDOM_PAIRS = 20_000
 
 
 @dataclass
-class Road:
+class LinkModel:
     """`variances` has an entry for each of the `traits` that both stations measure.
 
     `matched` is the expected number of pairs. `evidence` is each candidate's cost by looks and time, and
     `null` has the decoys' by looks.
     """
 
-    survey: Survey
+    survey: TrafficSurvey
     link: Link
     terms: Mapping[str, Term]
-    traits: Sequence[Trait]
-    window: gating.Window
-    timing: Timing
+    traits: Sequence[Feature]
+    window: gating.TimeGate
+    timing: TravelTimeModel
     variances: dict[str, Array]
     rng: np.random.Generator
     matched: float
-    matches: Pairs = field(default_factory=Pairs.none)
+    matches: VehiclePairs = field(default_factory=VehiclePairs.none)
     probability: Array = field(default_factory=lambda: np.empty(0))
-    candidates: Pairs = field(init=False)
+    candidates: VehiclePairs = field(init=False)
     decoys: gating.Decoys = field(init=False)
     fusion_weights: Mapping[str, float] = field(init=False)
     evidence: Array = field(init=False)
-    null: Null = field(init=False)
+    null: NullDistribution = field(init=False)
 
-    def search(self, traits: Sequence[Trait], count: int) -> None:
+    def search(self, traits: Sequence[Feature], count: int) -> None:
         window = self.window
-        screen = gating.Screen(*self._shared(traits), window)
+        screen = gating.CoarseMetric(*self._shared(traits), window)
         found = gating.candidates(window, screen, self._rough_arrival, count)
         known = self.survey.known[self.survey.on(self.link, self.survey.known)]
         missed = ~known.among(found) & (same_vehicle.confirmed_pair.name in self.terms)
-        self.candidates = Pairs.joined([found, known[missed]])
+        self.candidates = VehiclePairs.joined([found, known[missed]])
         self.decoys = gating.decoys(window, screen, self.rng)
 
-    def cost(self, traits: Sequence[Trait], classes: Indices) -> Array:
+    def cost(self, traits: Sequence[Feature], classes: Indices) -> Array:
         """What the looks and the arrival time say of each candidate."""
-        likeness = Likeness(self.survey, self.terms, classes, *self._shared(traits), self.matches, self.probability)
+        likeness = AppearanceModel(
+            self.survey, self.terms, classes, *self._shared(traits), self.matches, self.probability
+        )
         looks, fused, self.null = likeness.cost(self.candidates, self.decoys)
         self.fusion_weights = fused.weights
         self.evidence = looks + self._arrival(self.candidates, self.survey.seconds(self.candidates))
         return self.evidence
 
-    def chance_test(self, prior_cost: Callable[[Pairs], Array]) -> ChanceTest:
+    def chance_test(self, prior_cost: Callable[[VehiclePairs], Array]) -> TargetDecoyTest:
         """Count the candidates that pay their `prior_cost`, and those that would if looks and times were unrelated."""
         found = np.sum(self.evidence + np.maximum(prior_cost(self.candidates), 0) < -MARGINS, axis=1)
         pairs, seconds, total = self.window.random_pairs(_RANDOM_PAIRS, self.rng)
         chance = self.null.share_below(-MARGINS - self._arrival(pairs, seconds) - np.maximum(prior_cost(pairs), 0))
         vehicles = min(len(self.window.upstream), len(self.window.downstream))
-        return ChanceTest(found, total * chance.sum(axis=1) / max(len(pairs), 1), vehicles)
+        return TargetDecoyTest(found, total * chance.sum(axis=1) / max(len(pairs), 1), vehicles)
 
-    def _arrival(self, pairs: Pairs, seconds: Array) -> Array:
+    def _arrival(self, pairs: VehiclePairs, seconds: Array) -> Array:
         if (term := self.terms.get(same_vehicle.arrival_time.name)) is None:
             return np.zeros(len(pairs))
         expected, spread = self.timing.expected(pairs)
@@ -83,7 +85,7 @@ class Road:
             window=self.window.longest - self.window.shortest,
         )
 
-    def learn(self, traits: Sequence[Trait], calibration: Array) -> Evidence:
+    def learn(self, traits: Sequence[Feature], calibration: Array) -> LinkStatistics:
         """Refit the noise and the timing. `traits` have had `calibration`, one row per sighting, taken out."""
         self.timing, weight = self.timing.refitted(self.matches, self.probability)
         size = len(stations.QUANTITIES)
@@ -96,13 +98,13 @@ class Road:
             information[:, trait.slots, trait.slots] = (probability * found.trust)[:, None, None] * found.information
             pull[:, trait.slots] = (probability * found.trust)[:, None] * found.pull[:, trait.size :]
         pull += np.einsum("nij,nj->ni", information, calibration[pairs.downstream] - calibration[pairs.upstream])
-        return Evidence(self.timing, self.matches, weight, pairs, information, pull)
+        return LinkStatistics(self.timing, self.matches, weight, pairs, information, pull)
 
-    def _shared(self, traits: Sequence[Trait]) -> tuple[list[Trait], list[Array]]:
+    def _shared(self, traits: Sequence[Feature]) -> tuple[list[Feature], list[Array]]:
         shared = [trait for trait in traits if trait.name in self.variances]
         return shared, [self.variances[trait.name] for trait in shared]
 
-    def _rough_arrival(self, pairs: Pairs) -> Array:
+    def _rough_arrival(self, pairs: VehiclePairs) -> Array:
         """A parabola around the expected time, which levels off for stops."""
         expected, spread = self.timing.expected(pairs)
         late = ((self.survey.seconds(pairs) / expected - 1) / (1.5 * spread)).astype(np.float32)

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from estimation.reidentify.records import Pairs
-from estimation.reidentify.stages.features import Trait
+from estimation.reidentify.records import VehiclePairs
+from estimation.reidentify.stages.features import Feature
 from factors.core.geometry import Array
 
 _PRIOR_PAIRS = 5.0  # the first guess of a variance counts as this many pairs
@@ -22,7 +22,7 @@ class Misfit:
     trust: Array
 
 
-def misfit(trait: Trait, pairs: Pairs, variances: Array) -> Misfit:
+def misfit(trait: Feature, pairs: VehiclePairs, variances: Array) -> Misfit:
     difference = (trait.values[pairs.downstream] - trait.values[pairs.upstream]).astype(float)
     present, tail = np.isfinite(difference), trait.term.parameters["tail"]
     difference, precision = np.nan_to_num(difference), present / variances[: trait.size]
@@ -39,7 +39,7 @@ def misfit(trait: Trait, pairs: Pairs, variances: Array) -> Misfit:
     )
 
 
-def fit_variances(trait: Trait, pairs: Pairs, probability: Array, variances: Array) -> Array:
+def fit_variances(trait: Feature, pairs: VehiclePairs, probability: Array, variances: Array) -> Array:
     """Raise the likelihood of the weighted pairs, by MacKay's fixed point for variance components."""
     for _ in range(_STEPS):
         found = misfit(trait, pairs, variances)

@@ -12,8 +12,8 @@ import numpy as np
 
 from estimation.graph import Problem, Solution, Variables, solve
 from estimation.method import Recipe
-from estimation.reidentify.records import Pairs, Survey
-from estimation.reidentify.stages.travel_time import Timing
+from estimation.reidentify.records import TrafficSurvey, VehiclePairs
+from estimation.reidentify.stages.travel_time import TravelTimeModel
 from estimation.user_graph import attach
 from factors.core.geometry import Array
 from factors.core.manifolds import SCALAR
@@ -24,22 +24,22 @@ _VAGUE = 1e-2  # information on a quantity that neither lane measures
 
 
 @dataclass(frozen=True)
-class Evidence:
+class LinkStatistics:
     """What one link's probable matches say.
 
     Each of `pairs` has a `weight` in the travel time. Each of `compared` has `information` (a matrix) and a `pull`
     (information times estimate) on the difference of its two lanes' calibrations.
     """
 
-    timing: Timing
-    pairs: Pairs
+    timing: TravelTimeModel
+    pairs: VehiclePairs
     weight: Array
-    compared: Pairs
+    compared: VehiclePairs
     information: Array
     pull: Array
 
 
-def solve_stations(survey: Survey, evidence: Sequence[Evidence], recipe: Recipe[Any]) -> Solution | None:
+def solve_stations(survey: TrafficSurvey, evidence: Sequence[LinkStatistics], recipe: Recipe[Any]) -> Solution | None:
     problem = recipe.problem()
     knots = [found.timing.knots for found in evidence]
     first = np.concatenate([found.timing.delay for found in evidence])
@@ -52,7 +52,7 @@ def solve_stations(survey: Survey, evidence: Sequence[Evidence], recipe: Recipe[
     return solve(problem, recipe.solver) if problem.batches else None
 
 
-def lane_calibrations(survey: Survey, solution: Solution | None) -> Array:
+def lane_calibrations(survey: TrafficSurvey, solution: Solution | None) -> Array:
     if solution is None:
         return np.zeros((len(survey.lanes), _QUANTITIES))
     if "lane" in solution.state:
@@ -60,7 +60,7 @@ def lane_calibrations(survey: Survey, solution: Solution | None) -> Array:
     return solution["station"][[station for station, _ in survey.lanes]]
 
 
-def timings(evidence: Sequence[Evidence], solution: Solution | None) -> list[Timing]:
+def timings(evidence: Sequence[LinkStatistics], solution: Solution | None) -> list[TravelTimeModel]:
     """Each link's timing, with its solved profile."""
     if solution is None:
         return [found.timing for found in evidence]
@@ -72,7 +72,7 @@ def timings(evidence: Sequence[Evidence], solution: Solution | None) -> list[Tim
     return [found.timing.following(mean, doubt, found.pairs, found.weight) for found, mean, doubt in profiles]
 
 
-def _add_detectors(problem: Problem, survey: Survey) -> Variables:
+def _add_detectors(problem: Problem, survey: TrafficSurvey) -> Variables:
     """The calibration of each lane. Without `lane_calibration`, that is its station's."""
     station = problem.variables("station", stations.CALIBRATION, np.zeros((len(survey.stations), _QUANTITIES)))
     problem.add(stations.station_calibration, station=station)
@@ -86,7 +86,7 @@ def _add_detectors(problem: Problem, survey: Survey) -> Variables:
     return lane
 
 
-def _add_differences(problem: Problem, detectors: Variables, survey: Survey, found: Evidence) -> None:
+def _add_differences(problem: Problem, detectors: Variables, survey: TrafficSurvey, found: LinkStatistics) -> None:
     lane = survey.sightings.lane
     ends = np.column_stack([lane[found.compared.upstream], lane[found.compared.downstream]])
     for upstream, downstream in np.unique(ends, axis=0):
@@ -101,7 +101,7 @@ def _add_differences(problem: Problem, detectors: Variables, survey: Survey, fou
         )
 
 
-def _add_delays(problem: Problem, delay: Variables, found: Evidence) -> None:
+def _add_delays(problem: Problem, delay: Variables, found: LinkStatistics) -> None:
     timing, weight = found.timing, found.weight
     dt, measured = timing.knots[1] - timing.knots[0], timing.measured(found.pairs)
     interval, share = np.divmod((timing.t[found.pairs.upstream] - timing.knots[0]) / dt, 1)

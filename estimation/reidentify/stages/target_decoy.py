@@ -21,14 +21,14 @@ _OVERFIT, _LEAST_OVERFIT, _MOST_OVERFIT, _OVERFIT_SHARE = 2.0, 3.0, 15.0, 0.25
 
 
 @dataclass(frozen=True)
-class Null:
+class NullDistribution:
     """The decoys' costs by looks, rising, and the `share` of all pairs of different vehicles that each stands for."""
 
     cost: Array
     share: Array
 
     @classmethod
-    def of(cls, cost: Array, weight: Array) -> "Null":
+    def of(cls, cost: Array, weight: Array) -> "NullDistribution":
         order = np.argsort(cost, kind="stable")
         return cls(cost[order], weight[order] / max(weight.sum(), 1e-300))
 
@@ -45,7 +45,7 @@ class Null:
 
 
 @dataclass(frozen=True)
-class ChanceTest:
+class TargetDecoyTest:
     """How many of a link's pairs would be declared if they had no rivals: as `found`, and as `expected` by chance.
 
     There is a count for each of the `MARGINS` by which they would be.

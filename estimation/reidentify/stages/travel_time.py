@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from estimation.reidentify.records import Link, Pairs, Profile, Survey
+from estimation.reidentify.records import Link, TrafficSurvey, TravelTimeProfile, VehiclePairs
 from factors.core.geometry import Array
 from factors.reidentify.same_vehicle import arrival_densities
 
@@ -16,7 +16,7 @@ _MOST_LEVERAGE = 0.75  # between knots the profile's variance is overstated, and
 
 
 @dataclass(frozen=True)
-class Timing:
+class TravelTimeModel:
     """A delay is the log of the travel time over that at the speed limit.
 
     `delay` and `variance` are the profile, at `knots` in the time of departure. `forecast` and `doubt` are the same for
@@ -40,8 +40,8 @@ class Timing:
 
     @classmethod
     def first_guess(
-        cls, survey: Survey, link: Link, priors: Mapping[str, float], covariates: Array, spacing: float
-    ) -> "Timing":
+        cls, survey: TrafficSurvey, link: Link, priors: Mapping[str, float], covariates: Array, spacing: float
+    ) -> "TravelTimeModel":
         t, departures = survey.sightings.t, survey.sightings.t[survey.sightings.at(link.upstream)]
         spacing = max(spacing, np.ptp(departures) / _MOST_KNOTS)
         knots = departures[0] + spacing * np.arange(max(np.ptp(departures) // spacing + 2, 3))
@@ -50,12 +50,12 @@ class Timing:
         slopes, spread, stopping = np.zeros((2, covariates.shape[1])), priors["first_spread"], priors["usual_stopping"]
         return cls(link, t, priors, covariates, knots, *profile, *each, slopes, spread, 2 * stopping)
 
-    def expected(self, pairs: Pairs) -> tuple[Array, Array]:
+    def expected(self, pairs: VehiclePairs) -> tuple[Array, Array]:
         """Travel times without a stop, and the sigma of their logs. The two sides broadcast against each other."""
         seconds = self.link.free_time * np.exp(self.forecast[pairs.upstream] + self._personal(pairs))
         return seconds, np.sqrt(self.spread**2 + self.doubt[pairs.upstream])
 
-    def refitted(self, pairs: Pairs, probability: Array) -> tuple["Timing", Array]:
+    def refitted(self, pairs: VehiclePairs, probability: Array) -> tuple["TravelTimeModel", Array]:
         """One step of expectation-maximisation for all but the profile; also each pair's weight in the profile."""
         seconds, (expected, sigma) = self._seconds(pairs), self.expected(pairs)
         tail, usual_spread, usual_stopping = (self.priors[name] for name in ("tail", "usual_spread", "usual_stopping"))
@@ -73,7 +73,7 @@ class Timing:
         stopping = stops / (probability.sum() + 10 * _PRIOR_PAIRS)
         return replace(self, slopes=slopes.reshape(2, -1), spread=float(spread), stopping=stopping), weight
 
-    def following(self, delay: Array, variance: Array, pairs: Pairs, weight: Array) -> "Timing":
+    def following(self, delay: Array, variance: Array, pairs: VehiclePairs, weight: Array) -> "TravelTimeModel":
         """With the profile that these weighted pairs gave."""
         mean, doubt = np.interp(self.t, self.knots, delay), np.interp(self.t, self.knots, variance)
         leverage = weight * doubt[pairs.upstream] / self.spread**2
@@ -83,18 +83,20 @@ class Timing:
         pull = np.bincount(pairs.upstream, leverage * (self.measured(pairs) - mean[pairs.upstream]), len(mean))
         return replace(self, delay=delay, variance=variance, forecast=mean - pull / rest, doubt=doubt / rest)
 
-    def measured(self, pairs: Pairs) -> Array:
+    def measured(self, pairs: VehiclePairs) -> Array:
         """The delay that each pair shows, without its vehicle's own part."""
         return np.log(self._seconds(pairs) / self.link.free_time) - self._personal(pairs)
 
-    def profile(self) -> Profile:
+    def profile(self) -> TravelTimeProfile:
         seconds = self.link.free_time * np.exp(self.delay)
-        return Profile(self.knots, seconds, seconds * np.sqrt(np.where(self.variance > 0, self.variance, np.nan)))
+        return TravelTimeProfile(
+            self.knots, seconds, seconds * np.sqrt(np.where(self.variance > 0, self.variance, np.nan))
+        )
 
-    def _seconds(self, pairs: Pairs) -> Array:
+    def _seconds(self, pairs: VehiclePairs) -> Array:
         return self.t[pairs.downstream] - self.t[pairs.upstream]
 
-    def _personal(self, pairs: Pairs) -> Array:
+    def _personal(self, pairs: VehiclePairs) -> Array:
         return self.covariates[pairs.upstream] @ self.slopes[0] + self.covariates[pairs.downstream] @ self.slopes[1]
 
 

@@ -4,7 +4,15 @@ import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
 from estimation import progress
-from estimation.reidentify.records import CAR, LOOP, MULTI_UNIT, SINGLE_UNIT, UNKNOWN, Pairs, Survey
+from estimation.reidentify.records import (
+    CAR,
+    LOOP_LENGTH,
+    MULTI_UNIT,
+    SINGLE_UNIT,
+    UNKNOWN,
+    TrafficSurvey,
+    VehiclePairs,
+)
 from factors.core.geometry import Array, Indices
 
 LONGEST_CAR, LONGEST_SINGLE_UNIT = 6.5, 13.0  # m
@@ -17,7 +25,7 @@ _NEIGHBOURS, _POOLED = 30, 10  # vehicles: the width of the smoothing that follo
 _STEP, _WIDEST_SHIFT = 0.01, 150  # of log durations; the latter in steps
 
 
-def occupied_length(survey: Survey) -> Array:
+def occupied_length(survey: TrafficSurvey) -> Array:
     """Duration times speed: the vehicle's length and a loop of the usual one. NaN if it halted on the loop.
 
     Without a speed, the traffic's stands in: the limit in free flow, and less in queues.
@@ -38,7 +46,7 @@ def occupied_length(survey: Survey) -> Array:
         else:
             speed = np.mean(limits) * np.exp(-_slowdown(np.log(duration[rows])))
         occupied[rows] = duration[rows] * speed
-    return np.where(occupied < longest, np.maximum(occupied - seen.loop + LOOP, LOOP / 2), np.nan)
+    return np.where(occupied < longest, np.maximum(occupied - seen.loop + LOOP_LENGTH, LOOP_LENGTH / 2), np.nan)
 
 
 def _slowdown(log_duration: Array) -> Array:
@@ -56,14 +64,14 @@ def _slowdown(log_duration: Array) -> Array:
     return _STEP * (level - np.quantile(level, 0.2))
 
 
-def lengths(survey: Survey, occupied: Array) -> Array:
+def lengths(survey: TrafficSurvey, occupied: Array) -> Array:
     """The measured length, else one from the axles, else one from the loop."""
     seen = survey.sightings
     length = np.where(np.isfinite(seen.length), seen.length, seen.wheelbase + _OVERHANGS)
-    return np.where(np.isfinite(length), length, np.maximum(occupied - LOOP, 1.0))
+    return np.where(np.isfinite(length), length, np.maximum(occupied - LOOP_LENGTH, 1.0))
 
 
-def reconciled(survey: Survey, length: Array, matches: Pairs) -> Array:
+def reconciled(survey: TrafficSurvey, length: Array, matches: VehiclePairs) -> Array:
     """The lengths, once the matches have shown more of them.
 
     On a short link, a vehicle's own travel time gives its speed over a loop.
@@ -94,7 +102,7 @@ def reconciled(survey: Survey, length: Array, matches: Pairs) -> Array:
     return length
 
 
-def classify(survey: Survey, length: Array) -> Indices:
+def classify(survey: TrafficSurvey, length: Array) -> Indices:
     """By length, or by axles or weight without one; where a vehicle was weighed, that says whether it is a car."""
     seen, weighed = survey.sightings, np.isfinite(survey.sightings.gross_weight)
     by_parts = np.where(np.isfinite(seen.axles), seen.axles > 3, seen.gross_weight > _HEAVIEST_SINGLE_UNIT)

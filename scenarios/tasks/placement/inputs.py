@@ -13,7 +13,7 @@ from pydantic import ConfigDict, Field, model_validator
 from estimation import progress
 from estimation.errors import UnusableDataError
 from estimation.placement.records import Demand, captured
-from estimation.placement.stages.routing import Roads, RouteChoice, make_routes
+from estimation.placement.stages.routing import RoadNetwork, RouteChoice, make_routes
 from factors.core.geometry import Mask
 from factors.core.settings import Settings
 from factors.core.units import Quantity
@@ -96,14 +96,14 @@ class PlacementInputs(Settings):
 
 
 @dataclass(frozen=True)
-class ReadDemand(Demand):
+class DemandInput(Demand):
     """The demand, with what the methods need not know: the table of routes, and what there is to draw.
 
     `lost` is the flow of the trips that no path serves.
     """
 
     table: pd.DataFrame
-    roads: Roads | None
+    roads: RoadNetwork | None
     places: dict[str, tuple[float, float]]
     lost: float = 0.0
 
@@ -115,16 +115,16 @@ class _Routes:
     table: pd.DataFrame
     links: list[str]
     paths: list[list[int]]
-    roads: Roads | None = None
+    roads: RoadNetwork | None = None
     connectors: Sequence[int] = ()
     lost: float = 0.0
 
 
-def read_demand(inputs: PlacementInputs) -> ReadDemand:
+def read_demand(inputs: PlacementInputs) -> DemandInput:
     started = time.monotonic()
     routes = _from_tntp(inputs.tntp) if inputs.tntp else _from_table(inputs.routes, inputs.link_separator)
     table = routes.table.reset_index(drop=True)
-    demand = ReadDemand(
+    demand = DemandInput(
         routes.links,
         routes.paths,
         table.groupby(_PAIR, sort=False).ngroup().to_numpy(),
@@ -213,7 +213,7 @@ def _places(source: TableSource) -> dict[str, tuple[float, float]]:
     return {node: (x, y) for node, x, y in zip(frame["node"], frame["x"], frame["y"], strict=True)}
 
 
-def read_sensors(source: TableSource, demand: ReadDemand) -> Mask:
+def read_sensors(source: TableSource, demand: DemandInput) -> Mask:
     table = read_table(source, [Column("link", text=True)])
     table.refuse(~table.frame["link"].isin(demand.links).to_numpy(), "link", "no route uses '{cell}'; correct the row")
     return np.isin(demand.links, table.frame["link"].tolist())

@@ -9,7 +9,7 @@ from scipy.sparse.linalg import eigsh
 from scipy.spatial.distance import cdist
 
 from factors.core.geometry import Array
-from scenarios.tasks.placement.inputs import ReadDemand
+from scenarios.tasks.placement.inputs import DemandInput
 
 Node = str | tuple[str, int]
 """A named node, or the tail or head of a link."""
@@ -18,7 +18,7 @@ _FEW_NODES, _MOST_NODES = 250, 2000  # for Kamada and Kawai's layout, and for th
 _MAJORISATIONS = 30
 
 
-def link_ends(demand: ReadDemand) -> list[tuple[Node, Node]]:
+def link_ends(demand: DemandInput) -> list[tuple[Node, Node]]:
     if demand.roads:
         return [(str(tail), str(head)) for tail, head in zip(demand.roads.tail, demand.roads.head, strict=True)]
     joints = nx.Graph()

@@ -11,13 +11,13 @@ from factors.core.geometry import Mask
 from scenarios.report import style
 from scenarios.report.parts import Listing, Plot, Section
 from scenarios.tasks.placement import layout
-from scenarios.tasks.placement.inputs import ReadDemand
+from scenarios.tasks.placement.inputs import DemandInput
 
 _MOST_LABELS, _MOST_NODES_WITH_LABELS = 40, 300
 _MARKERS = "osD^vP*X"
 
 
-def sections(demand: ReadDemand, estimates: Mapping[str, Placement], reference: Mask | None) -> Iterator[Section]:
+def sections(demand: DemandInput, estimates: Mapping[str, Placement], reference: Mask | None) -> Iterator[Section]:
     name, found = next(iter(estimates.items()))
     chosen = {name: one.sensors for name, one in estimates.items()}
     chosen |= {} if reference is None else {"(reference)": reference}
@@ -39,7 +39,7 @@ def _verdict(name: str, found: Placement) -> str:
     )
 
 
-def _network(demand: ReadDemand, name: str, sensors: Mask) -> Plot:
+def _network(demand: DemandInput, name: str, sensors: Mask) -> Plot:
     ends = layout.link_ends(demand)
     places = layout.positions(ends, demand.places)
     lines = np.array([(places[tail], places[head]) for tail, head in ends])
@@ -84,12 +84,12 @@ def _network(demand: ReadDemand, name: str, sensors: Mask) -> Plot:
     return Plot("network", figure, f"The links that {name} chose. Wider lines carry more flow.{schematic}")
 
 
-def _shares(demand: ReadDemand, placements: list[Mask]) -> np.ndarray:
+def _shares(demand: DemandInput, placements: list[Mask]) -> np.ndarray:
     """OD flow and route flow, in percent of all flow."""
     return 100 * np.array([demand.flows(sensors) for sensors in placements]).reshape(-1, 2).T / demand.flow.sum()
 
 
-def _budgets(demand: ReadDemand, name: str, found: Placement) -> Plot:
+def _budgets(demand: DemandInput, name: str, found: Placement) -> Plot:
     figure, (axes,) = style.figure(3.2)
     od, route = _shares(demand, list(found.by_budget.values()))
     both = (demand.od_weight * od + demand.route_weight * route) / (demand.od_weight + demand.route_weight)
@@ -104,7 +104,7 @@ def _budgets(demand: ReadDemand, name: str, found: Placement) -> Plot:
     return Plot("budget", figure, f"What {name} captures with other budgets. Those come from shorter searches.")
 
 
-def _tradeoff(demand: ReadDemand, found: Placement, chosen: Mapping[str, Mask]) -> Plot:
+def _tradeoff(demand: DemandInput, found: Placement, chosen: Mapping[str, Mask]) -> Plot:
     figure, (axes,) = style.figure(3.8)
     points = np.unique(_shares(demand, [found.sensors, *found.by_weight.values()]).T, axis=0)
     beaten = [((points >= point).all(axis=1) & (points > point).any(axis=1)).any() for point in points]

@@ -8,10 +8,10 @@ import pandas as pd
 
 from estimation.placement.records import Placement, captured
 from factors.core.geometry import Mask
-from scenarios.tasks.placement.inputs import ReadDemand
+from scenarios.tasks.placement.inputs import DemandInput
 
 
-def tables_of(demand: ReadDemand, found: Placement) -> dict[str, pd.DataFrame]:
+def tables_of(demand: DemandInput, found: Placement) -> dict[str, pd.DataFrame]:
     pairs, routes = captured(demand.ends, demand.routes, found.sensors)
     links = {"link": demand.links, "existing": demand.existing.astype(int), "flow": demand.flow @ demand.routes}
     tables = {
@@ -25,7 +25,7 @@ def tables_of(demand: ReadDemand, found: Placement) -> dict[str, pd.DataFrame]:
     return tables
 
 
-def _curve(demand: ReadDemand, key: str, placements: Mapping[Any, Mask]) -> pd.DataFrame:
+def _curve(demand: DemandInput, key: str, placements: Mapping[Any, Mask]) -> pd.DataFrame:
     rows = [
         (at, *demand.flows(sensors), " ".join(np.array(demand.links)[sensors])) for at, sensors in placements.items()
     ]

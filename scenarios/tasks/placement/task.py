@@ -8,7 +8,7 @@ import numpy as np
 
 from estimation.placement.checks import check_placement
 from estimation.placement.methods import METHODS
-from estimation.placement.records import Claim, Placement, captured
+from estimation.placement.records import KeyLinkClaim, Placement, captured
 from factors.core.geometry import Mask
 from scenarios.files.writers import write_csv
 from scenarios.metrics.metric import Metric
@@ -16,7 +16,7 @@ from scenarios.readers.table import TableSource
 from scenarios.report.parts import Section
 from scenarios.simulators.road_grid import GridSimulation, simulate_routes
 from scenarios.tasks.base import Output, Task
-from scenarios.tasks.placement.inputs import PlacementInputs, ReadDemand, read_demand, read_sensors
+from scenarios.tasks.placement.inputs import DemandInput, PlacementInputs, read_demand, read_sensors
 from scenarios.tasks.placement.tables import tables_of
 
 _FREE = {
@@ -51,13 +51,13 @@ class PlacementTask(Task):
         "over_reference": Metric("", "The objective less the reference placement's.", "over reference")
     }
 
-    def read(self, inputs: PlacementInputs) -> ReadDemand:
+    def read(self, inputs: PlacementInputs) -> DemandInput:
         return read_demand(inputs)
 
-    def read_reference(self, reference: PlacementReference, data: ReadDemand) -> Mask:
+    def read_reference(self, reference: PlacementReference, data: DemandInput) -> Mask:
         return read_sensors(reference, data)
 
-    def output(self, data: ReadDemand, estimate: Placement) -> Output:
+    def output(self, data: DemandInput, estimate: Placement) -> Output:
         sensors = estimate.sensors
         pairs, routes = captured(data.ends, data.routes, sensors)
         metrics = {"sensors": sensors.sum(), "objective": data.objective(sensors), **_counts(data, pairs, routes)}
@@ -73,11 +73,11 @@ class PlacementTask(Task):
             tables_of(data, estimate), metrics=metrics, details=details, discrete_graph=estimate.graph, checks=checks
         )
 
-    def score(self, data: ReadDemand, estimate: Placement, reference: Mask) -> Mapping[str, float]:
+    def score(self, data: DemandInput, estimate: Placement, reference: Mask) -> Mapping[str, float]:
         return {"over_reference": data.objective(estimate.sensors) - data.objective(reference)}
 
     def sections(
-        self, data: ReadDemand, estimates: Mapping[str, Placement], reference: Mask | None
+        self, data: DemandInput, estimates: Mapping[str, Placement], reference: Mask | None
     ) -> Iterable[Section]:
         from scenarios.tasks.placement import report  # Matplotlib is slow to import
 
@@ -88,11 +88,11 @@ class PlacementTask(Task):
         return {"inputs": {"routes": f"{prefix}routes.csv", "budget": settings.budget}}
 
 
-def _counts(demand: ReadDemand, pairs: Mask, routes: Mask) -> dict[str, Any]:
+def _counts(demand: DemandInput, pairs: Mask, routes: Mask) -> dict[str, Any]:
     flows = {"od_flow": demand.pair_flow @ pairs, "route_flow": demand.flow @ routes}
     return flows | {"od_pairs": pairs.sum(), "routes": routes.sum()}
 
 
-def _key_links(demand: ReadDemand, claim: Claim) -> dict[str, Any]:
+def _key_links(demand: DemandInput, claim: KeyLinkClaim) -> dict[str, Any]:
     names = np.array(demand.links)
     return {"od_key_links": names[claim.od_keys], "route_key_links": names[claim.route_keys]}

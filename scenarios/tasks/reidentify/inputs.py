@@ -9,7 +9,7 @@ import pandas as pd
 from pydantic import ConfigDict, Field, ValidationInfo, field_validator
 
 from estimation.errors import UnusableDataError, apart
-from estimation.reidentify.records import Link, Pairs, Sightings, Survey
+from estimation.reidentify.records import Link, Sightings, TrafficSurvey, VehiclePairs
 from factors.core.geometry import Array
 from factors.core.settings import Settings
 from factors.core.units import Quantity
@@ -66,7 +66,7 @@ class ReidentifyInputs(Settings):
 
 
 @dataclass(frozen=True)
-class Traffic(Survey):
+class Traffic(TrafficSurvey):
     """A survey, with what the methods need not know."""
 
     interval: float
@@ -99,7 +99,9 @@ def read_traffic(inputs: ReidentifyInputs) -> Traffic:
     ]
     for link in links:
         _require_one_clock(seen, link, names)
-    known = read_pairs(read_table(inputs.known, PAIR_COLUMNS), seen, names, links) if inputs.known else Pairs.none()
+    known = (
+        read_pairs(read_table(inputs.known, PAIR_COLUMNS), seen, names, links) if inputs.known else VehiclePairs.none()
+    )
     confusion = _confusion(inputs.confusion, list(bodies), inputs.body_accuracy)
     return Traffic(names, list(lanes), list(bodies), seen, links, known, confusion, inputs.interval)
 

@@ -10,14 +10,16 @@ from scenarios.report import style
 from scenarios.report.parts import Listing, Plot, Section
 from scenarios.tasks.reidentify import tables
 from scenarios.tasks.reidentify.inputs import Traffic
-from scenarios.tasks.reidentify.scoring import BINS, Truth
+from scenarios.tasks.reidentify.scoring import BINS, TrueMatches
 
 _MOST_PANELS, _MOST_POINTS = 8, 5000
 _LONG_LINK = 120.0  # s
 _HOURS = "hours from the first vehicle"
 
 
-def sections(traffic: Traffic, estimates: Mapping[str, Reidentification], truth: Truth | None) -> Iterator[Section]:
+def sections(
+    traffic: Traffic, estimates: Mapping[str, Reidentification], truth: TrueMatches | None
+) -> Iterator[Section]:
     name, found = next(iter(estimates.items()))
     yield Section("Matches", [_links(traffic, name, found), _probabilities(estimates, truth)])
     yield Section("Travel time", [_travel_times(traffic, name, found, truth)])
@@ -41,7 +43,7 @@ def _links(traffic: Traffic, name: str, found: Reidentification) -> Listing:
     return Listing(pd.DataFrame(rows, columns=columns), f"Vehicles at both ends of each link, and {name}'s matches.")
 
 
-def _probabilities(estimates: Mapping[str, Reidentification], truth: Truth | None) -> Plot:
+def _probabilities(estimates: Mapping[str, Reidentification], truth: TrueMatches | None) -> Plot:
     figure, axes = style.figure(3.0, 1, 2 if truth else 1)
     for (name, found), colour in zip(estimates.items(), style.colours(estimates).values(), strict=True):
         label = style.literal(name)
@@ -61,7 +63,7 @@ def _probabilities(estimates: Mapping[str, Reidentification], truth: Truth | Non
     return Plot("probabilities", figure, f"How sure each method is of its pairs.{honest}")
 
 
-def _travel_times(traffic: Traffic, name: str, found: Reidentification, truth: Truth | None) -> Plot:
+def _travel_times(traffic: Traffic, name: str, found: Reidentification, truth: TrueMatches | None) -> Plot:
     links, start, cars = traffic.links[:_MOST_PANELS], traffic.sightings.t.min(), tables.are_cars(found)
     figure, axes = style.figure(0.8 + 2.0 * len(links), len(links), sharex=True)
     for panel, link in zip(axes, links, strict=True):

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from estimation.reidentify.records import NOBODY, Pairs, Reidentification
+from estimation.reidentify.records import NO_PARTNER, Reidentification, VehiclePairs
 from factors.core.geometry import Mask
 from scenarios.errors import InputError
 from scenarios.metrics.metric import Metric
@@ -37,18 +37,18 @@ class ReidentifyReference(TableSource):
 
 
 @dataclass(frozen=True)
-class Truth:
+class TrueMatches:
     """`pairs` are the scored trucks that have a partner. The masks are over all sightings."""
 
-    pairs: Pairs
+    pairs: VehiclePairs
     scored: Mask
     car: Mask
 
-    def counts(self, pairs: Pairs) -> Mask:
+    def counts(self, pairs: VehiclePairs) -> Mask:
         return self.scored[pairs.downstream] & ~(self.car[pairs.upstream] & self.car[pairs.downstream])
 
 
-def read_truth(given: ReidentifyReference, traffic: Traffic) -> Truth:
+def read_truth(given: ReidentifyReference, traffic: Traffic) -> TrueMatches:
     """Only listed vehicles are scored, and none that is in `known` or has 0 in an optional column `scored`."""
     seen, table = traffic.sightings, read_table(given, [*PAIR_COLUMNS, Column("scored", required=False)])
     pairs, (scored, car) = read_pairs(table, seen, traffic.stations, traffic.links), np.zeros((2, len(seen)), bool)
@@ -56,13 +56,13 @@ def read_truth(given: ReidentifyReference, traffic: Traffic) -> Truth:
     scored[traffic.known.downstream] = False
     if given.cars:
         car[read_vehicles(read_table(given.cars, VEHICLE_COLUMNS), seen, traffic.stations)] = True
-    common = pairs[(pairs.upstream != NOBODY) & scored[pairs.downstream] & ~car[pairs.downstream]]
+    common = pairs[(pairs.upstream != NO_PARTNER) & scored[pairs.downstream] & ~car[pairs.downstream]]
     if len(common) == 0:
         raise InputError("no pair of trucks is left to score; list some that are not in `known`", given.path)
-    return Truth(common, scored, car)
+    return TrueMatches(common, scored, car)
 
 
-def figures(traffic: Traffic, found: Reidentification, truth: Truth) -> dict[str, float]:
+def score_matches(traffic: Traffic, found: Reidentification, truth: TrueMatches) -> dict[str, float]:
     counted = truth.counts(found.matches)
     pairs, stated = found.matches[counted], found.probability[counted]
     right = pairs.among(truth.pairs)

@@ -3,14 +3,14 @@
 import numpy as np
 import pandas as pd
 
-from estimation.reidentify.records import CAR, CLASSES, NOBODY, Pairs, Reidentification
+from estimation.reidentify.records import CAR, CLASSES, NO_PARTNER, Reidentification, VehiclePairs
 from factors.core.geometry import Mask
 from scenarios.tasks.reidentify.inputs import Traffic
 
 HOUR = 3600.0
 
 
-def journeys(traffic: Traffic, pairs: Pairs) -> pd.DataFrame:
+def journeys(traffic: Traffic, pairs: VehiclePairs) -> pd.DataFrame:
     """Each pair's link, time of departure and travel time."""
     seen, names = traffic.sightings, np.array(traffic.stations, dtype=object)
     ends = {"from": names[seen.station[pairs.upstream]], "to": names[seen.station[pairs.downstream]]}
@@ -25,7 +25,7 @@ def matches(traffic: Traffic, found: Reidentification) -> pd.DataFrame:
     return frame.iloc[np.argsort(pairs.downstream, kind="stable")].reset_index(drop=True)
 
 
-def by_interval(traffic: Traffic, pairs: Pairs) -> pd.DataFrame:
+def by_interval(traffic: Traffic, pairs: VehiclePairs) -> pd.DataFrame:
     """Per link and interval of departure: the number of pairs, and their mean and median travel time."""
     frame = journeys(traffic, pairs)
     frame["t"] = frame["t"] // traffic.interval * traffic.interval
@@ -57,11 +57,11 @@ def travel_times(traffic: Traffic, found: Reidentification) -> pd.DataFrame:
 def path_flows(traffic: Traffic, found: Reidentification) -> pd.DataFrame:
     """Matches chained into trips, counted by route, class, body and the hour in which they began."""
     seen, pairs, names = traffic.sightings, found.matches, np.array(traffic.stations, dtype=object)
-    successor = np.full(len(seen), NOBODY)
+    successor = np.full(len(seen), NO_PARTNER)
     successor[pairs.upstream] = pairs.downstream
     first = np.setdiff1d(pairs.upstream, pairs.downstream)
     route, here = names[seen.station[first]], successor[first]
-    while (going := here != NOBODY).any():
+    while (going := here != NO_PARTNER).any():
         route[going] += " > " + names[seen.station[here[going]]]
         here[going] = successor[here[going]]
     trips = {

@@ -12,7 +12,7 @@ from scenarios.simulators.trucks import TruckSimulation, write_trucks
 from scenarios.tasks.base import Output, Task
 from scenarios.tasks.reidentify import tables
 from scenarios.tasks.reidentify.inputs import ReidentifyInputs, Traffic, read_traffic
-from scenarios.tasks.reidentify.scoring import METRICS, ReidentifyReference, Truth, figures, read_truth
+from scenarios.tasks.reidentify.scoring import METRICS, ReidentifyReference, TrueMatches, read_truth, score_matches
 
 
 class ReidentifyTask(Task):
@@ -28,7 +28,7 @@ class ReidentifyTask(Task):
     def read(self, inputs: ReidentifyInputs) -> Traffic:
         return read_traffic(inputs)
 
-    def read_reference(self, reference: ReidentifyReference, data: Traffic) -> Truth:
+    def read_reference(self, reference: ReidentifyReference, data: Traffic) -> TrueMatches:
         return read_truth(reference, data)
 
     def output(self, data: Traffic, estimate: Reidentification) -> Output:
@@ -43,11 +43,11 @@ class ReidentifyTask(Task):
             checks=estimate.checks,
         )
 
-    def score(self, data: Traffic, estimate: Reidentification, reference: Truth) -> Mapping[str, float]:
-        return figures(data, estimate, reference)
+    def score(self, data: Traffic, estimate: Reidentification, reference: TrueMatches) -> Mapping[str, float]:
+        return score_matches(data, estimate, reference)
 
     def sections(
-        self, data: Traffic, estimates: Mapping[str, Reidentification], reference: Truth | None
+        self, data: Traffic, estimates: Mapping[str, Reidentification], reference: TrueMatches | None
     ) -> Iterable[Section]:
         from scenarios.tasks.reidentify import report  # Matplotlib is slow to import
 

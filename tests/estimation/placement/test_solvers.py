@@ -11,7 +11,7 @@ from estimation.placement.records import Demand
 from estimation.placement.stages import discrete_graph
 from estimation.placement.stages.annealing import Annealer
 from estimation.placement.stages.clauses import clauses_of
-from estimation.placement.stages.milp import Programme
+from estimation.placement.stages.milp import PlacementMilp
 from estimation.placement.stages.objective import objective_of
 
 LINKS = 8
@@ -44,7 +44,7 @@ def test_elimination_annealing_and_highs_find_the_optimum(seed):
     best = max(by_definition(demand, existing | new) for new in choices)
     objective = objective_of(demand, GRAPH.recipe())
     clauses, sites = clauses_of(objective), (objective.link_value, objective.free, objective.budget)
-    solved = Programme.of(clauses, *sites).solve(10)
+    solved = PlacementMilp.of(clauses, *sites).solve(10)
     answers = {
         "elimination": discrete_graph.by_elimination(objective, clauses),
         "annealing": Annealer(objective).anneal(100, 4, math.inf)[0],
@@ -56,4 +56,4 @@ def test_elimination_annealing_and_highs_find_the_optimum(seed):
         assert links >= existing and links - existing in choices, name
         assert by_definition(demand, links) == pytest.approx(best) == demand.objective(sensors), name
     assert solved.bound == pytest.approx(best)
-    assert Programme.of(clauses.shortest(12), *sites).relax(10).bound >= best * (1 - 1e-7)
+    assert PlacementMilp.of(clauses.shortest(12), *sites).relax(10).bound >= best * (1 - 1e-7)

@@ -3,23 +3,23 @@ import pytest
 from scipy.stats import multivariate_t
 
 from estimation.graph import Term
-from estimation.reidentify.records import Pairs
+from estimation.reidentify.records import VehiclePairs
 from estimation.reidentify.stages import fusion, noise, signatures
-from estimation.reidentify.stages.features import Trait
+from estimation.reidentify.stages.features import Feature
 from factors.reidentify.same_vehicle import arrival_densities, same_weights
 
 
 def trait_of(values, tangents, variances):
     size, shared = tangents.shape[1:]
     arrays = values.astype(np.float32), tangents.astype(np.float32)
-    return Trait(Term.of(same_weights), *arrays, variances, slice(0, shared), np.ones(size))
+    return Feature(Term.of(same_weights), *arrays, variances, slice(0, shared), np.ones(size))
 
 
 def test_the_cost_is_scipys_student_density_over_the_shared_elements():
     rng = np.random.default_rng(0)
     values, tangents, variances = rng.normal(size=(8, 5)), rng.normal(size=(8, 5, 2)), rng.uniform(0.2, 2, 7)
     values[1, 3:] = values[6, 4] = values[7] = np.nan
-    costs = trait_of(values, tangents, variances).cost(Pairs(np.arange(4), np.arange(4, 8)), variances)
+    costs = trait_of(values, tangents, variances).cost(VehiclePairs(np.arange(4), np.arange(4, 8)), variances)
     for first in range(3):
         difference, mean = values[first + 4] - values[first], (tangents[first] + tangents[first + 4]) / 2
         both = np.isfinite(difference)
@@ -36,7 +36,7 @@ def test_the_noise_is_recovered_from_matches():
     variances = trait.variances
     for _ in range(10):
         variances = noise.fit_variances(
-            trait, Pairs(np.arange(count), count + np.arange(count)), np.ones(count), variances
+            trait, VehiclePairs(np.arange(count), count + np.arange(count)), np.ones(count), variances
         )
     np.testing.assert_allclose(np.sqrt(variances), sigmas, rtol=0.15)
 
@@ -46,7 +46,7 @@ def test_fusion_finds_the_true_likelihood_ratio_of_evidence_counted_twice():
 
     def sample(x):
         cost = 4.5 - 3 * x  # N(3, 1) against N(0, 1)
-        return fusion.Sample({"a": cost, "b": cost + 7}, np.zeros(len(x), dtype=int), np.ones(len(x)))
+        return fusion.CostSample({"a": cost, "b": cost + 7}, np.zeros(len(x), dtype=int), np.ones(len(x)))
 
     fused, probe = (
         fusion.fit(sample(rng.normal(3, 1, 1000)), sample(rng.normal(0, 1, count)), 1),

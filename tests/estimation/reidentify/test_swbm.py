@@ -5,8 +5,8 @@ from sklearn.tree import DecisionTreeClassifier
 from estimation.reidentify.baselines import densities
 from estimation.reidentify.baselines.candidates import inliers
 from estimation.reidentify.baselines.matching import remove_duplicates
-from estimation.reidentify.baselines.transformation import Bank
-from estimation.reidentify.records import Pairs
+from estimation.reidentify.baselines.transformation import SignatureAligner
+from estimation.reidentify.records import VehiclePairs
 from estimation.reidentify.stages.signatures import AXIS
 
 
@@ -14,7 +14,9 @@ def test_the_transformation_undoes_a_shift_a_stretch_and_a_lift():
     def shape(x):
         return np.exp(-(((x - 0.35) / 0.08) ** 2)) + 0.6 * np.exp(-(((x - 0.65) / 0.06) ** 2))
 
-    same, other = Bank(np.array([shape(AXIS), shape(1 - AXIS)])).fitted(np.arange(2), shape(1.08 * AXIS - 0.06) + 0.1)
+    same, other = SignatureAligner(np.array([shape(AXIS), shape(1 - AXIS)])).fitted(
+        np.arange(2), shape(1.08 * AXIS - 0.06) + 0.1
+    )
     assert np.abs(same).max() < 0.03
     assert np.abs(other).max() > 0.25
 
@@ -23,7 +25,7 @@ def test_the_transformation_finds_a_shift_and_a_stretch_between_the_grids_points
     def shape(x):
         return np.tanh((x - 0.25) / 0.08) / 2 - np.tanh((x - 0.7) / 0.08) / 2
 
-    bank = Bank(np.array([shape(AXIS), np.full(len(AXIS), np.nan), np.ones(len(AXIS))]))
+    bank = SignatureAligner(np.array([shape(AXIS), np.full(len(AXIS), np.nan), np.ones(len(AXIS))]))
     same, missing, flat = bank.fitted(np.arange(3), shape(AXIS + 0.01))
     assert np.abs(same).max() < 0.005  # half a step on this flank is 0.06
     assert np.abs(bank.fitted(np.arange(1), shape(1.02 * AXIS - 0.03))).max() < 0.005
@@ -52,6 +54,6 @@ def test_information_gain_is_that_of_a_decision_stump():
 
 
 def test_the_loser_of_a_duplicate_tries_its_next_candidate_unless_the_filter_stops_it():
-    pairs = Pairs(np.array([0, 1, 0, 0, 2, 3]), np.array([10, 10, 11, 12, 12, 12]))
+    pairs = VehiclePairs(np.array([0, 1, 0, 0, 2, 3]), np.array([10, 10, 11, 12, 12, 12]))
     strength = np.array([5.0, 4.0, 9.0, 6.0, -1.0, 3.0])
     assert list(remove_duplicates(pairs, np.arange(6), strength, strength > 0)) == [1, 2]

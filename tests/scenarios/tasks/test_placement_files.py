@@ -9,7 +9,7 @@ import pytest
 
 import scenarios
 from estimation import progress
-from estimation.placement.stages.routing import Roads, RouteChoice, make_routes
+from estimation.placement.stages.routing import RoadNetwork, RouteChoice, make_routes
 from scenarios.tasks.placement.inputs import PlacementInputs, read_demand
 
 PATHS = [[1, 11, 14, 18], [2, 35, 14, 18], [3, 22, 34], [3, 22, 14, 18], [2, 35, 34], [7]]
@@ -146,7 +146,9 @@ def test_making_routes_counts_towards_the_time_limit(tmp_path, monkeypatch):
 def test_the_shortest_paths_are_networkxs(seed):
     rng, graph = np.random.default_rng(seed), nx.gnm_random_graph(12, 30, seed, directed=True)
     tail, head = np.array(graph.edges).T + 1
-    roads = Roads(tail, head, rng.integers(0, 5, len(tail)).astype(float))  # with ties, and links that take no time
+    roads = RoadNetwork(
+        tail, head, rng.integers(0, 5, len(tail)).astype(float)
+    )  # with ties, and links that take no time
     graph = nx.DiGraph(
         (a, b, {"time": time}) for a, b, time in zip(tail.tolist(), head.tolist(), roads.time, strict=True)
     )

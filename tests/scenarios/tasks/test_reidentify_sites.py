@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import scenarios
-from estimation.reidentify.stages.target_decoy import Null
+from estimation.reidentify.stages.target_decoy import NullDistribution
 from scenarios.simulators.trucks import SPEED_LIMIT, TruckSimulation, simulate_trucks
 
 WEIGHED = ["weights", "spacings", "length", "speed"]
@@ -119,7 +119,7 @@ def test_a_few_common_vehicles_are_found_and_chance_is_counted():
 
 
 def test_a_likeness_is_worth_no_more_than_its_rarity():
-    null = Null.of(np.array([5.0, -30, 0]), np.array([900.0, 1, 99]))
+    null = NullDistribution.of(np.array([5.0, -30, 0]), np.array([900.0, 1, 99]))
     np.testing.assert_allclose(null.bounded(np.array([-40.0, -20, -3, 1])), [-40, np.log(1e-3), -3, 1])
 
 
