@@ -7,8 +7,8 @@ import numpy as np
 from estimation.placement.records import Demand, Placement, captured
 from estimation.self_check import Check
 
-_MOST_LOST, _MOST_HIDDEN = 0.05, 0.5  # shares of the flow
-_FEWEST_ROUTES = 10  # of which some must share a link
+_MAX_UNROUTED_SHARE, _MAX_HIDDEN_SHARE = 0.05, 0.5  # shares of the flow
+_MIN_ROUTES = 10  # of which some must share a link
 
 
 def check_placement(demand: Demand, found: Placement, lost: float) -> Iterator[Check]:
@@ -16,17 +16,17 @@ def check_placement(demand: Demand, found: Placement, lost: float) -> Iterator[C
     total = demand.flow.sum()
     share = lost / (total + lost)
     cause = "a network and trips of different models, closed links, or a wrong <FIRST THRU NODE>"
-    yield _check("trips", share <= _MOST_LOST, f"{share:.1%} of the trips have no route", cause)
+    yield _check("trips", share <= _MAX_UNROUTED_SHARE, f"{share:.1%} of the trips have no route", cause)
 
-    users = np.diff(demand.routes.tocsc().indptr)
-    finding = f"{np.sum(users > 1)} of the {np.sum(users > 0)} links in use lie on several routes"
+    route_count = np.diff(demand.routes.tocsc().indptr)
+    finding = f"{np.sum(route_count > 1)} of the {np.sum(route_count > 0)} links in use lie on several routes"
     cause = "lists of links that were not split into their ids; set `link_separator`"
-    yield _check("links", len(demand.flow) < _FEWEST_ROUTES or (users > 1).any(), finding, cause)
+    yield _check("links", len(demand.flow) < _MIN_ROUTES or (route_count > 1).any(), finding, cause)
 
     pairs, routes = captured(demand.ends, demand.routes, demand.road & ~demand.forbidden)
     hidden = 1 - demand.flow @ (pairs[demand.pair] | routes) / total
     finding = f"{max(hidden, 0):.1%} of the flow would escape sensors on every link that may have one"
-    yield _check("observable", hidden <= _MOST_HIDDEN, finding, "too many forbidden links, or routes listed twice")
+    yield _check("observable", hidden <= _MAX_HIDDEN_SHARE, finding, "too many forbidden links, or routes listed twice")
 
     od_flow, route_flow = demand.flows(found.sensors)
     finding = f"the sensors capture {od_flow / total:.1%} of the OD flow and {route_flow / total:.1%} of the route flow"

@@ -4,8 +4,9 @@ from functools import partial
 
 from estimation.graph import Term
 from estimation.method import Method
-from estimation.placement.baselines import KeyLinkOptions, place
-from estimation.placement.pipeline import OptimiserOptions, greedy, optimise
+from estimation.placement.baselines import KeyLinkOptions, greedy, place_on_key_links
+from estimation.placement.options import OptimiserOptions
+from estimation.placement.pipeline import optimise
 from factors.placement import sensor_sites
 
 _FAMILIES = (sensor_sites.od_capture, sensor_sites.route_capture, sensor_sites.sensor_budget, sensor_sites.fixed_sites)
@@ -26,7 +27,7 @@ MODELS = tuple(
     Method(
         f"model-{number}",
         f"The dissertation's model {number}: the greatest {aim} on key links.",
-        partial(place, number),
+        partial(place_on_key_links, number),
         options=KeyLinkOptions(),
     )
     for number, aim in enumerate(_MODELS, 1)

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from factors.core.geometry import Array, Indices, Mask
 
-_ROUNDING = 1e-7
+_GAP_TOLERANCE = 1e-7  # a smaller gap is rounding error
 
 
 def incidence(row: Indices, column: Indices, shape: tuple[int, int]) -> sparse.csr_array:
@@ -88,8 +88,8 @@ def captured(ends: sparse.csr_array, routes: sparse.csr_array, sensors: Mask) ->
     # Sums of random words tell sets apart: of a million routes, two collide in one call of thirty million.
     words = np.random.default_rng(0).integers(1, 2**64, len(sensors), dtype=np.uint64) * sensors
     sums = np.append(np.uint64(0), np.cumsum(words[routes.indices]))[routes.indptr]
-    _, kind, count = np.unique(seen := np.diff(sums), return_inverse=True, return_counts=True)
-    return ends @ ~sensors == 0, (seen != 0) & (count[kind] == 1)
+    _, group, count = np.unique(seen := np.diff(sums), return_inverse=True, return_counts=True)
+    return ends @ ~sensors == 0, (seen != 0) & (count[group] == 1)
 
 
 @dataclass(frozen=True)
@@ -125,4 +125,4 @@ class Placement:
         if self.bound is None:
             return np.nan
         share = (self.bound - self.value) / (abs(self.bound) or 1.0)
-        return share if share > _ROUNDING else 0.0
+        return share if share > _GAP_TOLERANCE else 0.0

@@ -3,9 +3,10 @@
 from estimation.graph import Term
 from estimation.method import Method
 from estimation.reidentify.baselines.candidates import CandidateOptions
-from estimation.reidentify.baselines.matching import ThresholdOptions, bayesian, fixed_threshold
+from estimation.reidentify.baselines.matching import ThresholdOptions, match_bayesian, match_by_threshold
 from estimation.reidentify.baselines.sources import SwbmOptions
-from estimation.reidentify.pipeline import MatcherOptions, match
+from estimation.reidentify.options import MatcherOptions
+from estimation.reidentify.pipeline import match
 from factors.reidentify import same_vehicle, stations
 
 _FAMILIES = (
@@ -42,21 +43,21 @@ GRAPH = Method(
 SWBM = Method(
     "swbm",
     "The dissertation's Selective Weighted Bayesian Model, trained on `known`.",
-    bayesian,
+    match_bayesian,
     options=SwbmOptions(),
 )
 
 EQUAL_WEIGHTS = Method(
     "equal-weights",
     "Naive Bayes on the same features, all weighted equally, trained on `known`.",
-    bayesian,
+    match_bayesian,
     options=CandidateOptions(),
 )
 
 FIXED_THRESHOLD = Method(
     "fixed-threshold",
     "The closest signature, if it is closer than a fixed threshold.",
-    fixed_threshold,
+    match_by_threshold,
     options=ThresholdOptions(),
 )
 

@@ -36,9 +36,9 @@ class Sightings(Columns):
     length: Array
     speed: Array
     duration: Array
-    weights: Array
-    spacings: Array
-    signature: Array
+    weights: Array  # (sightings, axles)
+    spacings: Array  # (sightings, axles - 1)
+    signature: Array  # (sightings, SAMPLES)
     loop: Array
     stated_weight: Array
     stated_axles: Array
@@ -54,14 +54,14 @@ class Sightings(Columns):
 
     @cached_property
     def gross_weight(self) -> Array:
-        return np.where(np.isfinite(self.weights).any(axis=1), _total(self.weights), self.stated_weight)
+        return np.where(np.isfinite(self.weights).any(axis=1), _sum_of_measured(self.weights), self.stated_weight)
 
     @cached_property
     def wheelbase(self) -> Array:
-        return _total(self.spacings)
+        return _sum_of_measured(self.spacings)
 
 
-def _total(parts: Array) -> Array:
+def _sum_of_measured(parts: Array) -> Array:
     return np.where(np.isfinite(parts).any(axis=1), np.nansum(parts, axis=1), np.nan)
 
 
@@ -76,7 +76,7 @@ class Link:
     path_flow: float | None = None
 
     @property
-    def free_time(self) -> float:
+    def free_flow_time(self) -> float:
         return self.distance / self.speed_limit
 
 
@@ -91,13 +91,7 @@ class VehiclePairs(Columns):
     def none(cls) -> "VehiclePairs":
         return cls(*np.empty((2, 0), np.intp))
 
-    def partners(self, sightings: int) -> Indices:
-        """Each sighting's upstream partner, or `NO_PARTNER`."""
-        partner = np.full(sightings, NO_PARTNER)
-        partner[self.downstream] = self.upstream
-        return partner
-
-    def first(self, order: Indices) -> Indices:
+    def best_per_vehicle(self, order: Indices) -> Indices:
         """The row of each downstream vehicle's first pair in this order."""
         return order[np.unique(self.downstream[order], return_index=True)[1]]
 
@@ -117,13 +111,13 @@ class TrafficSurvey:
     known: VehiclePairs
     confusion: Array
 
-    def on(self, link: Link, pairs: VehiclePairs) -> Mask:
+    def on_link(self, link: Link, pairs: VehiclePairs) -> Mask:
         """Which of the pairs join this link's stations."""
         station = self.sightings.station
         ends = (station[pairs.upstream] == link.upstream) & (station[pairs.downstream] == link.downstream)
         return ends & (pairs.upstream != NO_PARTNER)
 
-    def seconds(self, pairs: VehiclePairs) -> Array:
+    def travel_time(self, pairs: VehiclePairs) -> Array:
         return self.sightings.t[pairs.downstream] - self.sightings.t[pairs.upstream]
 
     def name(self, link: Link) -> str:
@@ -153,7 +147,7 @@ class StationBias:
 class Reidentification:
     """`matches` are the declared pairs; `best` holds each vehicle's best candidate, declared or not.
 
-    `chance` has, for each link, how many of its declared pairs chance likenesses would be expected to give.
+    `chance` has, for each link, how many of its declared pairs chance resemblances would be expected to give.
     """
 
     matches: VehiclePairs

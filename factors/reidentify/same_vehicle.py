@@ -1,6 +1,6 @@
 """Whether two sightings, at the two ends of a link, are one vehicle. Each candidate pair is a binary variable `match`.
 
-The families that compare the vehicles' looks are not independent, so each one's cost is raised to a fusion weight that
+The families that compare appearance are not independent, so each one's cost is raised to a fusion weight that
 the method fits. A scenario's `weight` multiplies that. Their sigmas are first guesses, which count as a few pairs
 when the sigmas are learnt from the matches, and reach a cost through its `distance` and `log_volume`.
 """
@@ -23,7 +23,7 @@ Share = Annotated[float, Quantity("", "Share of the true pairs that differ in th
 
 IMPOSSIBLE = 60.0
 """The cost of what a factor rules out."""
-_CONFIRMED = 20.0
+_CONTRADICTION_COST = 20.0  # nats, of going against `known`
 
 
 def student_cost(distance: Array, dimensions: Array, log_volume: Array | float, tail: float) -> Array:
@@ -190,9 +190,9 @@ def arrival_time(
 
 def arrival_densities(seconds: Array, expected: Array, spread: Array | float, tail: float) -> tuple[Array, Array]:
     """The density of a travel time without a stop, and with one; half of the stops outlast the drive itself."""
-    late = np.log(seconds / expected)
-    driving = np.exp(-student_cost((late / spread) ** 2, np.ones(1), np.log(spread), tail)) / seconds
-    return driving, 0.5 * (1 + np.tanh(late / spread)) * expected / seconds**2
+    residual = np.log(seconds / expected)
+    driving = np.exp(-student_cost((residual / spread) ** 2, np.ones(1), np.log(spread), tail)) / seconds
+    return driving, 0.5 * (1 + np.tanh(residual / spread)) * expected / seconds**2
 
 
 @factor
@@ -219,4 +219,4 @@ def one_partner(match: Choice, rival: Choice) -> Array:
 @factor
 def confirmed_pair(match: Choice, confirmed: Column) -> Array:
     """A pair in `known` is a match, and any pair that contradicts `known` is none. A weight under one doubts them."""
-    return _CONFIRMED * (match != confirmed)
+    return _CONTRADICTION_COST * (match != confirmed)

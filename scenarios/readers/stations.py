@@ -37,8 +37,8 @@ _ALIASES = {
     "duration": ("on_time", "occupancy_time"),
     "axles": ("axle_count", "num_axles", "n_axles", "number_of_axles", "no_of_axles"),
 }
-_PASSING = 0.1  # the quantile of durations that must be plausible: at a stop line, most vehicles may halt
-_MOST_LABELS = 200
+_DURATION_QUANTILE = 0.1  # the quantile of durations that must be plausible: at a stop line, most vehicles may halt
+_MAX_LABELS = 200
 _COLUMNS = (
     Column("id", required=False, text=True, aliases=_ALIASES["id"]),
     Column("t", "s"),
@@ -83,27 +83,25 @@ class Station:
 
 
 def read_station(name: str, source: StationSource) -> Station:
-    raw = _raw(name, source)
+    raw = _read_any_format(name, source)
     table = select(raw, _with_axle_columns(raw, source), _COLUMNS, note=True)
     if "id" not in table.frame:
         table = _with_ids(table, name)
     for column, wanted in (("site", source.site), ("direction", source.direction)):
-        table = _only(table, column, wanted)
+        table = _filter_rows(table, column, wanted)
     totals = table.frame["id"].str.casefold().isin(["total", "sum"]).to_numpy()
     table.refuse(totals, "id", "'{cell}' is a spreadsheet's sum, not a vehicle; remove the row")
     table = table.in_time_order()
-    table.refuse(
-        table.frame["id"].duplicated().to_numpy(), "id", "'{cell}' is used twice; give each passage its own id"
-    )
+    repeated = table.frame["id"].duplicated().to_numpy()
+    table.refuse(repeated, "id", "'{cell}' is used twice; give each passage its own id")
     for name in ("lane", "body"):
-        if name in table.frame and (count := table.frame[name].nunique()) > _MOST_LABELS:
+        if name in table.frame and (count := table.frame[name].nunique()) > _MAX_LABELS:
             raise InputError(f"column '{name}' has {count} different values; give a few labels, or drop it", table.path)
     measured = {quantity: _measurement(table, quantity) for quantity in _MEASURED}
     if source.loop_length != LOOP_LENGTH and not np.isfinite(measured["duration"]).any():
         raise InputError("no vehicle has a `duration` for `loop_length` to bear on; remove that key", table.path)
-    return Station(
-        table, measured | {"signature": _signatures(table), "loop": np.full((len(table), 1), source.loop_length)}
-    )
+    measured |= {"signature": _signatures(table), "loop": np.full((len(table), 1), source.loop_length)}
+    return Station(table, measured)
 
 
 def _with_axle_columns(raw: Table, source: StationSource) -> StationSource:
@@ -127,7 +125,7 @@ def _with_ids(table: Table, name: str) -> Table:
     return replace(table, frame=table.frame.assign(id=ids)).where(~repeats, "that repeat another")
 
 
-def _raw(name: str, source: StationSource) -> Table:
+def _read_any_format(name: str, source: StationSource) -> Table:
     content, path = read_bytes(source.path), source.path
     if not is_parquet(content):
         text = decode(content, path)
@@ -138,7 +136,7 @@ def _raw(name: str, source: StationSource) -> Table:
     return raw_table(content, path, names_of(source, _COLUMNS))
 
 
-def _only(table: Table, column: str, wanted: str | None) -> Table:
+def _filter_rows(table: Table, column: str, wanted: str | None) -> Table:
     present = sorted(table.frame[column].dropna().unique()) if column in table.frame else []
     if wanted is None and len(present) < 2:
         return table
@@ -152,7 +150,7 @@ def _only(table: Table, column: str, wanted: str | None) -> Table:
     return Table(table.path, table.frame[table.frame[column].isin([wanted])], table.binary)
 
 
-def _columns(table: Table, quantity: str) -> list[str]:
+def _numbered_columns(table: Table, quantity: str) -> list[str]:
     names = [name for name in table.frame.columns if re.fullmatch(rf"{quantity}(_\d+)?", name)]
     numbers = [int(name.removeprefix(quantity).lstrip("_") or 1) for name in names]
     if missing := sorted(set(range(1, len(names) + 1)) - set(numbers)):
@@ -162,11 +160,11 @@ def _columns(table: Table, quantity: str) -> list[str]:
 
 def _measurement(table: Table, quantity: str) -> Array:
     """Zero stands for not measured, as detectors write it for the axles that a vehicle lacks."""
-    names, (unit, least, most) = _columns(table, quantity), _MEASURED[quantity]
+    names, (unit, least, most) = _numbered_columns(table, quantity), _MEASURED[quantity]
     for name in names:
         table.refuse(table.array(name) < 0, name, "{cell} is negative; correct it, or leave the cell blank")
     values = table.frame[names].to_numpy(dtype=float)
-    usual = np.quantile(values[values > 0], [_PASSING, 0.5]) if (values > 0).any() else (least, least)
+    usual = np.quantile(values[values > 0], [_DURATION_QUANTILE, 0.5]) if (values > 0).any() else (least, least)
     if (median := usual[1]) < least or usual[int(quantity != "duration")] > most:
         remedy = f"give the file's unit, as in `units: {{{quantity}: ...}}`"
         raise InputError(f"the median {quantity} is {median:.4g} {unit}, which no traffic has; {remedy}", table.path)
@@ -175,7 +173,7 @@ def _measurement(table: Table, quantity: str) -> Array:
 
 def _signatures(table: Table) -> Array:
     """A signature ends at its last filled cell, so rows may differ in length."""
-    names, signatures = _columns(table, "signature"), np.full((len(table), SAMPLES), np.nan)
+    names, signatures = _numbered_columns(table, "signature"), np.full((len(table), SAMPLES), np.nan)
     raw = table.frame[names].to_numpy(dtype=float)
     counts = np.isfinite(raw).sum(axis=1)
     for place, name in enumerate(names):

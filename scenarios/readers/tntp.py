@@ -16,7 +16,7 @@ _ZERO = re.compile(r"0*\.?0*(e[-+]?\d+)?", re.IGNORECASE)
 _LENGTH, _TIME = 3, 4  # a link's fields: tail, head, capacity, length, free-flow time, and others
 _INFINITE = ("inf", "infinity", "1.#inf")
 _STATED = ("NUMBER OF LINKS", "NUMBER OF ZONES", "FIRST THRU NODE", "TOTAL OD FLOW")
-_TOLERANCE = 0.01
+_TOTAL_TOLERANCE = 0.01  # relative, between the trips' sum and the stated total
 
 
 def read_roads(path: Path) -> RoadNetwork:
@@ -35,11 +35,10 @@ def read_roads(path: Path) -> RoadNetwork:
         else:
             links.append((*ends, math.inf))
             closed.append(line)
-    for lines, fate in ((instant, "but no length, and are taken to need no time"), (closed, "and are taken as closed")):
+    for lines, rule in ((instant, "but no length, and are taken to need no time"), (closed, "and are taken as closed")):
         if lines:
-            progress.warn(
-                f"{path.name}: {len(lines)} links have the free-flow time inf, {fate} (first: line {lines[0]})"
-            )
+            first = f"first: line {lines[0]}"
+            progress.warn(f"{path.name}: {len(lines)} links have the free-flow time inf, {rule} ({first})")
     if stated.get("NUMBER OF LINKS", len(links)) != len(links):
         counts = f"<NUMBER OF LINKS> is {stated['NUMBER OF LINKS']:g}, but {len(links)} follow"
         raise InputError(f"{counts}; copy the file again, or correct the number", path)
@@ -65,7 +64,7 @@ def read_trips(path: Path) -> dict[tuple[int, int], float]:
                 raise InputError(f"the trips from {pair[0]} to {pair[1]} are given twice; keep one entry", path, line)
             trips[pair] = _amount(flow.strip(), "flow", path, line)
     total = sum(trips.values())
-    if not math.isclose(total, stated.get("TOTAL OD FLOW", total), rel_tol=_TOLERANCE):
+    if not math.isclose(total, stated.get("TOTAL OD FLOW", total), rel_tol=_TOTAL_TOLERANCE):
         progress.warn(f"{path.name}: the trips sum to {total:g}, not <TOTAL OD FLOW>; the file may be cut short")
     if within := sum(flow for (origin, destination), flow in trips.items() if origin == destination):
         progress.warn(f"{path.name}: {within:g} trips stay in their zone, pass no link, and are left out")

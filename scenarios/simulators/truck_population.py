@@ -7,16 +7,16 @@ from scipy.ndimage import gaussian_filter1d, map_coordinates
 from scipy.special import expit
 
 from estimation.numerics.columns import Columns
+from estimation.reidentify.records import LOOP_LENGTH
 from estimation.reidentify.stages.signatures import AXIS
-from estimation.reidentify.stages.vehicle_class import LOOP
-from factors.core.geometry import Array, Indices
+from factors.core.geometry import Array, Indices, Mask
 
 BODIES = {"car": 0.9, "van": 0.3, "container": 0.4, "platform": 0.55, "tank": 0.45, "dump": 0.7}
 """Each body's level in a signature, between the axles."""
 
 _AXLES, _FLEETS = 6, 40
 # Spacings (m) of a car, then of trucks, with each truck's share.
-_LAYOUTS = ([2.7], [4.8], [4.9, 1.35], [3.7, 7.0, 1.3], [4.6, 1.35, 9.5, 1.3], [3.6, 1.3, 6.8, 1.3, 1.3])
+_AXLE_LAYOUTS = ([2.7], [4.8], [4.9, 1.35], [3.7, 7.0, 1.3], [4.6, 1.35, 9.5, 1.3], [3.6, 1.3, 6.8, 1.3, 1.3])
 _SHARES = (0.22, 0.14, 0.1, 0.4, 0.14)
 
 
@@ -40,21 +40,27 @@ def populate(count: int, car_share: float, fleet_share: float, rng: np.random.Ge
     like = made[model]
     load = np.exp(rng.normal(0, 0.3, (count, 1)) * ((model != own) & (rng.random(count) < 0.5))[:, None])
     spacings = like.spacings + rng.normal(0, 0.015, like.spacings.shape)
-    return Vehicles(like.body, like.length, load * like.weights, spacings, like.signature + _ripple(count, 0.012, rng))
+    return Vehicles(
+        like.body, like.length, load * like.weights, spacings, like.signature + _smooth_noise(count, 0.012, rng)
+    )
 
 
-def _individuals(car: np.ndarray, rng: np.random.Generator) -> Vehicles:
+def _individuals(car: Mask, rng: np.random.Generator) -> Vehicles:
     count = len(car)
-    layouts = np.array([layout + [np.nan] * (_AXLES - 1 - len(layout)) for layout in _LAYOUTS])
+    layouts = np.array([layout + [np.nan] * (_AXLES - 1 - len(layout)) for layout in _AXLE_LAYOUTS])
     spacings = layouts[np.where(car, 0, 1 + rng.choice(len(_SHARES), count, p=_SHARES))]
     spacings *= np.exp(rng.normal(size=spacings.shape) * np.where(spacings > 2, 0.12, 0.04))
     front = rng.uniform(0.9, 1.5, count)
     length = front + np.nansum(spacings, axis=1) + np.where(car, 0.8, rng.uniform(1.5, 3, count))
-    place = (np.column_stack([np.zeros(count), spacings]).cumsum(axis=1).T + front + LOOP / 2) / (length + LOOP)
+    place = (np.column_stack([np.zeros(count), spacings]).cumsum(axis=1).T + front + LOOP_LENGTH / 2) / (
+        length + LOOP_LENGTH
+    )
     load = np.where(car, 800, rng.uniform(2500, 8000, count))[:, None]
     weights = np.where(np.isnan(place.T), np.nan, load * np.exp(rng.normal(0, 0.15, (count, _AXLES))))
-    body, metre = np.where(car, 0, rng.integers(1, len(BODIES), count)), 1 / (length[:, None] + LOOP)
-    signature = np.array(list(BODIES.values()))[body, None] + _ripple(count, 0.08, rng) * np.where(car, 0.3, 1)[:, None]
+    body, metre = np.where(car, 0, rng.integers(1, len(BODIES), count)), 1 / (length[:, None] + LOOP_LENGTH)
+    signature = (
+        np.array(list(BODIES.values()))[body, None] + _smooth_noise(count, 0.08, rng) * np.where(car, 0.3, 1)[:, None]
+    )
     for axle, height in zip(place, [0.6] + [0.2] * (_AXLES - 1), strict=True):
         bump = np.nan_to_num(np.exp(-0.5 * ((AXIS - axle[:, None]) / (1.1 * metre)) ** 2))
         signature += height * rng.uniform(0.6, 1.4, (count, 1)) * bump
@@ -62,7 +68,7 @@ def _individuals(car: np.ndarray, rng: np.random.Generator) -> Vehicles:
     return Vehicles(body, length, weights, spacings, signature / signature.max(axis=1, keepdims=True))
 
 
-def _ripple(count: int, sigma: float, rng: np.random.Generator) -> Array:
+def _smooth_noise(count: int, sigma: float, rng: np.random.Generator) -> Array:
     """Smooth noise along a signature."""
     return 3 * sigma * gaussian_filter1d(rng.normal(size=(count, len(AXIS))), 2.5, axis=1)
 
@@ -96,7 +102,7 @@ class Detector:
         when = AXIS + error(0.01) + error(0.01) * centred + error(0.01) * (1 - centred**2)
         places = np.broadcast_arrays(np.arange(count)[:, None], when * (len(AXIS) - 1))
         signature = np.abs(map_coordinates(seen.signature, places, order=1, mode="nearest"))
-        signature = signature ** (self.power * np.exp(error(0.08))) + level * _ripple(count, 0.015, rng)
+        signature = signature ** (self.power * np.exp(error(0.08))) + level * _smooth_noise(count, 0.015, rng)
         body = np.where(rng.random(count) < 0.2, rng.integers(1, len(BODIES), count), seen.body) * (seen.body > 0)
         length = seen.length * (scale * np.exp(error(0.02)))[:, 0]
         return Vehicles(body, length, weights, spacings, signature / signature.max(axis=1, keepdims=True))

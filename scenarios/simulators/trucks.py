@@ -17,7 +17,7 @@ from scenarios.simulators.truck_population import BODIES, Detector, Vehicles, po
 
 SPEED_LIMIT = 29.0  # m/s
 _START, _WAVE_PERIOD = 6 * 3600.0, 5 * 3600.0
-_MOST_PASSAGES = 5e6
+_MAX_PASSAGES = 5e6
 Measurement = Literal["weights", "spacings", "length", "speed", "duration", "signature", "body"]
 
 
@@ -47,8 +47,8 @@ class TruckSimulation(Settings):
     def _feasible(self) -> "TruckSimulation":
         if self.labelled >= self.duration:
             raise ValueError("`labelled` must be shorter than `duration`, or nothing is left to score")
-        if self.stations * self.flow * self.duration / 3600 > _MOST_PASSAGES:
-            raise ValueError(f"this makes more than {_MOST_PASSAGES:.0f} passages; lower `flow` or `duration`")
+        if self.stations * self.flow * self.duration / 3600 > _MAX_PASSAGES:
+            raise ValueError(f"this makes more than {_MAX_PASSAGES:.0f} passages; lower `flow` or `duration`")
         return self
 
     def links(self) -> list[tuple[int, int]]:
@@ -88,7 +88,7 @@ def simulate_trucks(settings: TruckSimulation) -> SimulatedTraffic:
     for station in range(settings.stations):
         inward = [upstream for upstream, downstream in links if downstream == station]
         share = settings.through_share / max(len(inward), 1)
-        arrivals = [_drive(passed[before], share, pace, made.congestion[before], settings, rng) for before in inward]
+        arrivals = [_drive(passed[one], share, pace, made.congestion[one], settings.distance, rng) for one in inward]
         count = round(each * (1 - share * len(inward)))
         new = {"vehicle": station * each + np.arange(count), "lane": rng.integers(2, size=count), "upstream": None}
         arrivals.append(pd.DataFrame({**new, "t": _START + rng.uniform(-longest, settings.duration, count)}))
@@ -98,27 +98,22 @@ def simulate_trucks(settings: TruckSimulation) -> SimulatedTraffic:
         passed.append(here)
         made.detectors.append(Detector.random(rng))
         made.congestion.append(Congestion(rng.uniform(2, 4.5), rng.uniform(0.3, 0.7)))
-        who, lane, t = (here[name].to_numpy() for name in ("vehicle", "lane", "t"))
-        speed = SPEED_LIMIT / (pace[who] * made.congestion[-1].slowness(t) ** 0.7) * rng.lognormal(0, 0.04, len(t))
-        duration = (vehicles.length[who] + LOOP_LENGTH) / speed * rng.lognormal(0, 0.02 * settings.noise, len(t))
-        recorded = made.detectors[-1].record(vehicles[who], lane, settings.noise, rng)
+        vehicle, lane, t = (here[name].to_numpy() for name in ("vehicle", "lane", "t"))
+        speed = SPEED_LIMIT / (pace[vehicle] * made.congestion[-1].slowness(t) ** 0.7) * rng.lognormal(0, 0.04, len(t))
+        duration = (vehicles.length[vehicle] + LOOP_LENGTH) / speed * rng.lognormal(0, 0.02 * settings.noise, len(t))
+        recorded = made.detectors[-1].record(vehicles[vehicle], lane, settings.noise, rng)
         made.stations[f"s{station + 1}"] = _table(here, recorded, speed, duration, lane, settings.measured)
-        made.cars.extend(here["id"][vehicles.body[who] == 0])
+        made.cars.extend(here["id"][vehicles.body[vehicle] == 0])
         truths += [here.rename(columns={"id": "downstream"})[["upstream", "downstream", "t"]]] if inward else []
     return SimulatedTraffic(made.stations, pd.concat(truths), made.cars, made.detectors, made.congestion)
 
 
 def _drive(
-    before: pd.DataFrame,
-    share: float,
-    pace: Array,
-    wave: Congestion,
-    settings: TruckSimulation,
-    rng: np.random.Generator,
+    before: pd.DataFrame, share: float, pace: Array, wave: Congestion, distance: float, rng: np.random.Generator
 ) -> pd.DataFrame:
     """The vehicles that go on to the next station. One in thirty stops on the way, and three in ten change lane."""
     going = before[rng.random(len(before)) < share]
-    count, free, t = len(going), settings.distance / SPEED_LIMIT, going["t"].to_numpy()
+    count, free, t = len(going), distance / SPEED_LIMIT, going["t"].to_numpy()
     seconds = free * pace[going["vehicle"]] * wave.slowness(t) * rng.lognormal(0, 0.03, count)
     seconds += (rng.random(count) < 1 / 30) * rng.exponential(600, count)
     return going.assign(t=t + seconds, lane=going["lane"] ^ (rng.random(count) < 0.3), upstream=going["id"])
@@ -130,7 +125,7 @@ def _table(
     def numbered(name: str, values: Array) -> dict[str, Array]:
         return {f"{name}_{number}": column for number, column in enumerate(values.T, 1)}
 
-    groups: dict[Measurement, dict[str, Any]] = {
+    groups: dict[Measurement, dict[str, Array]] = {
         "speed": {"speed": speed.round(1)},
         "length": {"length": seen.length.round(2)},
         "duration": {"duration": duration.round(3)},

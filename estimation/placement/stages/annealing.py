@@ -1,10 +1,15 @@
-"""Simulated annealing over swaps, for networks too large to solve exactly.
+"""Simulated annealing with heat-bath (Gibbs) moves, for networks too large to solve exactly.
 
-A step lifts one sensor, prices every link at once, and draws its new place from the Boltzmann distribution. Routes that
-show the same sensors form a class, found by hashing; a new sensor splits each class in two, which gives its price.
+A step removes one sensor, finds the marginal gain of every link at once, and draws the sensor's new place:
+
+    P(link) ∝ exp(gain[link] / temperature), where leaving it unplaced gains nothing
+
+Routes that show the same sensors form a class, found by Zobrist hashing. A new sensor splits each class in two, and
+gains the routes that are then alone.
 """
 
 import time
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -14,21 +19,21 @@ from estimation.numerics.compiling import compiled
 from estimation.placement.stages.objective import Objective
 from factors.core.geometry import Array, Indices, Mask
 
-# In units of an average sensor's worth. Runs take turns: a cool one stays near the greedy answer, a hot one leaves it.
-_HOTTEST, _COLDEST = (0.3, 1.0), 0.04
-_NOWHERE = -1
+# In units of a mean sensor's worth. Runs take turns: a cool one stays near the greedy answer, a hot one leaves it.
+_START_TEMPERATURES, _END_TEMPERATURE = (0.3, 1.0), 0.04
+_UNPLACED = -1
 _CACHED_ROUTES = 100_000  # more do not fit a processor's cache, and each takes three times as long
-_WORK_BETWEEN_CLOCKS = 2e7
-_Places = NDArray[np.uintp]  # unsigned, so that Numba need not allow for negative indices
+_WORK_PER_CLOCK_CHECK = 2e7
+_UnsignedIndices = NDArray[np.uintp]  # unsigned, so that Numba need not allow for negative indices
 
 
-class _Network(NamedTuple):
+class _LinkIncidence(NamedTuple):
     """The objective by link, in plain arrays. `code` is a random word per link; a route's hash is their XOR."""
 
-    route_start: _Places
-    route: _Places
-    pair_start: _Places
-    pair: _Places
+    route_start: _UnsignedIndices
+    route: _UnsignedIndices
+    pair_start: _UnsignedIndices
+    pair: _UnsignedIndices
     route_value: Array
     pair_value: Array
     link_value: Array
@@ -36,7 +41,7 @@ class _Network(NamedTuple):
     code: NDArray[np.int64]
 
 
-class _State(NamedTuple):
+class _AnnealingState(NamedTuple):
     sensors: Mask
     hashes: NDArray[np.int64]
     missing: Indices  # per OD pair, its end links without a sensor
@@ -46,7 +51,7 @@ class Annealer:
     def __init__(self, objective: Objective) -> None:
         routes, ends = objective.routes.tocsc(), objective.ends.tocsc()
         self.objective, self._rng = objective, np.random.default_rng(0)
-        self._network = _Network(
+        self._network = _LinkIncidence(
             routes.indptr.astype(np.uintp),
             routes.indices.astype(np.uintp),
             ends.indptr.astype(np.uintp),
@@ -57,16 +62,15 @@ class Annealer:
             objective.free,
             self._rng.integers(1, 2**63, len(objective.free)),
         )
-        self.work_per_step = (routes.nnz + ends.nnz + 4 * sum(routes.shape)) * (
-            3 if routes.shape[0] > _CACHED_ROUTES else 1
-        )
+        cache_penalty = 3 if routes.shape[0] > _CACHED_ROUTES else 1
+        self.work_per_step = (routes.nnz + ends.nnz + 4 * sum(routes.shape)) * cache_penalty
 
     def greedy(self) -> Mask:
         """Add the best link, one at a time. Where none gains, the busiest one may let the next gain."""
         state, objective = self._start(), self.objective
         traffic = objective.route_value @ objective.routes + objective.pair_value @ objective.ends
         for _ in range(objective.budget):
-            gain = _prices(self._network, state)[1]
+            gain = _marginal_gains(self._network, state)[1]
             link = np.lexsort([traffic, gain])[-1]
             if gain[link] < 0:
                 break
@@ -76,46 +80,45 @@ class Annealer:
     def anneal(self, sweeps: int, runs: int, deadline: float) -> tuple[Mask, bool]:
         """The best sensors of several runs from the greedy ones, and whether all runs ended before the deadline."""
         objective, best = self.objective, self.greedy()
-        record, steps = np.array([objective.value(best)]), sweeps * objective.budget
+        best_value, steps = np.array([objective.value(best)]), sweeps * objective.budget
         first = np.flatnonzero(best & objective.free)
-        worth = (record[0] - objective.value(objective.existing)) / max(len(first), 1)
+        worth = (best_value[0] - objective.value(objective.existing)) / max(len(first), 1)
         worth = max(worth, objective.pair_value.mean(), objective.route_value.mean(), 1e-300)
         for run in range(runs if steps else 0):
-            temperatures = worth * np.geomspace(_HOTTEST[run % len(_HOTTEST)], _COLDEST, steps)
+            hottest = _START_TEMPERATURES[run % len(_START_TEMPERATURES)]
+            temperatures = worth * np.geomspace(hottest, _END_TEMPERATURE, steps)
             temperatures[-2 * objective.budget :] *= 1e-6  # the last sweeps only climb
-            state, places = self._start(), np.full(objective.budget, _NOWHERE)
+            state, places = self._start(first), np.full(objective.budget, _UNPLACED)
             places[: len(first)] = first
-            for link in first:
-                _toggle(self._network, state, link)
-            for part in np.array_split(np.arange(steps), 1 + steps * self.work_per_step // _WORK_BETWEEN_CLOCKS):
+            for part in np.array_split(np.arange(steps), 1 + steps * self.work_per_step // _WORK_PER_CLOCK_CHECK):
                 if time.monotonic() > deadline:
                     return best, False
                 slots, draws = part % objective.budget, self._rng.random(len(part))
-                _walk(self._network, state, places, slots, temperatures[part], draws, best, record)
+                _gibbs_steps(self._network, state, places, slots, temperatures[part], draws, best, best_value)
         return best, True
 
-    def without_idle(self, sensors: Mask) -> Mask:
+    def prune(self, sensors: Mask) -> Mask:
         """Drop the new sensors that add nothing."""
-        state = self._start()
-        for link in np.flatnonzero(sensors & self.objective.free):
+        new = np.flatnonzero(sensors & self.objective.free)
+        state = self._start(new)
+        for link in new:
             _toggle(self._network, state, link)
-        for link in np.flatnonzero(sensors & self.objective.free):
-            _toggle(self._network, state, link)
-            if _prices(self._network, state)[1][link] > 0:
+            if _marginal_gains(self._network, state)[1][link] > 0:
                 _toggle(self._network, state, link)
         return state.sensors
 
-    def _start(self) -> _State:
+    def _start(self, new: Iterable[int] = ()) -> _AnnealingState:
         objective = self.objective
         missing = np.diff(objective.ends.indptr).astype(np.intp)
-        state = _State(np.zeros_like(objective.free), np.zeros(len(objective.route_value), dtype=np.int64), missing)
-        for link in np.flatnonzero(objective.existing):
+        hashes = np.zeros(len(objective.route_value), dtype=np.int64)
+        state = _AnnealingState(np.zeros_like(objective.free), hashes, missing)
+        for link in (*np.flatnonzero(objective.existing), *new):
             _toggle(self._network, state, link)
         return state
 
 
 @compiled()
-def _toggle(network: _Network, state: _State, link: int) -> None:
+def _toggle(network: _LinkIncidence, state: _AnnealingState, link: int) -> None:
     state.sensors[link] = not state.sensors[link]
     for route in network.route[network.route_start[link] : network.route_start[link + 1]]:
         state.hashes[route] ^= network.code[link]
@@ -124,7 +127,7 @@ def _toggle(network: _Network, state: _State, link: int) -> None:
 
 
 @compiled()
-def _classes(hashes: NDArray[np.int64], value: Array) -> tuple[_Places, Indices, Array]:
+def _route_classes(hashes: NDArray[np.int64], value: Array) -> tuple[_UnsignedIndices, Indices, Array]:
     """Each route's class, and each class's size and value. Class 0, of no sensors, has a phantom member of no value."""
     count, mask = 1, 2 ** int(np.log2(len(hashes)) + 3) - 1
     table, known = np.zeros(mask + 1, dtype=np.int32), np.zeros(len(hashes) + 1, dtype=np.int64)
@@ -145,19 +148,19 @@ def _classes(hashes: NDArray[np.int64], value: Array) -> tuple[_Places, Indices,
 
 
 @compiled()
-def _prices(network: _Network, state: _State) -> tuple[float, Array]:
+def _marginal_gains(network: _LinkIncidence, state: _AnnealingState) -> tuple[float, Array]:
     """The value of the sensors as they stand, and what one more on each link would add."""
-    member, size, total = _classes(state.hashes, network.route_value)
+    member, size, total = _route_classes(state.hashes, network.route_value)
     value = total[size == 1].sum() + network.pair_value[state.missing == 0].sum()
     value += network.link_value[state.sensors].sum()
-    nearly, gain = network.pair_value * (state.missing == 1), np.full(len(state.sensors), -np.inf)
+    last_end_value, gain = network.pair_value * (state.missing == 1), np.full(len(state.sensors), -np.inf)
     passing, carried, touched = np.zeros_like(size), np.zeros_like(total), np.empty(len(size) + 1, dtype=np.uintp)
     for link in range(len(gain)):
         if state.sensors[link] or not network.free[link]:
             continue
         added, count = network.link_value[link], 0
         for entry in range(network.pair_start[link], network.pair_start[link + 1]):
-            added += nearly[network.pair[entry]]
+            added += last_end_value[network.pair[entry]]
         for entry in range(network.route_start[link], network.route_start[link + 1]):
             route = network.route[entry]
             group = member[route]
@@ -174,27 +177,27 @@ def _prices(network: _Network, state: _State) -> tuple[float, Array]:
 
 
 @compiled()
-def _walk(
-    network: _Network,
-    state: _State,
+def _gibbs_steps(
+    network: _LinkIncidence,
+    state: _AnnealingState,
     places: Indices,
     slots: Indices,
     temperatures: Array,
     draws: Array,
     best: Mask,
-    record: Array,
+    best_value: Array,
 ) -> None:
-    """Move the sensors in `slots` in turn. `best` and `record` keep the best placement that was in reach."""
+    """Move the sensors in `slots` in turn. `best` and `best_value` keep the best placement that was in reach."""
     for step, slot in enumerate(slots):
-        if places[slot] != _NOWHERE:
+        if places[slot] != _UNPLACED:
             _toggle(network, state, places[slot])
-        value, gain = _prices(network, state)
+        value, gain = _marginal_gains(network, state)
         top = max(gain.max(), 0.0)
-        if value + top > record[0] + 1e-12 * abs(record[0]):
-            record[0], best[:] = value + top, state.sensors
+        if value + top > best_value[0] + 1e-12 * abs(best_value[0]):
+            best_value[0], best[:] = value + top, state.sensors
             best[gain.argmax()] |= top > 0
         odds = np.cumsum(np.exp(np.maximum((gain - top) / temperatures[step], -50)) * (gain > -np.inf))
         link = np.searchsorted(odds, draws[step] * (odds[-1] + np.exp(-top / temperatures[step])), side="right")
-        places[slot] = link if link < len(odds) else _NOWHERE
+        places[slot] = link if link < len(odds) else _UNPLACED
         if link < len(odds):
             _toggle(network, state, link)

@@ -20,7 +20,7 @@ class Clauses:
     value: Array
 
     def given(self, existing: Mask, free: Mask) -> "Clauses":
-        """Without what the existing sensors settle, the links that are not free, and worthless or hopeless goals."""
+        """Without what the existing sensors settle, the links that are not free, and goals of no value or chance."""
         links = sparse.csr_array(self.links.multiply(free))
         links.eliminate_zeros()
         unmet, value = self.links @ existing == 0, self.value.copy()
@@ -34,22 +34,22 @@ class Clauses:
         return Clauses(self.links[rows], self.goal[rows], self.value)
 
 
-def clauses_of(objective: Objective) -> Clauses:
+def build_clauses(objective: Objective) -> Clauses:
     """The goals are the OD pairs, then the routes."""
-    pairs = needing_all(objective.ends, objective.pair_value)
-    links, route = distinguishing(objective.routes)
+    pairs = covering_clauses(objective.ends, objective.pair_value)
+    links, route = separating_clauses(objective.routes)
     value = np.concatenate([objective.pair_value, objective.route_value])
     goal = np.concatenate([pairs.goal, len(pairs.value) + route])
     return Clauses(sparse.vstack([pairs.links, links], "csr"), goal, value).given(objective.existing, objective.free)
 
 
-def needing_all(sets: sparse.csr_array, value: Array) -> Clauses:
+def covering_clauses(sets: sparse.csr_array, value: Array) -> Clauses:
     """Goals that need a sensor on every link of their set."""
     goal, link = sets.nonzero()
     return Clauses(sparse.eye_array(sets.shape[1], format="csr")[link], goal, value)
 
 
-def distinguishing(sets: sparse.csr_array) -> tuple[sparse.csr_array, Indices]:
+def separating_clauses(sets: sparse.csr_array) -> tuple[sparse.csr_array, Indices]:
     """The clauses that make each set's sensors non-empty and unlike any other set's, and the set that needs each.
 
     They are the set itself and its symmetric difference with each other one, less those that contain another.
@@ -61,13 +61,13 @@ def distinguishing(sets: sparse.csr_array) -> tuple[sparse.csr_array, Indices]:
     for own in words:
         differences = np.vstack([own, (words ^ own)[(words & own).any(axis=1)]])
         order = np.argsort(np.bitwise_count(differences).sum(axis=1), kind="stable")
-        minimal = _minimal(differences[order[1:]])  # the first is the set's difference with itself
+        minimal = _remove_supersets(differences[order[1:]])  # the first is the set's difference with itself
         blocks.append(sparse.csr_array(np.unpackbits(minimal.view(np.uint8), axis=1)[:, :width], dtype=float))
     return sparse.vstack(blocks, "csr"), np.repeat(np.arange(len(blocks)), [block.shape[0] for block in blocks])
 
 
 @compiled()
-def _minimal(sets: NDArray[np.uint64]) -> NDArray[np.uint64]:
+def _remove_supersets(sets: NDArray[np.uint64]) -> NDArray[np.uint64]:
     """The bit sets that contain no earlier one."""
     count = 0
     for row in range(len(sets)):

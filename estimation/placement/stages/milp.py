@@ -1,4 +1,7 @@
-"""Clauses as an integer programme for HiGHS, which proves small placements optimal and bounds large ones."""
+"""The placement as a mixed-integer linear programme (MILP). HiGHS proves small ones optimal, and bounds large ones.
+
+maximise value · (sensors, goals), where goal ≤ Σ sensors of each of its clauses, and Σ sensors ≤ budget
+"""
 
 from dataclasses import dataclass
 
@@ -22,7 +25,7 @@ class MilpResult:
 
 @dataclass(frozen=True)
 class PlacementMilp:
-    """Maximise `value` · (sensors, goals), each from 0 to 1, with `matrix` · (sensors, goals) ≤ `limit`."""
+    """The constraints are `matrix` · (sensors, goals) ≤ `limit`, with each variable from 0 to `upper`."""
 
     value: Array
     matrix: sparse.csr_array
@@ -36,9 +39,8 @@ class PlacementMilp:
         rows = [[-clauses.links, goals], [sparse.csr_array(free[None].astype(float)), None]]
         limit = np.append(np.zeros(len(clauses.goal)), budget)
         upper = np.concatenate([free, np.ones(len(clauses.value))])
-        return cls(
-            np.concatenate([link_value, clauses.value]), sparse.block_array(rows).tocsr(), limit, upper, len(free)
-        )
+        value = np.concatenate([link_value, clauses.value])
+        return cls(value, sparse.block_array(rows).tocsr(), limit, upper, len(free))
 
     @property
     def _unit(self) -> float:
@@ -61,8 +63,6 @@ class PlacementMilp:
     def relax(self, seconds: float) -> MilpResult:
         """The bound of the linear relaxation."""
         bounds = np.column_stack([np.zeros(len(self.upper)), self.upper])
-        options = {"time_limit": max(seconds, 0.0)}
-        result = linprog(
-            -self.value / self._unit, self.matrix, self.limit, bounds=bounds, method="highs-ipm", options=options
-        )
+        cost, options = -self.value / self._unit, {"time_limit": max(seconds, 0.0)}
+        result = linprog(cost, self.matrix, self.limit, bounds=bounds, method="highs-ipm", options=options)
         return MilpResult(None, -result.fun * self._unit if result.status == 0 else np.inf, False, result.status == 1)

@@ -1,14 +1,16 @@
-"""The scenario's families, evaluated once into the values that every solver works from."""
+"""The scenario's families, evaluated once into the objective that every solver maximises:
+
+pair_value · captured OD pairs + route_value · captured routes + link_value · sensors
+"""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from estimation import progress
 from estimation.errors import UnusableDataError
-from estimation.method import Recipe
+from estimation.method import Options, Recipe
 from estimation.placement.records import Demand, captured
 from estimation.user_graph import Attachment
 from factors.core.declaration import Family, FamilyError
@@ -34,7 +36,7 @@ class Objective:
         return float(self.pair_value @ pairs + self.route_value @ routes + self.link_value @ sensors)
 
 
-def objective_of(demand: Demand, recipe: Recipe[Any]) -> Objective:
+def build_objective(demand: Demand, recipe: Recipe[Options]) -> Objective:
     def worth(family: Family, flow: Array) -> Array:
         term = recipe.terms.get(family.name)
         return term.cost(captured=0, flow=flow) - term.cost(captured=1, flow=flow) if term else np.zeros(len(flow))
@@ -46,26 +48,22 @@ def objective_of(demand: Demand, recipe: Recipe[Any]) -> Objective:
     if term := recipe.terms.get(sensor_sites.fixed_sites.name):
         costs += term.cost(sensor=np.array([[0], [1]]), existing=demand.existing, forbidden=demand.forbidden)
     for own in recipe.attachments:
-        costs += _own_costs(demand, own)
+        costs += _user_costs(demand, own)
     existing, free = np.isinf(costs[0]), np.isfinite(costs[0] + costs[1])
-    if (torn := existing & np.isinf(costs[1])).any():
-        raise FamilyError(f"the factors both demand and forbid a sensor on link '{demand.links[int(torn.argmax())]}'")
+    if (conflict := existing & np.isinf(costs[1])).any():
+        raise FamilyError(
+            f"the factors both demand and forbid a sensor on link '{demand.links[int(conflict.argmax())]}'"
+        )
     counts = np.arange(free.sum() + 1)
     if term := recipe.terms.get(sensor_sites.sensor_budget.name):
         counts = counts[np.isfinite(term.cost(count=counts, budget=demand.budget))]
-    return Objective(
-        demand.ends,
-        demand.routes,
-        worth(sensor_sites.od_capture, demand.od_weight * demand.pair_flow),
-        worth(sensor_sites.route_capture, demand.route_weight * demand.flow),
-        np.where(free, costs[0] - costs[1], 0.0),
-        existing,
-        free,
-        int(counts[-1]),
-    )
+    pair_value = worth(sensor_sites.od_capture, demand.od_weight * demand.pair_flow)
+    route_value = worth(sensor_sites.route_capture, demand.route_weight * demand.flow)
+    link_value = np.where(free, costs[0] - costs[1], 0.0)
+    return Objective(demand.ends, demand.routes, pair_value, route_value, link_value, existing, free, int(counts[-1]))
 
 
-def _check_rules(demand: Demand, recipe: Recipe[Any]) -> None:
+def _check_rules(demand: Demand, recipe: Recipe[Options]) -> None:
     """A setting that cannot change a hard rule must not pass in silence."""
     for family in (sensor_sites.sensor_budget, sensor_sites.fixed_sites):
         if (term := recipe.terms.get(family.name)) and term.settings.weight != 1:
@@ -74,14 +72,10 @@ def _check_rules(demand: Demand, recipe: Recipe[Any]) -> None:
         progress.warn("`factors.fixed_sites` is off, but the inputs have no `existing` or `forbidden` link")
 
 
-def _own_costs(demand: Demand, own: Attachment) -> Array:
+def _user_costs(demand: Demand, own: Attachment) -> Array:
     """A user's family on `sensor`: its costs of each link without one and with one. An infinite cost is a rule."""
     term, count = own.term, len(demand.links)
-    columns = {
-        "link": np.array(demand.links),
-        "flow": demand.flow @ demand.routes,
-        "routes": demand.routes.sum(axis=0),
-    }
+    columns = {"link": np.array(demand.links), "flow": demand.flow @ demand.routes, "routes": demand.routes.sum(axis=0)}
     if list(term.family.choices) != ["sensor"] or own.table is not None or not set(term.family.data) <= set(columns):
         raise FamilyError(
             f"factor '{term.name}': in a placement it takes `sensor: Choice` and any of the columns "

@@ -1,4 +1,4 @@
-"""Routes from a network and its demand: each OD pair's few shortest paths, which share its trips by a logit model."""
+"""Route choice: each OD pair's few shortest paths share its trips by a logit model, as exp(−dispersion · time)."""
 
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
@@ -15,7 +15,7 @@ from factors.core.geometry import Array, Indices, Mask
 from factors.core.settings import Settings
 from factors.core.units import Quantity
 
-_INSTANT = 1e-9  # SciPy takes a zero for no edge
+_MIN_LINK_TIME = 1e-9  # SciPy takes a zero for no edge
 
 
 class RouteChoice(Settings):
@@ -45,9 +45,8 @@ class RoadNetwork:
         """
         ends = np.array([self.tail, self.head])
         is_zone = np.isin(ends, list(zones)) | ((ends >= 1) & (ends <= self.zones))
-        centroid = ((ends < self.first_through) & (self.first_through > 1)) | (
-            is_zone & ~np.isin(ends, ends[:, self.time > 0])
-        )
+        impassable = (ends < self.first_through) & (self.first_through > 1)  # (2, links)
+        centroid = impassable | (is_zone & ~np.isin(ends, ends[:, self.time > 0]))
         return centroid[0] | centroid[1]
 
 
@@ -61,23 +60,22 @@ def make_routes(
     (links,) = np.nonzero(np.isfinite(roads.time))
     links = links[np.argsort(roads.tail[links], kind="stable")]
     tail, head = np.searchsorted(nodes, roads.tail[links]), np.searchsorted(nodes, roads.head[links])
-    first_out, time = np.searchsorted(tail, np.arange(len(nodes) + 1)), roads.time[links] + _INSTANT
+    first_out, time = np.searchsorted(tail, np.arange(len(nodes) + 1)), roads.time[links] + _MIN_LINK_TIME
     backwards = _reversed_graph(tail, head, time, nodes[tail] >= roads.first_through, len(nodes))
     origins, destinations = np.searchsorted(nodes, pairs[joined]).T
 
     routes: dict[int, list[tuple[list[int], float]]] = {}
     for destination, rows in groups(destinations):
-        to_go = dijkstra(backwards, indices=destination)
+        cost_to_go = dijkstra(backwards, indices=destination)
         arguments = origins[rows], destination, choice.paths, choice.detour
-        found, lengths = k_shortest(Digraph(first_out, tail, head, time), to_go, *arguments)
-        stops = np.cumsum(lengths).reshape(lengths.shape)
+        found, lengths = k_shortest(Digraph(first_out, tail, head, time), cost_to_go, *arguments)
+        stops = np.cumsum(lengths).reshape(lengths.shape)  # (pairs, paths): where each path ends in `found`
         times = np.full(lengths.shape, np.inf)
         times[lengths > 0] = np.add.reduceat(roads.time[links[found]], (stops - lengths)[lengths > 0])
         shares, flat = _logit_shares(times, choice), links[found].tolist()
         for row, *own in zip(joined[rows].tolist(), stops.tolist(), lengths.tolist(), shares.tolist(), strict=True):
-            routes[row] = [
-                (flat[stop - size : stop], share) for stop, size, share in zip(*own, strict=True) if share >= 0
-            ]
+            paths = zip(*own, strict=True)
+            routes[row] = [(flat[stop - size : stop], share) for stop, size, share in paths if share >= 0]
     for row, ((origin, destination), flow) in enumerate(trips.items()):
         for path, share in routes.get(row, ()):
             yield origin, destination, path, flow * share

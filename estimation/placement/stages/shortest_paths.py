@@ -11,7 +11,7 @@ import numpy as np
 from estimation.numerics.compiling import compiled
 from factors.core.geometry import Array, Indices
 
-_SLACK = 1e-5  # in time: a path on the limit is kept, however its sum was rounded
+_TIME_TOLERANCE = 1e-5  # in time: a path on the limit is kept, however its sum was rounded
 
 
 class Digraph(NamedTuple):
@@ -23,7 +23,7 @@ class Digraph(NamedTuple):
     time: Array
 
 
-class Search(NamedTuple):
+class AStarState(NamedTuple):
     """The state of A*. A mark counts if it is the present search's number, so nothing needs clearing."""
 
     closed: Indices
@@ -34,7 +34,7 @@ class Search(NamedTuple):
     frontier: Indices
 
 
-class Ranking(NamedTuple):
+class PathRanking(NamedTuple):
     """The accepted paths, then the best candidates. `rank` lists their rows by rising cost, with one to spare."""
 
     rank: Indices
@@ -53,9 +53,9 @@ def k_shortest(
     """
     nodes = len(to_go)
     closed, reached, via, frontier = np.zeros((4, nodes), np.intp)
-    search = Search(closed, reached, np.zeros_like(graph.head), np.zeros(nodes), via, frontier)
+    search = AStarState(closed, reached, np.zeros_like(graph.head), np.zeros(nodes), via, frontier)
     length, deviation = np.zeros((2, k + 1), np.intp)
-    ranking = Ranking(np.arange(k + 1), np.zeros((k + 1, nodes), np.intp), np.zeros(k + 1), length, deviation)
+    ranking = PathRanking(np.arange(k + 1), np.zeros((k + 1, nodes), np.intp), np.zeros(k + 1), length, deviation)
     found, lengths = np.empty(len(origins) * k * nodes, np.intp), np.zeros((len(origins), k), np.intp)
     _yen(graph, to_go, origins, destination, detour, search, ranking, found, lengths)
     return found[: lengths.sum()].copy(), lengths
@@ -68,8 +68,8 @@ def _yen(
     origins: Indices,
     destination: int,
     detour: float,
-    search: Search,
-    ranking: Ranking,
+    search: AStarState,
+    ranking: PathRanking,
     found: Indices,
     lengths: Indices,
 ) -> None:
@@ -95,7 +95,7 @@ def _yen(
                         step += 1
                     if step == spur:
                         search.banned[paths[rank[earlier], spur]] = number
-                limit = detour * cost[rank[0]] + _SLACK if count > 0 else np.inf
+                limit = detour * cost[rank[0]] + _TIME_TOLERANCE if count > 0 else np.inf
                 if count == k:
                     limit = cost[rank[k - 1]]
                 start = graph.head[paths[row, spur - 1]] if spur > 0 else origins[pair]
@@ -122,7 +122,7 @@ def _yen(
 
 @compiled()
 def _a_star(
-    graph: Digraph, to_go: Array, search: Search, number: int, start: int, destination: int, limit: float
+    graph: Digraph, to_go: Array, search: AStarState, number: int, start: int, destination: int, limit: float
 ) -> int:
     """The number of links on the quickest open way, which `search.via` then holds; 0 if none is under the limit."""
     closed, reached, banned, elapsed, via, frontier = search

@@ -6,16 +6,16 @@ from typing import Annotated
 import numpy as np
 
 from estimation.reidentify.baselines.transformation import SignatureAligner
+from estimation.reidentify.options import GateOptions
 from estimation.reidentify.records import CAR, SAMPLES, Link, Sightings, TrafficSurvey, VehiclePairs
-from estimation.reidentify.stages.gating import GateOptions, TimeGate
+from estimation.reidentify.stages.gating import TimeGate
 from factors.core.geometry import Array, Indices, Mask
 from factors.core.units import Quantity
 
 _AXLES = 5
-ATTRIBUTES = ("gross_weight", "length", "duration", *["weight"] * _AXLES, *["spacing"] * (_AXLES - 1))
-_CLOSEST = 40  # candidates kept per vehicle and link, to bound the memory
-_OUTLIER = 3.5
-_SUREST = 0.1  # without labels, this share of the closest pairs calibrates
+_MAX_CANDIDATES = 40  # candidates kept per vehicle and link, to bound the memory
+_MAX_Z_SCORE = 3.5  # modified Z-score
+_CALIBRATION_SHARE = 0.1  # without labels, this share of the closest pairs calibrates
 
 
 class CandidateOptions(GateOptions):
@@ -47,11 +47,11 @@ def find_candidates(
     spread = np.ma.masked_invalid(attributes).std(axis=0).filled(1) + 1e-9
     tracked = (classes != CAR) | options.cars
     for link in links:
-        pairs, signature = _search(seen, options.window(survey, link), tracked, attributes / spread, options)
+        pairs, signature = _gate_pairs(seen, TimeGate.of(survey, link, options), tracked, attributes / spread, options)
         first, second = attributes[pairs.upstream], attributes[pairs.downstream]
-        known = survey.known[survey.on(link, survey.known)]
-        sure = known if len(known) else _surest(pairs, signature, (first - second) / spread)
-        wim = first - second - inlier_moments(attributes[sure.upstream] - attributes[sure.downstream])[0]
+        known = survey.known[survey.on_link(link, survey.known)]
+        trusted = known if len(known) else _closest_pairs(pairs, signature, (first - second) / spread)
+        wim = first - second - inlier_moments(attributes[trusted.upstream] - attributes[trusted.downstream])[0]
         unpaired = (np.isnan(first) != np.isnan(second)) & np.isfinite(wim).any(axis=0)
         distance = np.sqrt(np.nansum(signature**2, axis=1)) + np.sqrt(np.nansum((wim / spread) ** 2, axis=1))
         parts.append((pairs, np.full(len(pairs), survey.links.index(link)), signature, wim, unpaired, distance))
@@ -65,7 +65,7 @@ def inliers(values: Array) -> Array:
     if len(values) == 0:
         return values
     deviation = np.abs(values - np.median(values))
-    return values[0.6745 * deviation <= _OUTLIER * np.median(deviation)]
+    return values[0.6745 * deviation <= _MAX_Z_SCORE * np.median(deviation)]
 
 
 def inlier_moments(features: Array) -> tuple[Array, Array]:
@@ -83,29 +83,29 @@ def _attributes(seen: Sightings) -> Array:
     return np.column_stack([seen.gross_weight, seen.length, seen.duration, *axles])
 
 
-def _search(
-    seen: Sightings, window: TimeGate, tracked: Mask, attributes: Array, options: CandidateOptions
+def _gate_pairs(
+    seen: Sightings, gate: TimeGate, tracked: Mask, attributes: Array, options: CandidateOptions
 ) -> tuple[VehiclePairs, Array]:
     """The pairs inside the time and attribute windows, and their signatures' differences."""
     size = np.where(np.isfinite(seen.length), seen.length, seen.wheelbase)
-    bank = SignatureAligner(seen.signature[window.upstream])
+    aligner = SignatureAligner(seen.signature[gate.upstream])
     found, differences = [], [np.empty((0, SAMPLES), dtype=np.float32)]
-    for target in window.downstream[tracked[window.downstream]]:
-        rows = window.before(np.array([target]))
+    for target in gate.downstream[tracked[gate.downstream]]:
+        rows = gate.before(np.array([target]))
         outside = np.abs(seen.gross_weight[rows] / seen.gross_weight[target] - 1) > options.weight_window
         outside |= np.abs(size[rows] / size[target] - 1) > options.length_window
         rows = rows[tracked[rows] & ~outside]
-        if len(rows) > _CLOSEST:
-            apart = [np.nansum((values[rows] - values[target]) ** 2, axis=1) for values in (seen.signature, attributes)]
-            rows = rows[np.argsort(np.sqrt(apart).sum(axis=0), kind="stable")[:_CLOSEST]]
+        if len(rows) > _MAX_CANDIDATES:
+            squares = [np.nansum((part[rows] - part[target]) ** 2, axis=1) for part in (seen.signature, attributes)]
+            rows = rows[np.argsort(np.sqrt(squares).sum(axis=0), kind="stable")[:_MAX_CANDIDATES]]
         if len(rows):
             found.append(VehiclePairs(rows, np.full(len(rows), target)))
-            differences.append(bank.fitted(rows - window.upstream[0], seen.signature[target]))
+            differences.append(aligner.residuals(rows - gate.upstream[0], seen.signature[target]))
     return VehiclePairs.joined(found), np.concatenate(differences)
 
 
-def _surest(pairs: VehiclePairs, signature: Array, wim: Array) -> VehiclePairs:
+def _closest_pairs(pairs: VehiclePairs, signature: Array, wim: Array) -> VehiclePairs:
     """The closest pairs by signature, or by the other attributes where there is none."""
     distance = np.nansum((signature if np.isfinite(signature).any() else wim) ** 2, axis=1)
-    best = pairs.first(np.argsort(distance, kind="stable"))
-    return pairs[best[np.argsort(distance[best], kind="stable")[: 1 + int(_SUREST * len(best))]]]
+    best = pairs.best_per_vehicle(np.argsort(distance, kind="stable"))
+    return pairs[best[np.argsort(distance[best], kind="stable")[: 1 + int(_CALIBRATION_SHARE * len(best))]]]

@@ -1,4 +1,7 @@
-"""Gaussian densities of matches and mismatches, and the weight that each feature earns (3.1.3, 3.3, 3.4)."""
+"""Gaussian densities of matches and mismatches, and the weight that each feature earns (3.1.3, 3.3, 3.4).
+
+log likelihood ratio = Σ over the features of weight · (log N(x; matches) − log N(x; mismatches))
+"""
 
 from dataclasses import dataclass
 from typing import Annotated
@@ -13,9 +16,9 @@ from factors.core.settings import Settings
 from factors.core.units import Quantity
 
 CRITICAL, SIGNIFICANT, INSIGNIFICANT, INVERSE = range(4)
-_LEVEL = 0.05
-_FEWEST_VALUES = 3
-_ABSENT = 3.5  # sigmas: an axle that only one of the two has counts as the least outlier
+_SIGNIFICANCE = 0.05  # of the Kolmogorov-Smirnov test
+_MIN_VALUES = 3
+_MISSING_AXLE_SIGMAS = 3.5  # sigmas: an axle that only one of the two has counts as the least outlier
 
 
 class LabelWeights(Settings):
@@ -41,7 +44,7 @@ class Densities:
             -0.5 * ((features - mean) / sigma) ** 2 - np.log(sigma / self.sigma[1])
             for mean, sigma in zip(self.mean, self.sigma, strict=True)
         )
-        absent = 0.0 if unpaired is None else -0.5 * _ABSENT**2 * (unpaired @ self.weight)
+        absent = 0.0 if unpaired is None else -0.5 * _MISSING_AXLE_SIGMAS**2 * (unpaired @ self.weight)
         return np.nan_to_num(match) @ self.weight + absent, np.nan_to_num(match - mismatch) @ self.weight + absent
 
 
@@ -49,7 +52,7 @@ def fit(matches: Array, mismatches: Array, labels: LabelWeights | None, by_gain:
     """Without `labels`, all features weigh the same. One that too few pairs have weighs nothing."""
     count = matches.shape[1]
     samples = [(inliers(matches[:, k]), inliers(mismatches[:, k])) for k in range(count)]
-    usable = np.array([all(len(side) >= _FEWEST_VALUES and np.ptp(side) > 0 for side in both) for both in samples])
+    usable = np.array([all(len(side) >= _MIN_VALUES and np.ptp(side) > 0 for side in both) for both in samples])
     samples = [both for both, use in zip(samples, usable, strict=True) if use]
     mean, sigma, weight = np.zeros((2, count)), np.ones((2, count)), usable.astype(float)
     if samples:
@@ -67,7 +70,7 @@ def label(samples: list[tuple[Array, Array]]) -> Indices:
     """Each feature's label, from its values among matches and among mismatches."""
     from sklearn.cluster import KMeans  # slow to import
 
-    differs = np.array([ks_2samp(*both, method="asymp").pvalue < _LEVEL for both in samples])
+    differs = np.array([ks_2samp(*both, method="asymp").pvalue < _SIGNIFICANCE for both in samples])
     ratio = np.array([match.std() / mismatch.std() for match, mismatch in samples])
     labels = np.select([~differs, ratio > 1], [INSIGNIFICANT, INVERSE], CRITICAL)
     narrow = np.flatnonzero(labels == CRITICAL)

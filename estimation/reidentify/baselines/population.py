@@ -10,11 +10,11 @@ from estimation.reidentify.records import CAR, LOOP_LENGTH, MULTI_UNIT, SINGLE_U
 from estimation.reidentify.stages import vehicle_class
 from factors.core.geometry import Array, Indices
 
-_PERIOD = 900.0  # s
-_FEWEST_VEHICLES = 30  # a quieter period borrows its neighbours' vehicles
-_FEWEST_CARS = 0.1  # below this share, a station is taken to list trucks only
+_MIXTURE_PERIOD = 900.0  # s
+_MIN_VEHICLES = 30  # a quieter period borrows its neighbours' vehicles
+_MIN_CAR_SHARE = 0.1  # below this share, a station is taken to list trucks only
 _USUAL_LENGTHS = np.array([4.8, 9.0, 20.0])  # m, of each class: where the mixture starts
-_MAP_SIDE, _TRAINING_STEPS = 5, 3000
+_SOM_SIDE, _SOM_STEPS = 5, 3000
 
 
 def detect_trucks(survey: TrafficSurvey) -> Indices:
@@ -24,18 +24,18 @@ def detect_trucks(survey: TrafficSurvey) -> Indices:
     for station in range(len(survey.stations)):
         rows = seen.at(station)
         rows = rows[np.isnan(seen.axles[rows]) & np.isfinite(occupied[rows])]
-        if len(rows) < _FEWEST_VEHICLES:
+        if len(rows) < _MIN_VEHICLES:
             continue
-        kinds = np.array([CAR, SINGLE_UNIT, MULTI_UNIT][int(np.mean(classes[rows] == CAR) < _FEWEST_CARS) :])
-        for period in np.split(np.arange(len(rows)), np.flatnonzero(np.diff(seen.t[rows] // _PERIOD)) + 1):
-            more = max(_FEWEST_VEHICLES - len(period), 0)
+        present = np.array([CAR, SINGLE_UNIT, MULTI_UNIT][int(np.mean(classes[rows] == CAR) < _MIN_CAR_SHARE) :])
+        for period in np.split(np.arange(len(rows)), np.flatnonzero(np.diff(seen.t[rows] // _MIXTURE_PERIOD)) + 1):
+            more = max(_MIN_VEHICLES - len(period), 0)
             sample = rows[max(period[0] - more, 0) : period[-1] + 1 + more]
-            start = (_USUAL_LENGTHS[kinds] + LOOP_LENGTH) * np.median(seen.duration[sample] / occupied[sample])
-            classes[rows[period]] = kinds[_component(seen.duration[sample], start, seen.duration[rows[period]])]
+            start = (_USUAL_LENGTHS[present] + LOOP_LENGTH) * np.median(seen.duration[sample] / occupied[sample])
+            classes[rows[period]] = present[_gmm_component(seen.duration[sample], start, seen.duration[rows[period]])]
     return classes
 
 
-def _component(sample: Array, start: Array, durations: Array) -> Indices:
+def _gmm_component(sample: Array, start: Array, durations: Array) -> Indices:
     """The mixture's component of each duration, counted from the shortest."""
     from sklearn.exceptions import ConvergenceWarning  # scikit-learn is slow to import, and only baselines need it
     from sklearn.mixture import GaussianMixture
@@ -58,10 +58,10 @@ def _component(sample: Array, start: Array, durations: Array) -> Indices:
 
 def feasible_links(survey: TrafficSurvey) -> list[Link]:
     """Trucks take the shortest path, so a link is dropped if a quicker way leads through another station."""
-    network = nx.DiGraph([(link.upstream, link.downstream, {"time": link.free_time}) for link in survey.links])
+    network = nx.DiGraph([(link.upstream, link.downstream, {"time": link.free_flow_time}) for link in survey.links])
     feasible = []
     for link in survey.links:
-        if nx.shortest_path_length(network, link.upstream, link.downstream, "time") < link.free_time:
+        if nx.shortest_path_length(network, link.upstream, link.downstream, "time") < link.free_flow_time:
             progress.warn(f"the link from {survey.name(link)} is not used: the shortest path passes another station")
         else:
             feasible.append(link)
@@ -75,14 +75,14 @@ def cluster_signatures(signature: Array, classes: Indices, count: int) -> Indice
     from sklearn.metrics import pairwise_distances_argmin
 
     clusters = np.zeros(len(classes), dtype=np.intp)
-    for kind in (SINGLE_UNIT, MULTI_UNIT):
-        rows = np.flatnonzero((classes == kind) & np.isfinite(signature[:, 0]))
-        if len(rows) < _MAP_SIDE**2 or count == 1:
+    for truck_class in (SINGLE_UNIT, MULTI_UNIT):
+        rows = np.flatnonzero((classes == truck_class) & np.isfinite(signature[:, 0]))
+        if len(rows) < _SOM_SIDE**2 or count == 1:
             continue
-        som = MiniSom(_MAP_SIDE, _MAP_SIDE, signature.shape[1], sigma=1.5, random_seed=0)
+        som = MiniSom(_SOM_SIDE, _SOM_SIDE, signature.shape[1], sigma=1.5, random_seed=0)
         som.random_weights_init(signature[rows])
-        som.train(signature[np.random.default_rng(0).choice(rows, _TRAINING_STEPS)], _TRAINING_STEPS)
-        nodes = som.get_weights().reshape(_MAP_SIDE**2, -1)
+        som.train(signature[np.random.default_rng(0).choice(rows, _SOM_STEPS)], _SOM_STEPS)
+        nodes = som.get_weights().reshape(_SOM_SIDE**2, -1)
         of_node = KMeans(count, n_init=5, random_state=0).fit_predict(nodes)
         clusters[rows] = of_node[pairwise_distances_argmin(signature[rows], nodes)]
     return clusters

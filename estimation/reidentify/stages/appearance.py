@@ -1,4 +1,4 @@
-"""All that two sightings' looks say, on one link: the traits, the axle count, lanes, bodies, and the lookalikes."""
+"""The appearance cost of a pair on one link: features, axle count, lanes, bodies, and the density of lookalikes."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -15,91 +15,86 @@ from factors.core.geometry import Array, Indices
 from factors.reidentify import same_vehicle
 
 _LOOKALIKES = Term.of(same_vehicle.lookalikes)
-_MOST_VEHICLES = 2500  # whose decoys fit the fusion weights
-_FEWEST_MATCHES = 10.0
+_MAX_FUSION_VEHICLES = 2500  # whose decoys fit the fusion weights
+_MIN_FUSION_MATCHES = 10.0  # below which the fusion weights keep their prior
 
 
 @dataclass(frozen=True)
 class AppearanceModel:
-    """`traits` are those that both stations measure. `matches` are the probable ones so far."""
+    """`features` are those that both stations measure. `matches` are the probable ones so far."""
 
     survey: TrafficSurvey
     terms: Mapping[str, Term]
     classes: Indices
-    traits: Sequence[Feature]
+    features: Sequence[Feature]
     variances: Sequence[Array]
     matches: VehiclePairs
     probability: Array
 
-    def cost(self, pairs: VehiclePairs, decoys: Decoys) -> tuple[Array, fusion.ScoreFusion, NullDistribution]:
-        """Minus the log of each pair's likelihood ratio, against two different vehicles; and the same of decoys."""
-        false = self._measured(decoys.pairs)
-        crowd, others = self._crowding(false, decoys)
+    def cost(self, pairs: VehiclePairs, decoys: Decoys) -> tuple[Array, Mapping[str, float], NullDistribution]:
+        """Each pair's negative log likelihood ratio against two different vehicles; the fusion weights; the decoys'."""
+        decoy_costs = self._measurement_costs(decoys.pairs)
+        density, loo_density = self._lookalike_density(decoy_costs, decoys)  # (vehicles,), (decoys,)
 
-        def costs(of: VehiclePairs, measured: dict[str, Array], log_density: Array | None = None) -> dict[str, Array]:
-            if log_density is None:
-                log_density = crowd[of.downstream - decoys.downstream[0]]
-            rarity = self._family(same_vehicle.lookalikes.name, log_density=log_density)
-            return measured | rarity | self._lanes(of) | self._bodies(of)
+        def all_costs(of: VehiclePairs, measured: dict[str, Array], log_density: Array) -> dict[str, Array]:
+            lookalikes = self._family_cost(same_vehicle.lookalikes.name, log_density=log_density)
+            return measured | lookalikes | self._lane_cost(of) | self._body_cost(of)
 
-        candidates = costs(pairs, self._measured(pairs))
-        vehicles = np.arange(len(decoys.downstream)) % (1 + len(decoys.downstream) // _MOST_VEHICLES) == 0
-        used = (vehicles[:, None] & (decoys.share > 0)).ravel()
-        sample, measured = decoys.pairs[used], {name: cost[used] for name, cost in false.items()}
-        false_sample = fusion.CostSample(
-            costs(sample, measured, others[used]), self.classes[sample.downstream], decoys.share.ravel()[used]
+        candidate_costs, match_costs = (
+            all_costs(of, self._measurement_costs(of), density[of.downstream - decoys.downstream[0]])
+            for of in (pairs, self.matches)
         )
-        true = costs(self.matches, self._measured(self.matches))
-        true_sample = fusion.CostSample(true, self.classes[self.matches.downstream], self.probability)
-        if self.probability.sum() < _FEWEST_MATCHES or not used.any():
-            even = dict.fromkeys(candidates, fusion.FIRST_WEIGHT)
-            fused = fusion.ScoreFusion(even, dict.fromkeys(candidates, 0.0), np.zeros(len(CLASSES)))
+        vehicles = np.arange(len(decoys.downstream)) % (1 + len(decoys.downstream) // _MAX_FUSION_VEHICLES) == 0
+        used = (vehicles[:, None] & (decoys.share > 0)).ravel()  # (decoys,)
+        sample = decoys.pairs[used]
+        sample_costs = all_costs(sample, {name: cost[used] for name, cost in decoy_costs.items()}, loo_density[used])
+        negatives = fusion.CostSample(sample_costs, self.classes[sample.downstream], decoys.share.ravel()[used])
+        positives = fusion.CostSample(match_costs, self.classes[self.matches.downstream], self.probability)
+        if self.probability.sum() < _MIN_FUSION_MATCHES or not used.any():
+            even = dict.fromkeys(candidate_costs, fusion.PRIOR_WEIGHT)
+            fused = fusion.ScoreFusion(even, dict.fromkeys(candidate_costs, 0.0), np.zeros(len(CLASSES)))
         else:
-            fused = fusion.fit(true_sample, false_sample, len(CLASSES))
-        reweighted = {name: self.terms[name].settings.weight for name in candidates}
-        null = NullDistribution.of(
-            fused.cost(false_sample.costs, false_sample.classes, reweighted), false_sample.weight
-        )
-        cost = fused.cost(candidates, self.classes[pairs.downstream], reweighted)
-        return null.bounded(cost), fused, NullDistribution(null.bounded(null.cost), null.share)
+            fused = fusion.fit(positives, negatives, len(CLASSES))
+        user_weights = {name: self.terms[name].settings.weight for name in candidate_costs}
+        null = NullDistribution.of(fused.cost(negatives.costs, negatives.classes, user_weights), negatives.weight)
+        cost = fused.cost(candidate_costs, self.classes[pairs.downstream], user_weights)
+        return null.bounded(cost), fused.weights, NullDistribution(null.bounded(null.cost), null.share)
 
-    def _family(self, name: str, **columns: Array) -> dict[str, Array]:
+    def _family_cost(self, name: str, **columns: Array) -> dict[str, Array]:
         """A family's unweighted cost under its name; nothing if it is switched off."""
         return {name: self.terms[name].changed(weight=1.0).cost(match=1, **columns)} if name in self.terms else {}
 
-    def _measured(self, pairs: VehiclePairs) -> dict[str, Array]:
-        costs = {
-            t.term.name: t.cost(pairs, variances) for t, variances in zip(self.traits, self.variances, strict=True)
-        }
+    def _measurement_costs(self, pairs: VehiclePairs) -> dict[str, Array]:
+        costs = {one.term.name: one.cost(pairs, var) for one, var in zip(self.features, self.variances, strict=True)}
         axles = self.survey.sightings.axles
         if np.isfinite(axles).any():
             difference = np.nan_to_num(axles[pairs.downstream] - axles[pairs.upstream])
-            costs |= self._family(same_vehicle.same_axle_count.name, difference=difference)
+            costs |= self._family_cost(same_vehicle.same_axle_count.name, difference=difference)
         return costs
 
-    def _crowding(self, costs: Mapping[str, Array], decoys: Decoys) -> tuple[Array, Array]:
-        """The log of each vehicle's mean likeness to its decoys; and for each decoy, the same without itself.
+    def _lookalike_density(self, costs: Mapping[str, Array], decoys: Decoys) -> tuple[Array, Array]:
+        """The log of each vehicle's mean likelihood with its decoys; and for each decoy, the same without itself.
 
         A power mean, since a plain one would be all the closest decoy's. A vehicle without decoys gets the usual value.
         """
         cost = sum(costs.values(), np.zeros(decoys.share.size)).reshape(decoys.share.shape)
         power = self.terms.get(_LOOKALIKES.name, _LOOKALIKES).parameters["power"]
-        likeness = decoys.share * np.exp(-power * np.clip(cost, -300, 300))
-        total = likeness.sum(axis=1, keepdims=True)
+        likelihood = decoys.share * np.exp(-power * np.clip(cost, -300, 300))
+        total = likelihood.sum(axis=1, keepdims=True)
         usual = np.median(total[total > 0]) if total.any() else 1.0
         total = np.where(total > 0, total, usual)
-        without = np.maximum(total - likeness, 1e-12 * total)
+        without = np.maximum(total - likelihood, 1e-12 * total)
         return np.log(total[:, 0]) / power, np.log(without.ravel()) / power
 
-    def _lanes(self, pairs: VehiclePairs) -> dict[str, Array]:
+    def _lane_cost(self, pairs: VehiclePairs) -> dict[str, Array]:
         lane, count = self.survey.sightings.lane, len(self.survey.lanes)
         seen = np.zeros((count, count))
         np.add.at(seen, (lane[self.matches.upstream], lane[self.matches.downstream]), self.probability)
         apart = np.outer(seen.sum(axis=1), seen.sum(axis=0)) / max(seen.sum(), 1.0)
         cell = lane[pairs.upstream], lane[pairs.downstream]
-        return self._family(same_vehicle.same_lane.name, together=seen[cell], apart=apart[cell])
+        return self._family_cost(same_vehicle.same_lane.name, together=seen[cell], apart=apart[cell])
 
-    def _bodies(self, pairs: VehiclePairs) -> dict[str, Array]:
+    def _body_cost(self, pairs: VehiclePairs) -> dict[str, Array]:
         body, confusion = self.survey.sightings.body, self.survey.confusion
         if not self.survey.bodies:
             return {}
@@ -109,4 +104,4 @@ class AppearanceModel:
         together = np.pad(joint, (0, 1), constant_values=1)
         apart = np.pad(np.outer(joint.sum(axis=1), joint.sum(axis=0)), (0, 1), constant_values=1)
         cell = body[pairs.upstream], body[pairs.downstream]
-        return self._family(same_vehicle.same_body.name, together=together[cell], apart=apart[cell])
+        return self._family_cost(same_vehicle.same_body.name, together=together[cell], apart=apart[cell])

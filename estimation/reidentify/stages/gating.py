@@ -1,48 +1,25 @@
-"""Finds the few upstream vehicles worth comparing in full, with a rough likeness that matrix products can compute."""
+"""Gating: the few upstream vehicles that are worth comparing in full with each downstream one, and its decoys.
+
+Pairs must lie in a gate on travel time, and are ranked by a Student-t cost with a diagonal covariance:
+
+    cost = Σ over the features of ½ (ν + elements) log(1 + Σ ((a − b) / σ)² / ν)
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Annotated
 
 import numpy as np
-from pydantic import model_validator
 
+from estimation.reidentify.options import GateOptions
 from estimation.reidentify.records import Link, TrafficSurvey, VehiclePairs
 from estimation.reidentify.stages.features import Feature
 from factors.core.geometry import Array, Indices, Mask
-from factors.core.settings import Settings
-from factors.core.units import Quantity
 
-_BLOCK = 128  # downstream vehicles at a time
-_REFERENCES = 2000  # upstream vehicles that stand for the population
-_CLOSEST, _RANDOM = 16, 8  # decoys per vehicle
-_NEIGHBOURS = 50  # vehicles on either side, over which a station's rate is taken
-_TEMPER = 0.5  # the rough likeness takes errors for independent, and so overstates its case
-
-
-class CoarseMetric:
-    """A likeness that takes each element's error for independent of the others'."""
-
-    def __init__(self, traits: Sequence[Feature], variances: Sequence[Array], window: "TimeGate") -> None:
-        upstream, downstream = window.upstream, window.downstream
-        self._first = upstream[0], downstream[0]
-        self._parts = []
-        for trait, variance in zip(traits, variances, strict=True):
-            shared = np.mean(trait.tangents[downstream] ** 2, axis=0) @ variance[trait.size :]
-            sigma = np.sqrt(variance[: trait.size] + shared).astype(np.float32)
-            a, b = (trait.values[rows] / sigma for rows in (upstream, downstream))
-            a, b, in_a, in_b = np.nan_to_num(a), np.nan_to_num(b), np.isfinite(a), np.isfinite(b)
-            tail = np.float32(trait.term.parameters["tail"])
-            # One product gives Σ (a − b)² over the elements that both have.
-            left, right = np.hstack([in_b, b**2, -2 * b]) / tail, np.hstack([a**2, in_a, a])
-            self._parts.append((left, right, 0.5 * (tail + in_b.sum(axis=1, dtype=np.float32, keepdims=True))))
-
-    def cost(self, downstream: Indices, upstream: Indices) -> Array:
-        total = np.zeros((len(downstream), len(upstream)), dtype=np.float32)
-        rows, columns = downstream - self._first[1], upstream - self._first[0]
-        for left, right, power in self._parts:
-            total += _TEMPER * power[rows] * np.log(1 + np.abs(left[rows] @ right[columns].T))
-        return total
+_BLOCK_SIZE = 128  # downstream vehicles at a time
+_DECOY_POOL = 2000  # upstream vehicles that stand for the population
+_CLOSEST_DECOYS, _RANDOM_DECOYS = 16, 8  # decoys per vehicle
+_RATE_HALF_WIDTH = 50  # vehicles on either side, over which a station's rate is taken
+_TEMPERING = 0.5  # scales the coarse cost, which takes errors as independent and so is overconfident
 
 
 @dataclass(frozen=True)
@@ -55,8 +32,13 @@ class TimeGate:
     shortest: float
     longest: float
 
+    @classmethod
+    def of(cls, survey: TrafficSurvey, link: Link, options: GateOptions) -> "TimeGate":
+        seen, limits = survey.sightings, (options.fastest * link.free_flow_time, options.slowest * link.free_flow_time)
+        return cls(seen.t, seen.at(link.upstream), seen.at(link.downstream), *limits)
+
     def blocks(self) -> Iterator[Indices]:
-        return iter(np.split(self.downstream, np.arange(_BLOCK, len(self.downstream), _BLOCK)))
+        return iter(np.split(self.downstream, np.arange(_BLOCK_SIZE, len(self.downstream), _BLOCK_SIZE)))
 
     def before(self, downstream: Indices) -> Indices:
         """The upstream vehicles that may be any of these."""
@@ -70,54 +52,55 @@ class TimeGate:
         left = self.t[downstream] - seconds
         nearest = np.minimum(np.searchsorted(departures, left), len(departures) - 1)
         rate = local_rate(departures)[nearest] * (left >= departures[0]) * (left <= departures[-1])
-        kept = rng.random(count) * rate.max() < rate
-        return (
-            VehiclePairs(self.upstream[nearest], downstream)[kept],
-            seconds[kept],
-            len(self.downstream) * width * rate.mean(),
-        )
+        kept = rng.random(count) * rate.max() < rate  # rejection sampling
+        total = len(self.downstream) * width * rate.mean()
+        return VehiclePairs(self.upstream[nearest], downstream)[kept], seconds[kept], total
 
     def allows(self, downstream: Indices, upstream: Indices) -> Mask:
         seconds = self.t[downstream, None] - self.t[upstream]
         return (seconds >= self.shortest) & (seconds <= self.longest)
 
 
+class CoarseMetric:
+    """The cost above, for blocks of pairs. One matrix product gives Σ (a − b)² over the elements that both have."""
+
+    def __init__(self, features: Sequence[Feature], variances: Sequence[Array], gate: TimeGate) -> None:
+        self._gate, self._parts = gate, []
+        for feature, variance in zip(features, variances, strict=True):
+            shared = np.mean(feature.tangents[gate.downstream] ** 2, axis=0) @ variance[feature.size :]
+            sigma = np.sqrt(variance[: feature.size] + shared).astype(np.float32)  # (elements,)
+            a, b = (feature.values[rows] / sigma for rows in (gate.upstream, gate.downstream))
+            a, b, in_a, in_b = np.nan_to_num(a), np.nan_to_num(b), np.isfinite(a), np.isfinite(b)
+            dof = np.float32(feature.term.parameters["tail"])
+            left, right = np.hstack([in_b, b**2, -2 * b]) / dof, np.hstack([a**2, in_a, a])  # (vehicles, 3 elements)
+            self._parts.append((left, right, 0.5 * (dof + in_b.sum(axis=1, dtype=np.float32, keepdims=True))))
+
+    def cost(self, downstream: Indices, upstream: Indices) -> Array:
+        total = np.zeros((len(downstream), len(upstream)), dtype=np.float32)
+        rows, columns = downstream - self._gate.downstream[0], upstream - self._gate.upstream[0]
+        for left, right, exponent in self._parts:
+            total += _TEMPERING * exponent[rows] * np.log(1 + np.abs(left[rows] @ right[columns].T))
+        return total
+
+
 def local_rate(t: Array) -> Array:
     """Vehicles per second around each one."""
     index = np.arange(len(t))
-    first, last = np.maximum(index - _NEIGHBOURS, 0), np.minimum(index + _NEIGHBOURS, len(t) - 1)
+    first, last = np.maximum(index - _RATE_HALF_WIDTH, 0), np.minimum(index + _RATE_HALF_WIDTH, len(t) - 1)
     return (last - first + 1) / (t[last] - t[first] + 1.0)
 
 
-class GateOptions(Settings):
-    """The travel times that are possible."""
-
-    fastest: Annotated[float, Quantity("", "Shortest travel time, over that at the speed limit.")] = 0.6
-    slowest: Annotated[float, Quantity("", "Longest travel time, over that at the speed limit.")] = 6.0
-
-    @model_validator(mode="after")
-    def _in_order(self) -> "GateOptions":
-        if self.slowest <= self.fastest:
-            raise ValueError("`slowest` must be above `fastest`")
-        return self
-
-    def window(self, survey: TrafficSurvey, link: Link) -> TimeGate:
-        seen = survey.sightings
-        limits = self.fastest * link.free_time, self.slowest * link.free_time
-        return TimeGate(seen.t, seen.at(link.upstream), seen.at(link.downstream), *limits)
-
-
-def candidates(
-    window: TimeGate, screen: CoarseMetric, arrival: Callable[[VehiclePairs], Array], count: int
+def gate_candidates(
+    gate: TimeGate, metric: CoarseMetric, arrival: Callable[[VehiclePairs], Array], count: int
 ) -> VehiclePairs:
-    """For each downstream vehicle, the likeliest partners by looks and by `arrival`'s cost."""
+    """For each downstream vehicle, the likeliest partners by appearance and by `arrival`'s cost."""
     found = []
-    for rows in window.blocks():
-        columns = window.before(rows)
+    for rows in gate.blocks():
+        columns = gate.before(rows)
         if len(columns):
-            cost = screen.cost(rows, columns) + arrival(VehiclePairs(columns[None], rows[:, None]))
-            cost[~window.allows(rows, columns)] = np.inf
-            best = _least(cost, count)
+            cost = metric.cost(rows, columns) + arrival(VehiclePairs(columns[None], rows[:, None]))
+            cost[~gate.allows(rows, columns)] = np.inf
+            best = _smallest_per_row(cost, count)
             row, rank = np.nonzero(np.isfinite(np.take_along_axis(cost, best, axis=1)))
             found.append(VehiclePairs(columns[best[row, rank]], rows[row]))
     return VehiclePairs.joined(found)
@@ -139,20 +122,20 @@ class Decoys:
         return VehiclePairs(self.upstream.ravel(), np.repeat(self.downstream, self.upstream.shape[1]))
 
 
-def decoys(window: TimeGate, screen: CoarseMetric, rng: np.random.Generator) -> Decoys:
-    references = rng.permutation(window.upstream)[:_REFERENCES]
+def draw_decoys(gate: TimeGate, metric: CoarseMetric, rng: np.random.Generator) -> Decoys:
+    pool = rng.permutation(gate.upstream)[:_DECOY_POOL]
     chosen, shares = [], []
-    for rows in window.blocks():
-        false = ~window.allows(rows, references)
-        closest = _least(np.where(false, screen.cost(rows, references), np.inf), _CLOSEST)
-        population, near = false.sum(axis=1, keepdims=True), np.take_along_axis(false, closest, axis=1)
-        np.put_along_axis(false, closest, False, axis=1)
-        drawn = rng.integers(len(references), size=(len(rows), _RANDOM))
-        far = np.take_along_axis(false, drawn, axis=1) * len(references) / _RANDOM
-        chosen.append(references[np.hstack([closest, drawn])])
+    for rows in gate.blocks():
+        impossible = ~gate.allows(rows, pool)
+        closest = _smallest_per_row(np.where(impossible, metric.cost(rows, pool), np.inf), _CLOSEST_DECOYS)
+        population, near = impossible.sum(axis=1, keepdims=True), np.take_along_axis(impossible, closest, axis=1)
+        np.put_along_axis(impossible, closest, False, axis=1)
+        drawn = rng.integers(len(pool), size=(len(rows), _RANDOM_DECOYS))
+        far = np.take_along_axis(impossible, drawn, axis=1) * len(pool) / _RANDOM_DECOYS
+        chosen.append(pool[np.hstack([closest, drawn])])
         shares.append(np.hstack([near, far]) / np.maximum(population, 1))
-    return Decoys(np.vstack(chosen), window.downstream, np.vstack(shares))
+    return Decoys(np.vstack(chosen), gate.downstream, np.vstack(shares))
 
 
-def _least(cost: Array, count: int) -> Indices:
+def _smallest_per_row(cost: Array, count: int) -> Indices:
     return np.argpartition(cost, min(count, cost.shape[1]) - 1, axis=1)[:, :count]

@@ -1,4 +1,4 @@
-"""One link as the default method sees it: its candidates, and all that it has learnt from the probable matches."""
+"""One link in the default method: its candidate pairs, and all that EM has learnt from its probable matches."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -7,32 +7,31 @@ import numpy as np
 
 from estimation.graph import Term
 from estimation.reidentify.records import Link, TrafficSurvey, VehiclePairs
-from estimation.reidentify.stages import gating, noise
+from estimation.reidentify.stages import gating
 from estimation.reidentify.stages.appearance import AppearanceModel
-from estimation.reidentify.stages.features import Feature
+from estimation.reidentify.stages.features import Feature, fit_variances, innovation_statistics
 from estimation.reidentify.stages.station_graph import LinkStatistics
 from estimation.reidentify.stages.target_decoy import MARGINS, NullDistribution, TargetDecoyTest
 from estimation.reidentify.stages.travel_time import TravelTimeModel
 from factors.core.geometry import Array, Indices
 from factors.reidentify import same_vehicle, stations
 
-_MOST_PAIRS = 4000  # that fit a link's noise and calibration
-_RANDOM_PAIRS = 20_000
+_MAX_FIT_PAIRS = 4000  # that fit a link's noise and calibration
+_NULL_SAMPLES = 20_000  # random pairs for the target-decoy test
 
 
 @dataclass
 class LinkModel:
-    """`variances` has an entry for each of the `traits` that both stations measure.
+    """`variances` has an entry for each of the `features` that both stations measure.
 
-    `matched` is the expected number of pairs. `evidence` is each candidate's cost by looks and time, and
-    `null` has the decoys' by looks.
+    `matched` is the expected number of pairs. `candidate_cost` is by appearance and time, and `null` by appearance.
     """
 
     survey: TrafficSurvey
     link: Link
     terms: Mapping[str, Term]
-    traits: Sequence[Feature]
-    window: gating.TimeGate
+    features: Sequence[Feature]
+    gate: gating.TimeGate
     timing: TravelTimeModel
     variances: dict[str, Array]
     rng: np.random.Generator
@@ -42,70 +41,61 @@ class LinkModel:
     candidates: VehiclePairs = field(init=False)
     decoys: gating.Decoys = field(init=False)
     fusion_weights: Mapping[str, float] = field(init=False)
-    evidence: Array = field(init=False)
+    candidate_cost: Array = field(init=False)
     null: NullDistribution = field(init=False)
 
-    def search(self, traits: Sequence[Feature], count: int) -> None:
-        window = self.window
-        screen = gating.CoarseMetric(*self._shared(traits), window)
-        found = gating.candidates(window, screen, self._rough_arrival, count)
-        known = self.survey.known[self.survey.on(self.link, self.survey.known)]
+    def find_candidates(self, features: Sequence[Feature], count: int) -> None:
+        metric = gating.CoarseMetric(*self._common(features), self.gate)
+        found = gating.gate_candidates(self.gate, metric, self._coarse_arrival_cost, count)
+        known = self.survey.known[self.survey.on_link(self.link, self.survey.known)]
         missed = ~known.among(found) & (same_vehicle.confirmed_pair.name in self.terms)
         self.candidates = VehiclePairs.joined([found, known[missed]])
-        self.decoys = gating.decoys(window, screen, self.rng)
+        self.decoys = gating.draw_decoys(self.gate, metric, self.rng)
 
-    def cost(self, traits: Sequence[Feature], classes: Indices) -> Array:
-        """What the looks and the arrival time say of each candidate."""
-        likeness = AppearanceModel(
-            self.survey, self.terms, classes, *self._shared(traits), self.matches, self.probability
-        )
-        looks, fused, self.null = likeness.cost(self.candidates, self.decoys)
-        self.fusion_weights = fused.weights
-        self.evidence = looks + self._arrival(self.candidates, self.survey.seconds(self.candidates))
-        return self.evidence
+    def score_candidates(self, features: Sequence[Feature], classes: Indices) -> Array:
+        """Each candidate's negative log likelihood ratio, by appearance and arrival time."""
+        shared = self._common(features)
+        appearance = AppearanceModel(self.survey, self.terms, classes, *shared, self.matches, self.probability)
+        cost, self.fusion_weights, self.null = appearance.cost(self.candidates, self.decoys)
+        self.candidate_cost = cost + self._arrival_cost(self.candidates, self.survey.travel_time(self.candidates))
+        return self.candidate_cost
 
-    def chance_test(self, prior_cost: Callable[[VehiclePairs], Array]) -> TargetDecoyTest:
-        """Count the candidates that pay their `prior_cost`, and those that would if looks and times were unrelated."""
-        found = np.sum(self.evidence + np.maximum(prior_cost(self.candidates), 0) < -MARGINS, axis=1)
-        pairs, seconds, total = self.window.random_pairs(_RANDOM_PAIRS, self.rng)
-        chance = self.null.share_below(-MARGINS - self._arrival(pairs, seconds) - np.maximum(prior_cost(pairs), 0))
-        vehicles = min(len(self.window.upstream), len(self.window.downstream))
+    def target_decoy_test(self, prior_cost: Callable[[VehiclePairs], Array]) -> TargetDecoyTest:
+        """Count the candidates that outweigh `prior_cost`, and those that would by chance."""
+        found = np.sum(self.candidate_cost + np.maximum(prior_cost(self.candidates), 0) < -MARGINS, axis=1)
+        pairs, seconds, total = self.gate.random_pairs(_NULL_SAMPLES, self.rng)
+        chance = self.null.share_below(-MARGINS - self._arrival_cost(pairs, seconds) - np.maximum(prior_cost(pairs), 0))
+        vehicles = min(len(self.gate.upstream), len(self.gate.downstream))
         return TargetDecoyTest(found, total * chance.sum(axis=1) / max(len(pairs), 1), vehicles)
 
-    def _arrival(self, pairs: VehiclePairs, seconds: Array) -> Array:
+    def _arrival_cost(self, pairs: VehiclePairs, seconds: Array) -> Array:
         if (term := self.terms.get(same_vehicle.arrival_time.name)) is None:
             return np.zeros(len(pairs))
         expected, spread = self.timing.expected(pairs)
-        return term.cost(
-            match=1,
-            seconds=seconds,
-            expected=expected,
-            spread=spread,
-            stopping=self.timing.stopping,
-            window=self.window.longest - self.window.shortest,
-        )
+        stopping, width = self.timing.stopping, self.gate.longest - self.gate.shortest
+        return term.cost(match=1, seconds=seconds, expected=expected, spread=spread, stopping=stopping, window=width)
 
-    def learn(self, traits: Sequence[Feature], calibration: Array) -> LinkStatistics:
-        """Refit the noise and the timing. `traits` have had `calibration`, one row per sighting, taken out."""
-        self.timing, weight = self.timing.refitted(self.matches, self.probability)
-        size = len(stations.QUANTITIES)
-        rows = np.arange(0, len(self.matches), 1 + len(self.matches) // _MOST_PAIRS)
+    def refit(self, features: Sequence[Feature], calibration: Array) -> LinkStatistics:
+        """The M-step for the noise and the timing. `features` are corrected by `calibration`, a row per sighting."""
+        self.timing, weight = self.timing.refit(self.matches, self.probability)
+        size, rows = len(stations.QUANTITIES), np.arange(0, len(self.matches), 1 + len(self.matches) // _MAX_FIT_PAIRS)
         pairs, probability = self.matches[rows], self.probability[rows]
-        information, pull = np.zeros((len(pairs), size, size)), np.zeros((len(pairs), size))
-        for trait, variances in zip(*self._shared(traits), strict=True):
-            self.variances[trait.name] = noise.fit_variances(trait, pairs, probability, variances)
-            found = noise.misfit(trait, pairs, self.variances[trait.name])
-            information[:, trait.slots, trait.slots] = (probability * found.trust)[:, None, None] * found.information
-            pull[:, trait.slots] = (probability * found.trust)[:, None] * found.pull[:, trait.size :]
-        pull += np.einsum("nij,nj->ni", information, calibration[pairs.downstream] - calibration[pairs.upstream])
-        return LinkStatistics(self.timing, self.matches, weight, pairs, information, pull)
+        information, vector = np.zeros((len(pairs), size, size)), np.zeros((len(pairs), size))
+        for feature, variances in zip(*self._common(features), strict=True):
+            self.variances[feature.name] = fit_variances(feature, pairs, probability, variances)
+            innovations = innovation_statistics(feature, pairs, self.variances[feature.name])
+            pair_weight = probability * innovations.robust_weight
+            information[:, feature.slots, feature.slots] = pair_weight[:, None, None] * innovations.shared_information
+            vector[:, feature.slots] = pair_weight[:, None] * innovations.score[:, feature.size :]
+        vector += np.einsum("nij,nj->ni", information, calibration[pairs.downstream] - calibration[pairs.upstream])
+        return LinkStatistics(self.timing, self.matches, weight, pairs, information, vector)
 
-    def _shared(self, traits: Sequence[Feature]) -> tuple[list[Feature], list[Array]]:
-        shared = [trait for trait in traits if trait.name in self.variances]
-        return shared, [self.variances[trait.name] for trait in shared]
+    def _common(self, features: Sequence[Feature]) -> tuple[list[Feature], list[Array]]:
+        shared = [feature for feature in features if feature.name in self.variances]
+        return shared, [self.variances[feature.name] for feature in shared]
 
-    def _rough_arrival(self, pairs: VehiclePairs) -> Array:
+    def _coarse_arrival_cost(self, pairs: VehiclePairs) -> Array:
         """A parabola around the expected time, which levels off for stops."""
         expected, spread = self.timing.expected(pairs)
-        late = ((self.survey.seconds(pairs) / expected - 1) / (1.5 * spread)).astype(np.float32)
-        return np.minimum(0.5 * late**2, np.float32(6)) * (same_vehicle.arrival_time.name in self.terms)
+        residual = ((self.survey.travel_time(pairs) / expected - 1) / (1.5 * spread)).astype(np.float32)
+        return np.minimum(0.5 * residual**2, np.float32(6)) * (same_vehicle.arrival_time.name in self.terms)

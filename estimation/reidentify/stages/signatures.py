@@ -8,14 +8,14 @@ from scipy.special import xlogy
 from estimation.reidentify.records import SAMPLES
 from factors.core.geometry import Array
 
-_FEWEST_SAMPLES = 5
+_MIN_SAMPLES = 5
 AXIS = np.linspace(0, 1, SAMPLES)
 
 
 def normalise(raw: Array) -> Array:
     """Rows of any one length become 50 samples with a peak of one. A row with no positive peak becomes NaN."""
     count = raw.shape[1]
-    if count < _FEWEST_SAMPLES:
+    if count < _MIN_SAMPLES:
         return np.full((len(raw), SAMPLES), np.nan)
     # Triangles as wide as the coarser of the two steps: interpolation for a short row, and averaging for a long one.
     weights = np.maximum(1 - np.abs(np.linspace(0, 1, count)[:, None] - AXIS) * (min(count, SAMPLES) - 1), 0)

@@ -1,10 +1,10 @@
 """How many matches chance would give: the target-decoy test (Elias and Gygi, 2007).
 
-The more vehicles pass, the more pairs look alike by accident. Decoys show how likely a given likeness is between two
+The more vehicles pass, the more pairs look alike by accident. Decoys show how likely a given similarity is between two
 different vehicles. That, times the number of pairs at a plausible travel time, is the count to expect with no vehicle
 in common:
 
-    E = pairs in the window × P(cost of a decoy's looks + cost of a random pair's time and odds < 0)
+    E = pairs in the window × P(cost of a decoy's appearance + cost of a random pair's time and odds < 0)
 """
 
 from dataclasses import dataclass
@@ -13,16 +13,16 @@ import numpy as np
 
 from factors.core.geometry import Array, Indices
 
-MARGINS = np.array([[0.0], [3.0]])  # nats
-_SIGMAS = 3.0  # of a Poisson count
+MARGINS = np.array([[0.0], [3.0]])  # nats by which a pair must be favoured, to be counted
+_MIN_SIGMAS = 3.0  # by which the count must exceed chance, taken as Poisson
 # The model is fitted to the same pairs, and so favours some accidents: up to two more for each that is expected, and no
-# more than about the parameters that it can bend, or a share of the vehicles that are left.
-_OVERFIT, _LEAST_OVERFIT, _MOST_OVERFIT, _OVERFIT_SHARE = 2.0, 3.0, 15.0, 0.25
+# more than about its free parameters, or a share of the unmatched vehicles.
+_OVERFIT_RATIO, _MIN_OVERFIT, _MAX_OVERFIT, _OVERFIT_SHARE = 2.0, 3.0, 15.0, 0.25
 
 
 @dataclass(frozen=True)
 class NullDistribution:
-    """The decoys' costs by looks, rising, and the `share` of all pairs of different vehicles that each stands for."""
+    """The decoys' costs by appearance, rising, and the `share` of all false pairs that each stands for."""
 
     cost: Array
     share: Array
@@ -36,7 +36,7 @@ class NullDistribution:
         return np.append(0, self.share.cumsum())[np.searchsorted(self.cost, cost)]
 
     def bounded(self, cost: Array) -> Array:
-        """A likeness that one pair in n reaches by chance has a likelihood ratio of n at most: Markov's inequality.
+        """A similarity that one pair in n reaches by chance has a likelihood ratio of n at most: Markov's inequality.
 
         The fitted ratio grows without bound, and would be sure of any two identical trucks of a fleet.
         """
@@ -57,6 +57,6 @@ class TargetDecoyTest:
 
     @property
     def is_significant(self) -> bool:
-        most = np.clip(_OVERFIT_SHARE * (self.vehicles - self.found), 0, _MOST_OVERFIT)
-        overfit = np.minimum(_OVERFIT * self.expected + _LEAST_OVERFIT, most)
-        return bool(np.any(self.found > self.expected + overfit + _SIGMAS * np.sqrt(self.expected + 0.5)))
+        most = np.clip(_OVERFIT_SHARE * (self.vehicles - self.found), 0, _MAX_OVERFIT)
+        overfit = np.minimum(_OVERFIT_RATIO * self.expected + _MIN_OVERFIT, most)
+        return bool(np.any(self.found > self.expected + overfit + _MIN_SIGMAS * np.sqrt(self.expected + 0.5)))

@@ -109,7 +109,7 @@ class DemandInput(Demand):
 
 
 @dataclass(frozen=True)
-class _Routes:
+class _RouteTable:
     """The table of routes, the links' ids, and each route as numbers of those. The rest is known from TNTP files."""
 
     table: pd.DataFrame
@@ -132,23 +132,23 @@ def read_demand(inputs: PlacementInputs) -> DemandInput:
         inputs.budget,
         inputs.weights.od,
         inputs.weights.route,
-        _sites(inputs.existing, routes.links, "existing"),
-        _sites(inputs.forbidden, routes.links, "forbidden"),
+        _link_mask(inputs.existing, routes.links, "existing"),
+        _link_mask(inputs.forbidden, routes.links, "forbidden"),
         table,
         routes.roads,
-        _places(inputs.nodes) if inputs.nodes else {},
+        _read_nodes(inputs.nodes) if inputs.nodes else {},
         routes.lost,
         connectors=routes.connectors,
         seconds=time.monotonic() - started,
     )
-    if (twins := ~captured(demand.ends, demand.routes, demand.road)[1]).any():
+    if (ambiguous := ~captured(demand.ends, demand.routes, demand.road)[1]).any():
         same = "the same roads as another, or none" if len(routes.connectors) else "the same links as another"
-        first = table["route"].iloc[int(twins.argmax())]
-        progress.warn(f"{twins.sum()} routes have {same}, and cannot be captured (first: '{first}')")
+        first = table["route"].iloc[int(ambiguous.argmax())]
+        progress.warn(f"{ambiguous.sum()} routes have {same}, and cannot be captured (first: '{first}')")
     return demand
 
 
-def _from_table(source: TableSource | None, separator: str | None) -> _Routes:
+def _from_table(source: TableSource | None, separator: str | None) -> _RouteTable:
     assert source is not None
     table = read_table(source, _COLUMNS)
     table.refuse(table.array("flow") < 0, "flow", "{cell} is negative; correct it, or remove the row")
@@ -157,32 +157,28 @@ def _from_table(source: TableSource | None, separator: str | None) -> _Routes:
         table.refuse(twice, "route", "'{cell}' is used twice for one OD pair; name each of its routes once")
     if not table.array("flow").any():
         raise InputError("every flow is zero, so no placement is better than another; give the flows", source.path)
-    frame, paths = _without_modes(table, split_links(table, separator))
+    frame, paths = _merge_modes(table, split_links(table, separator))
     if "route" not in frame:
         frame = frame.assign(route=np.arange(1, len(frame) + 1).astype(str))
     links = sorted(set(chain.from_iterable(paths)), key=lambda link: (len(link), link))
     number = {link: place for place, link in enumerate(links)}
     numbered = [[number[link] for link in path] for path in paths]
-    return _Routes(frame[["route", *_PAIR, "links", "flow"]], links, numbered)
+    return _RouteTable(frame[["route", *_PAIR, "links", "flow"]], links, numbered)
 
 
-def _without_modes(table: Table, paths: list[list[str]]) -> tuple[pd.DataFrame, list[list[str]]]:
+def _merge_modes(table: Table, paths: list[list[str]]) -> tuple[pd.DataFrame, list[list[str]]]:
     """Cars and lorries of one pair on the same links are on one route."""
     frame = table.frame
     if "mode" not in frame or frame["mode"].nunique() < 2:
         return frame, paths
-    route = (
-        frame.assign(links=["\n".join(path) for path in paths])
-        .groupby([*_PAIR, "links"], sort=False)
-        .ngroup()
-        .to_numpy()
-    )
+    keyed = frame.assign(links=["\n".join(path) for path in paths])
+    route = keyed.groupby([*_PAIR, "links"], sort=False).ngroup().to_numpy()
     firsts = np.unique(route, return_index=True)[1]
     progress.warn(f"{table.path.name}: the flows of {frame['mode'].nunique()} modes were added up, route by route")
     return frame.iloc[firsts].assign(flow=np.bincount(route, frame["flow"])), [paths[row] for row in firsts]
 
 
-def _from_tntp(source: TntpSource) -> _Routes:
+def _from_tntp(source: TntpSource) -> _RouteTable:
     roads, trips = read_roads(source.network), read_trips(source.trips)
     with progress.step("making routes"):
         routes = list(make_routes(roads, trips, source))
@@ -199,16 +195,18 @@ def _from_tntp(source: TntpSource) -> _Routes:
             "allows them"
         )
     links, paths = [str(link + 1) for link in range(len(roads.time))], [route[2] for route in routes]
-    return _Routes(routes_table(routes), links, paths, roads, connectors, sum(trips[pair] for pair in lost))
+    return _RouteTable(routes_table(routes), links, paths, roads, connectors, sum(trips[pair] for pair in lost))
 
 
-def _sites(given: Sequence[str], links: Sequence[str], key: str) -> Mask:
-    if odd := [link for link in given if link not in links]:
-        raise UnusableDataError(f"`inputs.{key}` names the link '{odd[0]}', which no route uses; correct or remove it")
+def _link_mask(given: Sequence[str], links: Sequence[str], key: str) -> Mask:
+    if unknown := [link for link in given if link not in links]:
+        raise UnusableDataError(
+            f"`inputs.{key}` names the link '{unknown[0]}', which no route uses; correct or remove it"
+        )
     return np.isin(links, given)
 
 
-def _places(source: TableSource) -> dict[str, tuple[float, float]]:
+def _read_nodes(source: TableSource) -> dict[str, tuple[float, float]]:
     frame = read_table(source, _NODE_COLUMNS).frame
     return {node: (x, y) for node, x, y in zip(frame["node"], frame["x"], frame["y"], strict=True)}
 

@@ -39,24 +39,22 @@ _IS_A_DATE = (
 
 def split_links(table: Table, stated: str | None) -> list[list[str]]:
     """Each row's ids. A `stated` separator is taken on trust."""
-    cells = (
-        table.frame["links"].astype(object).str.replace(r"^[\[({]\s*|\s*[\])}]$", "", regex=True).str.normalize("NFC")
-    )
+    unbracketed = table.frame["links"].astype(object).str.replace(r"^[\[({]\s*|\s*[\])}]$", "", regex=True)
+    cells = unbracketed.str.normalize("NFC")
     if stated is None:
         table.refuse(cells.str.fullmatch(_DATE).to_numpy(bool), "links", _IS_A_DATE)
-    separator = stated or _separator(cells, table)
+    separator = stated or _infer_separator(cells, table)
     paths = _split(cells, separator)
     example = f"join their ids with one '{separator}' each, as in {separator.join(['1', '11', '14'])}"
     faulty = np.array([not all(path) for path in paths])
     if stated is None:
         _refuse_dates(table, cells, paths, separator)
-        unsplit = _unsplit(set(chain.from_iterable(paths)), separator)
+        unsplit = _unsplit_ids(set(chain.from_iterable(paths)), separator)
         faulty |= [not unsplit.isdisjoint(path) for path in paths]
         looped = np.array([len(set(path)) < len(path) for path in paths])
         remedy = "if ids have hyphens, join them with semicolons; or else state `link_separator`"
-        table.refuse(
-            looped & (looped.mean() > 0.5), "links", f"'{{cell}}' passes a link twice, as most routes do; {remedy}"
-        )
+        looped &= looped.mean() > 0.5
+        table.refuse(looped, "links", f"'{{cell}}' passes a link twice, as most routes do; {remedy}")
     table.refuse(faulty, "links", f"'{{cell}}' is no list of links; {example}, or state `link_separator`")
     _warn_of_case(table, paths)
     return paths
@@ -69,7 +67,7 @@ def _split(cells: pd.Series, separator: str) -> list[list[str]]:
     return [[link.strip(" \t'\"") for link in pattern.split(cell)] for cell in cells]
 
 
-def _separator(cells: pd.Series, table: Table) -> str:
+def _infer_separator(cells: pd.Series, table: Table) -> str:
     """The first that most cells have, or else the commonest."""
     shares = {name: cells.str.contains(pattern).mean() for name, pattern in _SEPARATORS.items()}
     first = next((name for name, share in shares.items() if share >= 0.5), max(shares, key=shares.__getitem__))
@@ -89,19 +87,15 @@ def _separator(cells: pd.Series, table: Table) -> str:
     return chosen
 
 
-def _unsplit(links: set[str], separator: str) -> set[str]:
+def _unsplit_ids(links: set[str], separator: str) -> set[str]:
     """The ids that are really lists, joined in another way than the others."""
-    stray = [_SEPARATORS[name] for name in _NEVER_IN_AN_ID] + [r"^\d+(?:\s+\d+)+$"]
-    pattern, others = (
-        re.compile("|".join(stray)),
-        [re.compile(one) for name, one in _SEPARATORS.items() if name != separator],
-    )
-    return {
-        link
-        for link in links
-        if pattern.search(link)
-        or any(len(parts := other.split(link)) > 1 and links.issuperset(parts) for other in others)
-    }
+    pattern = re.compile("|".join([*(_SEPARATORS[name] for name in _NEVER_IN_AN_ID), r"^\d+(?:\s+\d+)+$"]))
+    others = [re.compile(one) for name, one in _SEPARATORS.items() if name != separator]
+
+    def splits_into_ids(link: str) -> bool:
+        return any(len(parts := other.split(link)) > 1 and links.issuperset(parts) for other in others)
+
+    return {link for link in links if pattern.search(link) or splits_into_ids(link)}
 
 
 def _refuse_dates(table: Table, cells: pd.Series, paths: list[list[str]], separator: str) -> None:

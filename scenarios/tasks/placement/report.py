@@ -7,13 +7,13 @@ import pandas as pd
 from matplotlib.collections import LineCollection
 
 from estimation.placement.records import Placement
-from factors.core.geometry import Mask
+from factors.core.geometry import Array, Mask
 from scenarios.report import style
 from scenarios.report.parts import Listing, Plot, Section
 from scenarios.tasks.placement import layout
 from scenarios.tasks.placement.inputs import DemandInput
 
-_MOST_LABELS, _MOST_NODES_WITH_LABELS = 40, 300
+_MAX_LABELS, _MAX_LABELLED_NODES = 40, 300
 _MARKERS = "osD^vP*X"
 
 
@@ -42,12 +42,12 @@ def _verdict(name: str, found: Placement) -> str:
 def _network(demand: DemandInput, name: str, sensors: Mask) -> Plot:
     ends = layout.link_ends(demand)
     places = layout.positions(ends, demand.places)
-    lines = np.array([(places[tail], places[head]) for tail, head in ends])
+    lines = np.array([(places[tail], places[head]) for tail, head in ends])  # (links, 2 ends, 2)
     along = lines[:, 1] - lines[:, 0]
     lengths = np.maximum(np.linalg.norm(along, axis=1, keepdims=True), 1e-12)
     aside = 0.05 * np.median(lengths) * along[:, ::-1] * (1, -1) / lengths  # the two directions lie side by side
     lines += aside[:, None]
-    flow, few = demand.flow @ demand.routes, len(places) <= _MOST_LABELS
+    flow, few = demand.flow @ demand.routes, len(places) <= _MAX_LABELS
     widths = (0.5 + 2.5 * flow / flow.max()) * (1.3 if few else 0.9)
     figure, (axes,) = style.figure(6.5)
     for label, which, colour in (
@@ -60,16 +60,11 @@ def _network(demand: DemandInput, name: str, sensors: Mask) -> Plot:
         if which.any():
             heavier = widths[which] + sensors[which]
             axes.add_collection(LineCollection(list(lines[which]), colors=colour, linewidths=heavier, label=label))
+    arrow = {"arrowstyle": "-|>", "color": style.REFERENCE_COLOUR, "linewidth": 0.5, "mutation_scale": 16 if few else 7}
     for link in np.flatnonzero(sensors).tolist():
         middle = lines[link].mean(axis=0)
-        arrow = {
-            "arrowstyle": "-|>",
-            "color": style.REFERENCE_COLOUR,
-            "linewidth": 0.5,
-            "mutation_scale": 16 if few else 7,
-        }
         axes.annotate("", middle + 0.1 * along[link], middle - 0.1 * along[link], arrowprops=arrow)
-        if sensors.sum() <= _MOST_LABELS and len(places) <= _MOST_NODES_WITH_LABELS:
+        if sensors.sum() <= _MAX_LABELS and len(places) <= _MAX_LABELLED_NODES:
             axes.text(*(middle + 2 * aside[link]), style.literal(demand.links[link]), ha="center", va="center")
     axes.scatter(*np.array(list(places.values())).T, 90 if few else 4, "#e2e2e2", zorder=2.5)
     zones = [zone for zone in pd.unique(demand.table[["origin", "destination"]].to_numpy().ravel()) if zone in places]
@@ -84,7 +79,7 @@ def _network(demand: DemandInput, name: str, sensors: Mask) -> Plot:
     return Plot("network", figure, f"The links that {name} chose. Wider lines carry more flow.{schematic}")
 
 
-def _shares(demand: DemandInput, placements: list[Mask]) -> np.ndarray:
+def _shares(demand: DemandInput, placements: list[Mask]) -> Array:
     """OD flow and route flow, in percent of all flow."""
     return 100 * np.array([demand.flows(sensors) for sensors in placements]).reshape(-1, 2).T / demand.flow.sum()
 
@@ -107,8 +102,8 @@ def _budgets(demand: DemandInput, name: str, found: Placement) -> Plot:
 def _tradeoff(demand: DemandInput, found: Placement, chosen: Mapping[str, Mask]) -> Plot:
     figure, (axes,) = style.figure(3.8)
     points = np.unique(_shares(demand, [found.sensors, *found.by_weight.values()]).T, axis=0)
-    beaten = [((points >= point).all(axis=1) & (points > point).any(axis=1)).any() for point in points]
-    axes.plot(*points[~np.array(beaten)].T, ".-", color=style.REFERENCE_COLOUR, linewidth=0.8, label="other weights")
+    dominated = [((points >= point).all(axis=1) & (points > point).any(axis=1)).any() for point in points]
+    axes.plot(*points[~np.array(dominated)].T, ".-", color=style.REFERENCE_COLOUR, linewidth=0.8, label="other weights")
     for order, (name, colour) in enumerate(style.colours(chosen).items()):
         marker = _MARKERS[order % len(_MARKERS)]
         look = {"color": colour, "fillstyle": "none", "markersize": 9, "markeredgewidth": 1.5, "clip_on": False}

@@ -1,14 +1,15 @@
-"""Joins the placement methods to the runner."""
+"""Joins the placement methods to the runner, and writes a placement as the tables that users get."""
 
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from estimation.placement.checks import check_placement
 from estimation.placement.methods import METHODS
-from estimation.placement.records import KeyLinkClaim, Placement, captured
+from estimation.placement.records import Placement, captured
 from factors.core.geometry import Mask
 from scenarios.files.writers import write_csv
 from scenarios.metrics.metric import Metric
@@ -17,9 +18,8 @@ from scenarios.report.parts import Section
 from scenarios.simulators.road_grid import GridSimulation, simulate_routes
 from scenarios.tasks.base import Output, Task
 from scenarios.tasks.placement.inputs import DemandInput, PlacementInputs, read_demand, read_sensors
-from scenarios.tasks.placement.tables import tables_of
 
-_FREE = {
+_METRICS = {
     "sensors": ("", "Links with a sensor, the existing ones included.", "sensors"),
     "objective": ("", "The weighted sum of the two flows.", "objective"),
     "od_flow": ("", "Flow of the OD pairs that are seen at both ends.", "OD flow"),
@@ -47,9 +47,9 @@ class PlacementTask(Task):
     simulation = GridSimulation
     methods = METHODS
     tolerances = {}  # noqa: RUF012 (its factors are discrete, and have no residuals)
-    metrics: Mapping[str, Metric] = {name: Metric(*given, needs_reference=False) for name, given in _FREE.items()} | {
-        "over_reference": Metric("", "The objective less the reference placement's.", "over reference")
-    }
+    metrics: Mapping[str, Metric] = {
+        name: Metric(*given, needs_reference=False) for name, given in _METRICS.items()
+    } | {"over_reference": Metric("", "The objective less the reference placement's.", "over reference")}
 
     def read(self, inputs: PlacementInputs) -> DemandInput:
         return read_demand(inputs)
@@ -61,17 +61,16 @@ class PlacementTask(Task):
         sensors = estimate.sensors
         pairs, routes = captured(data.ends, data.routes, sensors)
         metrics = {"sensors": sensors.sum(), "objective": data.objective(sensors), **_counts(data, pairs, routes)}
-        details: dict[str, Any] = {}
+        details: dict[str, object] = {}
         if estimate.bound is not None:
             metrics |= {"bound": estimate.bound, "gap": 100 * estimate.gap}
             details["proven_optimal"] = estimate.gap == 0
         if claim := estimate.claim:
             metrics |= {f"claimed_{name}": value for name, value in _counts(data, claim.pairs, claim.routes).items()}
-            details |= _key_links(data, claim)
-        checks = list(check_placement(data, estimate, data.lost))
-        return Output(
-            tables_of(data, estimate), metrics=metrics, details=details, discrete_graph=estimate.graph, checks=checks
-        )
+            names = np.array(data.links)
+            details |= {"od_key_links": names[claim.od_keys], "route_key_links": names[claim.route_keys]}
+        tables, checks = _tables(data, estimate, pairs, routes), list(check_placement(data, estimate, data.lost))
+        return Output(tables, metrics=metrics, details=details, discrete_graph=estimate.graph, checks=checks)
 
     def score(self, data: DemandInput, estimate: Placement, reference: Mask) -> Mapping[str, float]:
         return {"over_reference": data.objective(estimate.sensors) - data.objective(reference)}
@@ -88,11 +87,25 @@ class PlacementTask(Task):
         return {"inputs": {"routes": f"{prefix}routes.csv", "budget": settings.budget}}
 
 
-def _counts(demand: DemandInput, pairs: Mask, routes: Mask) -> dict[str, Any]:
-    flows = {"od_flow": demand.pair_flow @ pairs, "route_flow": demand.flow @ routes}
+def _counts(demand: DemandInput, pairs: Mask, routes: Mask) -> dict[str, float]:
+    flows = {"od_flow": float(demand.pair_flow @ pairs), "route_flow": float(demand.flow @ routes)}
     return flows | {"od_pairs": pairs.sum(), "routes": routes.sum()}
 
 
-def _key_links(demand: DemandInput, claim: KeyLinkClaim) -> dict[str, Any]:
+def _tables(demand: DemandInput, found: Placement, pairs: Mask, routes: Mask) -> dict[str, pd.DataFrame]:
+    links = {"link": demand.links, "existing": demand.existing.astype(int), "flow": demand.flow @ demand.routes}
+    tables = {
+        "sensors": pd.DataFrame(links)[found.sensors].reset_index(drop=True),
+        "routes": demand.table.assign(od_captured=pairs[demand.pair].astype(int), captured=routes.astype(int)),
+    }
+    if found.by_budget:
+        tables["budgets"] = _curve(demand, "budget", found.by_budget)
+    if found.by_weight:
+        tables["tradeoff"] = _curve(demand, "od_share", found.by_weight)
+    return tables
+
+
+def _curve(demand: DemandInput, key: str, placements: Mapping[int, Mask] | Mapping[float, Mask]) -> pd.DataFrame:
     names = np.array(demand.links)
-    return {"od_key_links": names[claim.od_keys], "route_key_links": names[claim.route_keys]}
+    rows = [(at, *demand.flows(sensors), " ".join(names[sensors])) for at, sensors in placements.items()]
+    return pd.DataFrame(rows, columns=[key, "od_flow", "route_flow", "links"])

@@ -79,7 +79,7 @@ def read_traffic(inputs: ReidentifyInputs) -> Traffic:
     number = frame.index.get_level_values(0).to_numpy(np.intp)
     lane, lanes = pd.MultiIndex.from_arrays([number, frame["lane"].fillna("")]).factorize(sort=True)
     body, bodies = pd.factorize(frame["body"], sort=True)
-    single = {name: _stacked(stations, name, 1)[:, 0] for name in ("length", "speed", "duration", "loop")}
+    single = {name: _stack_stations(stations, name, 1)[:, 0] for name in ("length", "speed", "duration", "loop")}
     seen = Sightings(
         frame["id"].to_numpy(object),
         number,
@@ -87,11 +87,11 @@ def read_traffic(inputs: ReidentifyInputs) -> Traffic:
         lane,
         body,
         **single,
-        weights=_stacked(stations, "weight"),
-        spacings=_stacked(stations, "spacing"),
-        signature=_stacked(stations, "signature"),
-        stated_weight=_stacked(stations, "gross_weight", 1)[:, 0],
-        stated_axles=_stacked(stations, "axles", 1)[:, 0],
+        weights=_stack_stations(stations, "weight"),
+        spacings=_stack_stations(stations, "spacing"),
+        signature=_stack_stations(stations, "signature"),
+        stated_weight=_stack_stations(stations, "gross_weight", 1)[:, 0],
+        stated_axles=_stack_stations(stations, "axles", 1)[:, 0],
     )
     links = [
         Link(names.index(link.upstream), names.index(link.downstream), link.distance, link.speed_limit, link.path_flow)
@@ -99,14 +99,13 @@ def read_traffic(inputs: ReidentifyInputs) -> Traffic:
     ]
     for link in links:
         _require_one_clock(seen, link, names)
-    known = (
-        read_pairs(read_table(inputs.known, PAIR_COLUMNS), seen, names, links) if inputs.known else VehiclePairs.none()
-    )
-    confusion = _confusion(inputs.confusion, list(bodies), inputs.body_accuracy)
+    known_table = read_table(inputs.known, PAIR_COLUMNS) if inputs.known else None
+    known = VehiclePairs.none() if known_table is None else read_pairs(known_table, seen, names, links)
+    confusion = _confusion_matrix(inputs.confusion, list(bodies), inputs.body_accuracy)
     return Traffic(names, list(lanes), list(bodies), seen, links, known, confusion, inputs.interval)
 
 
-def _stacked(stations: Sequence[Station], quantity: str, least: int = 0) -> Array:
+def _stack_stations(stations: Sequence[Station], quantity: str, least: int = 0) -> Array:
     parts = [station.measured[quantity] for station in stations]
     width = max(least, *(part.shape[1] for part in parts))
     return np.vstack([np.pad(part, ((0, 0), (0, width - part.shape[1])), constant_values=np.nan) for part in parts])
@@ -114,11 +113,11 @@ def _stacked(stations: Sequence[Station], quantity: str, least: int = 0) -> Arra
 
 def _require_one_clock(seen: Sightings, link: Link, names: Sequence[str]) -> None:
     first, second = seen.t[seen.at(link.upstream)], seen.t[seen.at(link.downstream)]
-    if second[-1] <= first[0] or second[0] > first[-1] + 10 * link.free_time:
+    if second[-1] <= first[0] or second[0] > first[-1] + 10 * link.free_flow_time:
         raise UnusableDataError(apart(f"'{names[link.upstream]}'", first, f"'{names[link.downstream]}'", second))
 
 
-def _confusion(source: TableSource | None, bodies: Sequence[str], accuracy: float) -> Array:
+def _confusion_matrix(source: TableSource | None, bodies: Sequence[str], accuracy: float) -> Array:
     """What a row of the table leaves over is spread evenly on the names that it does not list."""
     count, place = len(bodies), {name: number for number, name in enumerate(bodies)}
     rates = np.where(np.eye(count), accuracy, np.nan)
@@ -135,9 +134,8 @@ def _confusion(source: TableSource | None, bodies: Sequence[str], accuracy: floa
 def _listed_rates(source: TableSource, bodies: Mapping[str, int]) -> dict[tuple[str, str], float]:
     table = read_table(source, [Column("body", text=True), Column("named", text=True), Column("share", "")])
     share = table.array("share")
-    table.refuse(
-        (share < 0) | (share > 1), "share", "{cell} is not from 0 to 1; for percent, set `units: {share: '%'}`"
-    )
+    outside = (share < 0) | (share > 1)
+    table.refuse(outside, "share", "{cell} is not from 0 to 1; for percent, set `units: {share: '%'}`")
     table.refuse(table.frame.duplicated(["body", "named"]).to_numpy(), "named", "'{cell}' is listed twice; keep one")
     met = table.frame[["body", "named"]].isin(list(bodies)).all(axis=1).to_numpy()
     rows = table.where(met, "on body classes that no station saw").frame

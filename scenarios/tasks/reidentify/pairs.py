@@ -19,14 +19,15 @@ VEHICLE_COLUMNS = (Column("id", text=True), Column("station", required=False, te
 
 def read_vehicles(table: Table, seen: Sightings, names: Sequence[str]) -> Indices:
     """The sightings in a table of `VEHICLE_COLUMNS`."""
-    rows = _bearers(table, "id", "station", seen, names)
+    rows = _sightings_by_id(table, "id", "station", seen, names)
     table.refuse((rows != NO_PARTNER).sum(axis=0) > 1, "id", "several stations have '{cell}'; add a column `station`")
     return rows.max(axis=0)
 
 
 def read_pairs(table: Table, seen: Sightings, names: Sequence[str], links: Sequence[Link]) -> VehiclePairs:
     """An id that several stations have is that of the station which a link allows."""
-    upstream, downstream = (_bearers(table, *end, seen, names) for end in (("upstream", "from"), ("downstream", "to")))
+    upstream = _sightings_by_id(table, "upstream", "from", seen, names)  # (stations, rows)
+    downstream = _sightings_by_id(table, "downstream", "to", seen, names)
     paired = table.filled("upstream")
     options = np.array([(upstream[link.upstream], downstream[link.downstream]) for link in links])  # (links, 2, rows)
     fits: Mask = (options[:, 1] != NO_PARTNER) & ((options[:, 0] != NO_PARTNER) | ~paired)
@@ -44,7 +45,7 @@ def read_pairs(table: Table, seen: Sightings, names: Sequence[str], links: Seque
     return pairs
 
 
-def _bearers(table: Table, column: str, station_column: str, seen: Sightings, names: Sequence[str]) -> Indices:
+def _sightings_by_id(table: Table, column: str, station_column: str, seen: Sightings, names: Sequence[str]) -> Indices:
     """Per station and row, the sighting that has the row's id, or `NO_PARTNER`. `north-7` also names north's 7."""
     ids, rows = pd.Index(table.frame[column].to_numpy(object)), np.full((len(names), len(table)), NO_PARTNER)
     for prefixed in (False, True):
@@ -53,11 +54,8 @@ def _bearers(table: Table, column: str, station_column: str, seen: Sightings, na
             own = seen.at(station)
             found = pd.Index(f"{name}-" + seen.id[own] if prefixed else seen.id[own]).get_indexer(ids[unknown])
             rows[station, unknown] = np.append(own, NO_PARTNER)[found]
-    table.refuse(
-        (rows == NO_PARTNER).all(axis=0) & table.filled(column),
-        column,
-        "no station has the id '{cell}'; correct the row",
-    )
+    absent = (rows == NO_PARTNER).all(axis=0) & table.filled(column)
+    table.refuse(absent, column, "no station has the id '{cell}'; correct the row")
     if table.has(station_column):
         stated, named = table.filled(station_column), pd.Index(names).get_indexer(pd.Index(table.frame[station_column]))
         table.refuse(stated & (named < 0), station_column, f"there is no station '{{cell}}'; use {', '.join(names)}")

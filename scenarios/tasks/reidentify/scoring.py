@@ -1,4 +1,4 @@
-"""The true pairs, and the dissertation's measures (section 4.3) with two of honest probabilities."""
+"""The true pairs, and the dissertation's measures (section 4.3) with two of the probabilities' calibration."""
 
 from dataclasses import dataclass
 
@@ -13,7 +13,7 @@ from scenarios.tasks.reidentify.inputs import Traffic
 from scenarios.tasks.reidentify.pairs import PAIR_COLUMNS, VEHICLE_COLUMNS, read_pairs, read_vehicles
 from scenarios.tasks.reidentify.tables import by_interval
 
-BINS = (0.7, 0.9, 0.99)
+BINS = (0.7, 0.9, 0.99)  # edges between the bins of stated probability
 METRICS = {
     "matches": Metric("", "Pairs declared.", "matches", needs_reference=False),
     "chance_matches": Metric("", "Those of them that chance likenesses would give.", needs_reference=False),
@@ -44,7 +44,7 @@ class TrueMatches:
     scored: Mask
     car: Mask
 
-    def counts(self, pairs: VehiclePairs) -> Mask:
+    def is_scored(self, pairs: VehiclePairs) -> Mask:
         return self.scored[pairs.downstream] & ~(self.car[pairs.upstream] & self.car[pairs.downstream])
 
 
@@ -63,7 +63,7 @@ def read_truth(given: ReidentifyReference, traffic: Traffic) -> TrueMatches:
 
 
 def score_matches(traffic: Traffic, found: Reidentification, truth: TrueMatches) -> dict[str, float]:
-    counted = truth.counts(found.matches)
+    counted = truth.is_scored(found.matches)
     pairs, stated = found.matches[counted], found.probability[counted]
     right = pairs.among(truth.pairs)
     common, declared, correct = len(truth.pairs), len(pairs), int(right.sum())

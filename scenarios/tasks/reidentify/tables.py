@@ -14,7 +14,7 @@ def journeys(traffic: Traffic, pairs: VehiclePairs) -> pd.DataFrame:
     """Each pair's link, time of departure and travel time."""
     seen, names = traffic.sightings, np.array(traffic.stations, dtype=object)
     ends = {"from": names[seen.station[pairs.upstream]], "to": names[seen.station[pairs.downstream]]}
-    return pd.DataFrame({**ends, "t": seen.t[pairs.upstream], "travel_time": traffic.seconds(pairs)})
+    return pd.DataFrame({**ends, "t": seen.t[pairs.upstream], "travel_time": traffic.travel_time(pairs)})
 
 
 def matches(traffic: Traffic, found: Reidentification) -> pd.DataFrame:

@@ -10,9 +10,9 @@ from estimation.placement.methods import GRAPH
 from estimation.placement.records import Demand
 from estimation.placement.stages import discrete_graph
 from estimation.placement.stages.annealing import Annealer
-from estimation.placement.stages.clauses import clauses_of
+from estimation.placement.stages.clauses import build_clauses
 from estimation.placement.stages.milp import PlacementMilp
-from estimation.placement.stages.objective import objective_of
+from estimation.placement.stages.objective import build_objective
 
 LINKS = 8
 
@@ -42,11 +42,11 @@ def test_elimination_annealing_and_highs_find_the_optimum(seed):
     existing, free = set(np.flatnonzero(demand.existing)), np.flatnonzero(~demand.existing & ~demand.forbidden)
     choices = [set(new) for count in range(demand.budget + 1) for new in combinations(free, count)]
     best = max(by_definition(demand, existing | new) for new in choices)
-    objective = objective_of(demand, GRAPH.recipe())
-    clauses, sites = clauses_of(objective), (objective.link_value, objective.free, objective.budget)
+    objective = build_objective(demand, GRAPH.recipe())
+    clauses, sites = build_clauses(objective), (objective.link_value, objective.free, objective.budget)
     solved = PlacementMilp.of(clauses, *sites).solve(10)
     answers = {
-        "elimination": discrete_graph.by_elimination(objective, clauses),
+        "elimination": discrete_graph.solve_by_elimination(objective, clauses),
         "annealing": Annealer(objective).anneal(100, 4, math.inf)[0],
         "highs": solved.chosen | demand.existing,
         "method": GRAPH.estimate(demand, GRAPH.recipe(curves=False)).sensors,

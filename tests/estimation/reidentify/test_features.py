@@ -4,12 +4,12 @@ from scipy.stats import multivariate_t
 
 from estimation.graph import Term
 from estimation.reidentify.records import VehiclePairs
-from estimation.reidentify.stages import fusion, noise, signatures
-from estimation.reidentify.stages.features import Feature
+from estimation.reidentify.stages import fusion, signatures
+from estimation.reidentify.stages.features import Feature, fit_variances
 from factors.reidentify.same_vehicle import arrival_densities, same_weights
 
 
-def trait_of(values, tangents, variances):
+def feature_of(values, tangents, variances):
     size, shared = tangents.shape[1:]
     arrays = values.astype(np.float32), tangents.astype(np.float32)
     return Feature(Term.of(same_weights), *arrays, variances, slice(0, shared), np.ones(size))
@@ -19,7 +19,7 @@ def test_the_cost_is_scipys_student_density_over_the_shared_elements():
     rng = np.random.default_rng(0)
     values, tangents, variances = rng.normal(size=(8, 5)), rng.normal(size=(8, 5, 2)), rng.uniform(0.2, 2, 7)
     values[1, 3:] = values[6, 4] = values[7] = np.nan
-    costs = trait_of(values, tangents, variances).cost(VehiclePairs(np.arange(4), np.arange(4, 8)), variances)
+    costs = feature_of(values, tangents, variances).cost(VehiclePairs(np.arange(4), np.arange(4, 8)), variances)
     for first in range(3):
         difference, mean = values[first + 4] - values[first], (tangents[first] + tangents[first + 4]) / 2
         both = np.isfinite(difference)
@@ -32,11 +32,11 @@ def test_the_noise_is_recovered_from_matches():
     sigmas, count = np.array([0.05, 0.1, 0.2, 0.3]), 3000
     shape = np.diag(sigmas[:3] ** 2) + sigmas[3] ** 2
     values = np.vstack([np.zeros((count, 3)), multivariate_t(shape=shape, df=4, seed=0).rvs(count)])
-    trait = trait_of(values, np.ones((2 * count, 3, 1)), np.full(4, 0.01))
-    variances = trait.variances
+    feature = feature_of(values, np.ones((2 * count, 3, 1)), np.full(4, 0.01))
+    variances = feature.variances
     for _ in range(10):
-        variances = noise.fit_variances(
-            trait, VehiclePairs(np.arange(count), count + np.arange(count)), np.ones(count), variances
+        variances = fit_variances(
+            feature, VehiclePairs(np.arange(count), count + np.arange(count)), np.ones(count), variances
         )
     np.testing.assert_allclose(np.sqrt(variances), sigmas, rtol=0.15)
 

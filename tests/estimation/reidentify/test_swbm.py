@@ -14,7 +14,7 @@ def test_the_transformation_undoes_a_shift_a_stretch_and_a_lift():
     def shape(x):
         return np.exp(-(((x - 0.35) / 0.08) ** 2)) + 0.6 * np.exp(-(((x - 0.65) / 0.06) ** 2))
 
-    same, other = SignatureAligner(np.array([shape(AXIS), shape(1 - AXIS)])).fitted(
+    same, other = SignatureAligner(np.array([shape(AXIS), shape(1 - AXIS)])).residuals(
         np.arange(2), shape(1.08 * AXIS - 0.06) + 0.1
     )
     assert np.abs(same).max() < 0.03
@@ -25,10 +25,10 @@ def test_the_transformation_finds_a_shift_and_a_stretch_between_the_grids_points
     def shape(x):
         return np.tanh((x - 0.25) / 0.08) / 2 - np.tanh((x - 0.7) / 0.08) / 2
 
-    bank = SignatureAligner(np.array([shape(AXIS), np.full(len(AXIS), np.nan), np.ones(len(AXIS))]))
-    same, missing, flat = bank.fitted(np.arange(3), shape(AXIS + 0.01))
+    aligner = SignatureAligner(np.array([shape(AXIS), np.full(len(AXIS), np.nan), np.ones(len(AXIS))]))
+    same, missing, flat = aligner.residuals(np.arange(3), shape(AXIS + 0.01))
     assert np.abs(same).max() < 0.005  # half a step on this flank is 0.06
-    assert np.abs(bank.fitted(np.arange(1), shape(1.02 * AXIS - 0.03))).max() < 0.005
+    assert np.abs(aligner.residuals(np.arange(1), shape(1.02 * AXIS - 0.03))).max() < 0.005
     assert np.isnan(missing).all() and np.isfinite(flat).all()
 
 

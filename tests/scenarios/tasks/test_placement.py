@@ -11,7 +11,7 @@ import yaml
 import scenarios
 from estimation.placement.methods import GRAPH, MODELS
 from estimation.placement.stages.annealing import Annealer
-from estimation.placement.stages.objective import objective_of
+from estimation.placement.stages.objective import build_objective
 from scenarios.tasks.placement.inputs import PlacementInputs, read_demand
 
 BUDGETS = (3, 7, 10, 14, 16)
@@ -62,7 +62,7 @@ def claimed(study, model, **options):
 
 @pytest.mark.parametrize("weights", OPTIMA)
 def test_annealing_alone_reaches_the_proven_optima(routes, weights):
-    annealers = [Annealer(objective_of(study, GRAPH.recipe())) for study in studies(routes, weights)]
+    annealers = [Annealer(build_objective(study, GRAPH.recipe())) for study in studies(routes, weights)]
     found = [annealer.objective.value(annealer.anneal(120, 48, math.inf)[0]) for annealer in annealers]
     assert found == pytest.approx(OPTIMA[weights], abs=0.06)
 
