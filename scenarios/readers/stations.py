@@ -164,8 +164,8 @@ def _measurement(table: Table, quantity: str) -> Array:
     for name in names:
         table.refuse(table.array(name) < 0, name, "{cell} is negative; correct it, or leave the cell blank")
     values = table.frame[names].to_numpy(dtype=float)
-    usual = np.quantile(values[values > 0], [_DURATION_QUANTILE, 0.5]) if (values > 0).any() else (least, least)
-    if (median := usual[1]) < least or usual[int(quantity != "duration")] > most:
+    low, median = np.quantile(values[values > 0], [_DURATION_QUANTILE, 0.5]) if (values > 0).any() else (least, least)
+    if median < least or (low if quantity == "duration" else median) > most:
         remedy = f"give the file's unit, as in `units: {{{quantity}: ...}}`"
         raise InputError(f"the median {quantity} is {median:.4g} {unit}, which no traffic has; {remedy}", table.path)
     return np.where(values > 0, values, np.nan)

@@ -34,15 +34,14 @@ class Vehicles(Columns):
 def populate(count: int, car_share: float, fleet_share: float, rng: np.random.Generator) -> Vehicles:
     """A fleet's trucks share their layout and nearly their signature, and half of them their load."""
     car = np.concatenate([np.zeros(_FLEETS, bool), rng.random(count) < car_share])
-    made = _individuals(car, rng)
+    individuals = _individuals(car, rng)
     own = np.arange(_FLEETS, _FLEETS + count)
-    model = np.where(~car[own] & (rng.random(count) < fleet_share), rng.integers(_FLEETS, size=count), own)
-    like = made[model]
-    load = np.exp(rng.normal(0, 0.3, (count, 1)) * ((model != own) & (rng.random(count) < 0.5))[:, None])
-    spacings = like.spacings + rng.normal(0, 0.015, like.spacings.shape)
-    return Vehicles(
-        like.body, like.length, load * like.weights, spacings, like.signature + _smooth_noise(count, 0.012, rng)
-    )
+    template_row = np.where(~car[own] & (rng.random(count) < fleet_share), rng.integers(_FLEETS, size=count), own)
+    template = individuals[template_row]
+    load = np.exp(rng.normal(0, 0.3, (count, 1)) * ((template_row != own) & (rng.random(count) < 0.5))[:, None])
+    spacings = template.spacings + rng.normal(0, 0.015, template.spacings.shape)
+    signature = template.signature + _smooth_noise(count, 0.012, rng)
+    return Vehicles(template.body, template.length, load * template.weights, spacings, signature)
 
 
 def _individuals(car: Mask, rng: np.random.Generator) -> Vehicles:
@@ -52,15 +51,13 @@ def _individuals(car: Mask, rng: np.random.Generator) -> Vehicles:
     spacings *= np.exp(rng.normal(size=spacings.shape) * np.where(spacings > 2, 0.12, 0.04))
     front = rng.uniform(0.9, 1.5, count)
     length = front + np.nansum(spacings, axis=1) + np.where(car, 0.8, rng.uniform(1.5, 3, count))
-    place = (np.column_stack([np.zeros(count), spacings]).cumsum(axis=1).T + front + LOOP_LENGTH / 2) / (
-        length + LOOP_LENGTH
-    )
+    from_first_axle = np.column_stack([np.zeros(count), spacings]).cumsum(axis=1).T  # (axles, vehicles)
+    place = (from_first_axle + front + LOOP_LENGTH / 2) / (length + LOOP_LENGTH)  # along the signature, from 0 to 1
     load = np.where(car, 800, rng.uniform(2500, 8000, count))[:, None]
     weights = np.where(np.isnan(place.T), np.nan, load * np.exp(rng.normal(0, 0.15, (count, _AXLES))))
     body, metre = np.where(car, 0, rng.integers(1, len(BODIES), count)), 1 / (length[:, None] + LOOP_LENGTH)
-    signature = (
-        np.array(list(BODIES.values()))[body, None] + _smooth_noise(count, 0.08, rng) * np.where(car, 0.3, 1)[:, None]
-    )
+    level = np.array(list(BODIES.values()))[body, None]
+    signature = level + _smooth_noise(count, 0.08, rng) * np.where(car, 0.3, 1)[:, None]  # (vehicles, samples)
     for axle, height in zip(place, [0.6] + [0.2] * (_AXLES - 1), strict=True):
         bump = np.nan_to_num(np.exp(-0.5 * ((AXIS - axle[:, None]) / (1.1 * metre)) ** 2))
         signature += height * rng.uniform(0.6, 1.4, (count, 1)) * bump
@@ -99,8 +96,8 @@ class Detector:
         lost = np.flatnonzero((axles > 2) & (rng.random(count) < 1 / 70))
         weights[lost, axles[lost] - 1] = spacings[lost, axles[lost] - 2] = np.nan
         centred = 2 * AXIS - 1
-        when = AXIS + error(0.01) + error(0.01) * centred + error(0.01) * (1 - centred**2)
-        places = np.broadcast_arrays(np.arange(count)[:, None], when * (len(AXIS) - 1))
+        warped = AXIS + error(0.01) + error(0.01) * centred + error(0.01) * (1 - centred**2)
+        places = np.broadcast_arrays(np.arange(count)[:, None], warped * (len(AXIS) - 1))
         signature = np.abs(map_coordinates(seen.signature, places, order=1, mode="nearest"))
         signature = signature ** (self.power * np.exp(error(0.08))) + level * _smooth_noise(count, 0.015, rng)
         body = np.where(rng.random(count) < 0.2, rng.integers(1, len(BODIES), count), seen.body) * (seen.body > 0)

@@ -81,16 +81,17 @@ class SimulatedTraffic:
 def simulate_trucks(settings: TruckSimulation) -> SimulatedTraffic:
     rng, links = np.random.default_rng(settings.seed), settings.links()
     longest = 2 * settings.distance / SPEED_LIMIT
-    each = round(settings.flow * (settings.duration + longest) / 3600)
-    vehicles = populate(each * settings.stations, settings.car_share, settings.fleet_share, rng)
+    per_station = round(settings.flow * (settings.duration + longest) / 3600)
+    vehicles = populate(per_station * settings.stations, settings.car_share, settings.fleet_share, rng)
     pace = np.where(vehicles.body == 0, 0.97, 1.08) * np.exp(rng.normal(0, 0.04, len(vehicles)))
     made, truths, passed = SimulatedTraffic({}, pd.DataFrame(), [], [], []), [], list[pd.DataFrame]()
     for station in range(settings.stations):
         inward = [upstream for upstream, downstream in links if downstream == station]
         share = settings.through_share / max(len(inward), 1)
-        arrivals = [_drive(passed[one], share, pace, made.congestion[one], settings.distance, rng) for one in inward]
-        count = round(each * (1 - share * len(inward)))
-        new = {"vehicle": station * each + np.arange(count), "lane": rng.integers(2, size=count), "upstream": None}
+        arrivals = [_drive_on(passed[one], share, pace, made.congestion[one], settings.distance, rng) for one in inward]
+        count = round(per_station * (1 - share * len(inward)))
+        joining = station * per_station + np.arange(count)
+        new = {"vehicle": joining, "lane": rng.integers(2, size=count), "upstream": None}
         arrivals.append(pd.DataFrame({**new, "t": _START + rng.uniform(-longest, settings.duration, count)}))
         here = pd.concat(arrivals).sort_values("t")
         here = here[here["t"].between(_START if inward else -np.inf, _START + settings.duration)]
@@ -102,13 +103,13 @@ def simulate_trucks(settings: TruckSimulation) -> SimulatedTraffic:
         speed = SPEED_LIMIT / (pace[vehicle] * made.congestion[-1].slowness(t) ** 0.7) * rng.lognormal(0, 0.04, len(t))
         duration = (vehicles.length[vehicle] + LOOP_LENGTH) / speed * rng.lognormal(0, 0.02 * settings.noise, len(t))
         recorded = made.detectors[-1].record(vehicles[vehicle], lane, settings.noise, rng)
-        made.stations[f"s{station + 1}"] = _table(here, recorded, speed, duration, lane, settings.measured)
+        made.stations[f"s{station + 1}"] = _station_table(here, recorded, speed, duration, lane, settings.measured)
         made.cars.extend(here["id"][vehicles.body[vehicle] == 0])
         truths += [here.rename(columns={"id": "downstream"})[["upstream", "downstream", "t"]]] if inward else []
     return SimulatedTraffic(made.stations, pd.concat(truths), made.cars, made.detectors, made.congestion)
 
 
-def _drive(
+def _drive_on(
     before: pd.DataFrame, share: float, pace: Array, wave: Congestion, distance: float, rng: np.random.Generator
 ) -> pd.DataFrame:
     """The vehicles that go on to the next station. One in thirty stops on the way, and three in ten change lane."""
@@ -119,7 +120,7 @@ def _drive(
     return going.assign(t=t + seconds, lane=going["lane"] ^ (rng.random(count) < 0.3), upstream=going["id"])
 
 
-def _table(
+def _station_table(
     here: pd.DataFrame, seen: Vehicles, speed: Array, duration: Array, lane: Indices, measured: list[Measurement]
 ) -> pd.DataFrame:
     def numbered(name: str, values: Array) -> dict[str, Array]:

@@ -130,16 +130,16 @@ def _toggle(network: _LinkIncidence, state: _AnnealingState, link: int) -> None:
 def _route_classes(hashes: NDArray[np.int64], value: Array) -> tuple[_UnsignedIndices, Indices, Array]:
     """Each route's class, and each class's size and value. Class 0, of no sensors, has a phantom member of no value."""
     count, mask = 1, 2 ** int(np.log2(len(hashes)) + 3) - 1
-    table, known = np.zeros(mask + 1, dtype=np.int32), np.zeros(len(hashes) + 1, dtype=np.int64)
-    member, size, total = np.zeros(len(hashes), dtype=np.uintp), np.zeros_like(known), np.zeros(len(known))
+    table, class_hash = np.zeros(mask + 1, dtype=np.int32), np.zeros(len(hashes) + 1, dtype=np.int64)
+    member, size, total = np.zeros(len(hashes), dtype=np.uintp), np.zeros_like(class_hash), np.zeros(len(class_hash))
     size[0] = 1
-    for route, word in enumerate(hashes):
-        if word != 0:
-            cell = word & mask
-            while table[cell] != 0 and known[table[cell]] != word:
-                cell = (cell + 1) & mask
+    for route, route_hash in enumerate(hashes):
+        if route_hash != 0:
+            cell = route_hash & mask
+            while table[cell] != 0 and class_hash[table[cell]] != route_hash:
+                cell = (cell + 1) & mask  # linear probing
             if table[cell] == 0:
-                table[cell], known[count] = count, word
+                table[cell], class_hash[count] = count, route_hash
                 count += 1
             member[route] = table[cell]
         size[member[route]] += 1
@@ -154,7 +154,8 @@ def _marginal_gains(network: _LinkIncidence, state: _AnnealingState) -> tuple[fl
     value = total[size == 1].sum() + network.pair_value[state.missing == 0].sum()
     value += network.link_value[state.sensors].sum()
     last_end_value, gain = network.pair_value * (state.missing == 1), np.full(len(state.sensors), -np.inf)
-    passing, carried, touched = np.zeros_like(size), np.zeros_like(total), np.empty(len(size) + 1, dtype=np.uintp)
+    split_size, split_value = np.zeros_like(size), np.zeros_like(total)  # of each class's routes that pass the link
+    touched = np.empty(len(size) + 1, dtype=np.uintp)
     for link in range(len(gain)):
         if state.sensors[link] or not network.free[link]:
             continue
@@ -165,13 +166,13 @@ def _marginal_gains(network: _LinkIncidence, state: _AnnealingState) -> tuple[fl
             route = network.route[entry]
             group = member[route]
             touched[count] = group
-            count += passing[group] == 0
-            passing[group] += 1
-            carried[group] += network.route_value[route]
-        for group in touched[:count]:
-            added += carried[group] * ((passing[group] == 1) & (size[group] > 1))
-            added += (total[group] - carried[group]) * ((size[group] - passing[group] == 1) & (group != 0))
-            passing[group], carried[group] = 0, 0.0
+            count += split_size[group] == 0
+            split_size[group] += 1
+            split_value[group] += network.route_value[route]
+        for group in touched[:count]:  # a route is captured if the split leaves it alone, on either side
+            added += split_value[group] * ((split_size[group] == 1) & (size[group] > 1))
+            added += (total[group] - split_value[group]) * ((size[group] - split_size[group] == 1) & (group != 0))
+            split_size[group], split_value[group] = 0, 0.0
         gain[link] = added
     return value, gain
 

@@ -56,10 +56,10 @@ def separating_clauses(sets: sparse.csr_array) -> tuple[sparse.csr_array, Indice
     """
     width = sets.shape[1]
     packed = np.packbits(np.pad(sets.astype(bool).toarray(), ((0, 0), (0, -width % 64))), axis=1)
-    words = np.ascontiguousarray(packed).view(np.uint64)
+    words = np.ascontiguousarray(packed).view(np.uint64)  # (sets, words): each set's links as bits
     blocks = []
     for own in words:
-        differences = np.vstack([own, (words ^ own)[(words & own).any(axis=1)]])
+        differences = np.vstack([own, (words ^ own)[(words & own).any(axis=1)]])  # of the sets that overlap
         order = np.argsort(np.bitwise_count(differences).sum(axis=1), kind="stable")
         minimal = _remove_supersets(differences[order[1:]])  # the first is the set's difference with itself
         blocks.append(sparse.csr_array(np.unpackbits(minimal.view(np.uint8), axis=1)[:, :width], dtype=float))

@@ -24,7 +24,7 @@ class Digraph(NamedTuple):
 
 
 class AStarState(NamedTuple):
-    """The state of A*. A mark counts if it is the present search's number, so nothing needs clearing."""
+    """The state of A*. A mark counts if it is the present search's `stamp`, so nothing needs clearing."""
 
     closed: Indices
     reached: Indices
@@ -74,7 +74,7 @@ def _yen(
     lengths: Indices,
 ) -> None:
     rank, paths, cost, length, deviation = ranking
-    k, number, filled = len(rank) - 1, 0, 0
+    k, stamp, filled = len(rank) - 1, 0, 0
     for pair in range(len(origins)):
         count = 0
         for accepted in range(-1, k - 1):  # the first round deviates from the empty path
@@ -84,23 +84,23 @@ def _yen(
             for spur in range(length[row] if accepted >= 0 else 1):
                 if spur > 0:
                     root_cost += graph.time[paths[row, spur - 1]]
-                if accepted >= 0 and spur < deviation[row]:
+                if accepted >= 0 and spur < deviation[row]:  # Lawler: the parent path has tried these spurs
                     continue
-                number += 1
-                for step in range(spur):
-                    search.closed[graph.tail[paths[row, step]]] = number
-                for earlier in range(accepted + 1):
+                stamp += 1
+                for step in range(spur):  # close the root path's nodes, which keeps the path loopless
+                    search.closed[graph.tail[paths[row, step]]] = stamp
+                for earlier in range(accepted + 1):  # ban the next link of each accepted path with this root
                     step = 0
                     while step < spur and paths[rank[earlier], step] == paths[row, step]:
                         step += 1
                     if step == spur:
-                        search.banned[paths[rank[earlier], spur]] = number
+                        search.banned[paths[rank[earlier], spur]] = stamp
                 limit = detour * cost[rank[0]] + _TIME_TOLERANCE if count > 0 else np.inf
                 if count == k:
                     limit = cost[rank[k - 1]]
                 start = graph.head[paths[row, spur - 1]] if spur > 0 else origins[pair]
                 search.elapsed[start] = root_cost
-                steps = _a_star(graph, to_go, search, number, start, destination, limit)
+                steps = _a_star(graph, to_go, search, stamp, start, destination, limit)
                 if steps == 0:
                     continue
                 new, node = rank[count], destination
@@ -108,42 +108,42 @@ def _yen(
                 for step in range(spur + steps - 1, -1, -1):
                     paths[new, step] = search.via[node] if step >= spur else paths[row, step]
                     node = graph.tail[paths[new, step]]
-                place = count
-                while place > accepted + 1 and cost[rank[place - 1]] > cost[new]:
-                    rank[place] = rank[place - 1]
-                    place -= 1
-                rank[place], count = new, min(count + 1, k)
-        for place in range(count):
-            lengths[pair, place] = length[rank[place]]
-            for step in range(length[rank[place]]):
-                found[filled] = paths[rank[place], step]
+                index = count
+                while index > accepted + 1 and cost[rank[index - 1]] > cost[new]:  # insertion sort
+                    rank[index] = rank[index - 1]
+                    index -= 1
+                rank[index], count = new, min(count + 1, k)
+        for index in range(count):
+            lengths[pair, index] = length[rank[index]]
+            for step in range(length[rank[index]]):
+                found[filled] = paths[rank[index], step]
                 filled += 1
 
 
 @compiled()
 def _a_star(
-    graph: Digraph, to_go: Array, search: AStarState, number: int, start: int, destination: int, limit: float
+    graph: Digraph, to_go: Array, search: AStarState, stamp: int, start: int, destination: int, limit: float
 ) -> int:
     """The number of links on the quickest open way, which `search.via` then holds; 0 if none is under the limit."""
     closed, reached, banned, elapsed, via, frontier = search
     node, waiting = start, 0
     while node != destination:
-        closed[node] = number
+        closed[node] = stamp
         for link in range(graph.first_out[node], graph.first_out[node + 1]):
             ahead, arrival = graph.head[link], elapsed[node] + graph.time[link]
-            if banned[link] == number or closed[ahead] == number or arrival + to_go[ahead] >= limit:
+            if banned[link] == stamp or closed[ahead] == stamp or arrival + to_go[ahead] >= limit:
                 continue
-            if reached[ahead] != number:
-                reached[ahead], elapsed[ahead], frontier[waiting] = number, np.inf, ahead
+            if reached[ahead] != stamp:
+                reached[ahead], elapsed[ahead], frontier[waiting] = stamp, np.inf, ahead
                 waiting += 1
             if arrival < elapsed[ahead]:
                 elapsed[ahead], via[ahead] = arrival, link
         if waiting == 0:
             return 0
         best = 0
-        for place in range(waiting):
-            if elapsed[frontier[place]] + to_go[frontier[place]] <= elapsed[frontier[best]] + to_go[frontier[best]]:
-                best = place
+        for index in range(waiting):  # the frontier is short, so a scan serves as the priority queue
+            if elapsed[frontier[index]] + to_go[frontier[index]] <= elapsed[frontier[best]] + to_go[frontier[best]]:
+                best = index
         node = frontier[best]
         waiting -= 1
         frontier[best] = frontier[waiting]

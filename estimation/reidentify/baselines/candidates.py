@@ -43,7 +43,7 @@ def find_candidates(
     survey: TrafficSurvey, links: list[Link], classes: Indices, options: CandidateOptions
 ) -> SwbmCandidates:
     seen, parts = survey.sightings, []
-    attributes = _attributes(seen)
+    attributes = _attributes(seen)  # (sightings, 12): gross weight, length, duration, axle weights, spacings
     spread = np.ma.masked_invalid(attributes).std(axis=0).filled(1) + 1e-9
     tracked = (classes != CAR) | options.cars
     for link in links:

@@ -46,7 +46,7 @@ def match_bayesian(survey: TrafficSurvey, recipe: Recipe[CandidateOptions]) -> R
                 f"{_MIN_PAIRS} wrong ones, not {len(matches)} and {len(mismatches)}; confirm more vehicles"
             )
         sources = score_sources(survey, found, classes, (matches, mismatches), selective)
-        score, ratio = (np.column_stack(side) for side in zip(*sources.values(), strict=True))
+        score, ratio = (np.column_stack(side) for side in zip(*sources.values(), strict=True))  # (pairs, sources)
         weights, threshold = np.ones(len(sources)), -np.log(len(matches) / len(mismatches))
         if selective:
             fixed = np.array([selective.fusion.get(name, np.nan) for name in sources])
@@ -82,7 +82,7 @@ def match_by_threshold(survey: TrafficSurvey, recipe: Recipe[ThresholdOptions]) 
 
 def remove_duplicates(pairs: VehiclePairs, order: Indices, strength: Array, passes: Mask) -> Indices:
     """Each target tries its candidates in order, until one fails the filter or is not claimed by a stronger pair."""
-    queues: dict[int, list[int]] = {}
+    queues: dict[int, list[int]] = {}  # each target's candidates, the best last
     for row in order[::-1].tolist():
         queues.setdefault(pairs.downstream[row], []).append(row)
     claimed_by: dict[int, int] = {}
@@ -152,11 +152,11 @@ def _tune_fusion(
         best = pairs.best_per_vehicle(np.argsort(-score @ weights, kind="stable"))
         odds = ratio[best] @ weights
         order = np.argsort(-odds, kind="stable")
-        each = 2 * np.cumsum(true[best][order]) / (common + 1 + np.arange(len(best)))
-        return each.max() * (np.ptp(odds) > 0), odds[order][each.argmax() : each.argmax() + 2].mean()
+        f1_by_cut = 2 * np.cumsum(true[best][order]) / (common + 1 + np.arange(len(best)))
+        return f1_by_cut.max() * (np.ptp(odds) > 0), odds[order][f1_by_cut.argmax() : f1_by_cut.argmax() + 2].mean()
 
     weights = np.where(np.isnan(fixed), 1.0, fixed)
-    for source in np.tile(np.flatnonzero(np.isnan(fixed)), 2):
+    for source in np.tile(np.flatnonzero(np.isnan(fixed)), 2):  # two passes of coordinate ascent
         trials = [np.where(np.arange(len(weights)) == source, value, weights) for value in _TRIAL_WEIGHTS]
         weights = max([weights, *trials], key=lambda trial: f1(trial)[0])
     return weights, f1(weights)[1]

@@ -88,7 +88,7 @@ class AppearanceModel:
 
     def _lane_cost(self, pairs: VehiclePairs) -> dict[str, Array]:
         lane, count = self.survey.sightings.lane, len(self.survey.lanes)
-        seen = np.zeros((count, count))
+        seen = np.zeros((count, count))  # expected matches, by upstream and downstream lane
         np.add.at(seen, (lane[self.matches.upstream], lane[self.matches.downstream]), self.probability)
         apart = np.outer(seen.sum(axis=1), seen.sum(axis=0)) / max(seen.sum(), 1.0)
         cell = lane[pairs.upstream], lane[pairs.downstream]
@@ -99,7 +99,7 @@ class AppearanceModel:
         if not self.survey.bodies:
             return {}
         share = np.bincount(body[body >= 0], minlength=len(confusion)) + 1.0
-        joint = confusion.T * (share / share.sum()) @ confusion + 0.02 / confusion.size
+        joint = confusion.T * (share / share.sum()) @ confusion + 0.02 / confusion.size  # (bodies, bodies)
         # A last row and column of ones stand for a body that is not known.
         together = np.pad(joint, (0, 1), constant_values=1)
         apart = np.pad(np.outer(joint.sum(axis=1), joint.sum(axis=0)), (0, 1), constant_values=1)

@@ -133,7 +133,7 @@ def _mahalanobis(
                 for i in range(size):
                     total += columns[j, i] * columns[k, i]
                 gram[j, k] = total
-        for j in range(shared):
+        for j in range(shared):  # Gaussian elimination, which leaves the Schur complement in the last cell
             pivot = gram[j, j] + 1 / variances[size + j]
             determinant *= pivot * variances[size + j]
             for k in range(j + 1, shared + 1):

@@ -98,7 +98,7 @@ def gate_candidates(
     for rows in gate.blocks():
         columns = gate.before(rows)
         if len(columns):
-            cost = metric.cost(rows, columns) + arrival(VehiclePairs(columns[None], rows[:, None]))
+            cost = metric.cost(rows, columns) + arrival(VehiclePairs(columns[None], rows[:, None]))  # (rows, columns)
             cost[~gate.allows(rows, columns)] = np.inf
             best = _smallest_per_row(cost, count)
             row, rank = np.nonzero(np.isfinite(np.take_along_axis(cost, best, axis=1)))
@@ -126,14 +126,15 @@ def draw_decoys(gate: TimeGate, metric: CoarseMetric, rng: np.random.Generator) 
     pool = rng.permutation(gate.upstream)[:_DECOY_POOL]
     chosen, shares = [], []
     for rows in gate.blocks():
-        impossible = ~gate.allows(rows, pool)
+        impossible = ~gate.allows(rows, pool)  # (block, pool)
         closest = _smallest_per_row(np.where(impossible, metric.cost(rows, pool), np.inf), _CLOSEST_DECOYS)
-        population, near = impossible.sum(axis=1, keepdims=True), np.take_along_axis(impossible, closest, axis=1)
+        population = impossible.sum(axis=1, keepdims=True)
+        closest_count = np.take_along_axis(impossible, closest, axis=1)
         np.put_along_axis(impossible, closest, False, axis=1)
         drawn = rng.integers(len(pool), size=(len(rows), _RANDOM_DECOYS))
-        far = np.take_along_axis(impossible, drawn, axis=1) * len(pool) / _RANDOM_DECOYS
+        drawn_count = np.take_along_axis(impossible, drawn, axis=1) * len(pool) / _RANDOM_DECOYS
         chosen.append(pool[np.hstack([closest, drawn])])
-        shares.append(np.hstack([near, far]) / np.maximum(population, 1))
+        shares.append(np.hstack([closest_count, drawn_count]) / np.maximum(population, 1))
     return Decoys(np.vstack(chosen), gate.downstream, np.vstack(shares))
 
 

@@ -42,14 +42,14 @@ def travel_times(traffic: Traffic, found: Reidentification) -> pd.DataFrame:
     """With a profile, every interval in which a vehicle left has a row, matched or not."""
     trucks, cars = (by_interval(traffic, found.matches[own]) for own in (~are_cars(found), are_cars(found)))
     cars = cars[["trucks", "mean"]].set_axis(["cars", "car_mean"], axis=1)
-    smooth = [pd.DataFrame({"typical": [], "sigma": []}, trucks.index[:0]).reset_index()] * (not found.profiles)
+    profiles = [pd.DataFrame({"typical": [], "sigma": []}, trucks.index[:0]).reset_index()] * (not found.profiles)
     for link, profile in found.profiles.items():
         t = np.unique(traffic.sightings.t[traffic.sightings.at(link.upstream)] // traffic.interval) * traffic.interval
         typical, sigma = (np.interp(t + traffic.interval / 2, profile.t, y) for y in (profile.seconds, profile.sigma))
         ends = {"from": traffic.stations[link.upstream], "to": traffic.stations[link.downstream]}
-        smooth.append(pd.DataFrame({**ends, "t": t, "typical": typical, "sigma": sigma}))
+        profiles.append(pd.DataFrame({**ends, "t": t, "typical": typical, "sigma": sigma}))
     merged, keys = trucks.reset_index(), ["from", "to", "t"]
-    for part in (pd.concat(smooth), cars.reset_index()):
+    for part in (pd.concat(profiles), cars.reset_index()):
         merged = merged.merge(part, how="outer", on=keys)
     return merged.fillna({"trucks": 0, "cars": 0}).astype({"trucks": int, "cars": int})
 
@@ -60,10 +60,10 @@ def path_flows(traffic: Traffic, found: Reidentification) -> pd.DataFrame:
     successor = np.full(len(seen), NO_PARTNER)
     successor[pairs.upstream] = pairs.downstream
     first = np.setdiff1d(pairs.upstream, pairs.downstream)
-    route, here = names[seen.station[first]], successor[first]
-    while (going := here != NO_PARTNER).any():
-        route[going] += " > " + names[seen.station[here[going]]]
-        here[going] = successor[here[going]]
+    route, current = names[seen.station[first]], successor[first]
+    while (unfinished := current != NO_PARTNER).any():
+        route[unfinished] += " > " + names[seen.station[current[unfinished]]]
+        current[unfinished] = successor[current[unfinished]]
     trips = {
         "route": route,
         "class": np.array(CLASSES)[found.classes[successor[first]]],
