@@ -146,9 +146,8 @@ def test_making_routes_counts_towards_the_time_limit(tmp_path, monkeypatch):
 def test_the_shortest_paths_are_networkxs(seed):
     rng, graph = np.random.default_rng(seed), nx.gnm_random_graph(12, 30, seed, directed=True)
     tail, head = np.array(graph.edges).T + 1
-    roads = RoadNetwork(
-        tail, head, rng.integers(0, 5, len(tail)).astype(float)
-    )  # with ties, and links that take no time
+    times = rng.integers(0, 5, len(tail)).astype(float)  # with ties, and links that take no time
+    roads = RoadNetwork(tail, head, times)
     graph = nx.DiGraph(
         (a, b, {"time": time}) for a, b, time in zip(tail.tolist(), head.tolist(), roads.time, strict=True)
     )

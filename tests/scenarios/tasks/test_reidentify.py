@@ -10,7 +10,7 @@ import pytest
 import yaml
 
 import scenarios
-from estimation.graph.match_probabilities import solve_by_elimination
+from estimation.graph.match_probabilities import by_elimination
 from estimation.reidentify.methods import GRAPH
 from scenarios.simulators.trucks import SPEED_LIMIT, TruckSimulation, simulate_trucks, write_trucks
 
@@ -69,7 +69,7 @@ def test_stated_probabilities_are_gtsams_marginals(tmp_path):
     )
     likely, doubtful = found.association[found.association.cost < 5], 0
     for part in (likely[rows] for rows in likely.components() if len(rows) <= 14):
-        for *pair, exact in zip(part.left, part.right, solve_by_elimination(part), strict=True):
+        for *pair, exact in zip(part.left, part.right, by_elimination(part), strict=True):
             if tuple(pair) in stated:
                 assert stated[tuple(pair)] == pytest.approx(exact, abs=0.02)
                 doubtful += exact < 0.95
