@@ -16,8 +16,8 @@ from factors.core.geometry import Array, Indices, Mask
 SAMPLES = 50  # of a normalised signature
 CLASSES = ("car", "single-unit", "multi-unit", "unknown")
 CAR, SINGLE_UNIT, MULTI_UNIT, UNKNOWN = range(len(CLASSES))
-NOBODY = -1
-LOOP = 1.8  # m along the road: the usual length of an inductive loop
+NO_PARTNER = -1
+LOOP_LENGTH = 1.8  # m along the road: the usual length of an inductive loop
 
 
 @dataclass(frozen=True)
@@ -36,9 +36,9 @@ class Sightings(Columns):
     length: Array
     speed: Array
     duration: Array
-    weights: Array
-    spacings: Array
-    signature: Array
+    weights: Array  # (sightings, axles)
+    spacings: Array  # (sightings, axles - 1)
+    signature: Array  # (sightings, SAMPLES)
     loop: Array
     stated_weight: Array
     stated_axles: Array
@@ -54,14 +54,14 @@ class Sightings(Columns):
 
     @cached_property
     def gross_weight(self) -> Array:
-        return np.where(np.isfinite(self.weights).any(axis=1), _total(self.weights), self.stated_weight)
+        return np.where(np.isfinite(self.weights).any(axis=1), _sum_of_measured(self.weights), self.stated_weight)
 
     @cached_property
     def wheelbase(self) -> Array:
-        return _total(self.spacings)
+        return _sum_of_measured(self.spacings)
 
 
-def _total(parts: Array) -> Array:
+def _sum_of_measured(parts: Array) -> Array:
     return np.where(np.isfinite(parts).any(axis=1), np.nansum(parts, axis=1), np.nan)
 
 
@@ -76,37 +76,31 @@ class Link:
     path_flow: float | None = None
 
     @property
-    def free_time(self) -> float:
+    def free_flow_time(self) -> float:
         return self.distance / self.speed_limit
 
 
 @dataclass(frozen=True)
-class Pairs(Columns):
-    """Rows of the sightings. Among confirmed pairs, an upstream of `NOBODY` says that there is no partner."""
+class VehiclePairs(Columns):
+    """Rows of the sightings. Among confirmed pairs, an upstream of `NO_PARTNER` says that there is no partner."""
 
     upstream: Indices
     downstream: Indices
 
     @classmethod
-    def none(cls) -> "Pairs":
+    def none(cls) -> "VehiclePairs":
         return cls(*np.empty((2, 0), np.intp))
 
-    def partners(self, sightings: int) -> Indices:
-        """Each sighting's upstream partner, or `NOBODY`."""
-        partner = np.full(sightings, NOBODY)
-        partner[self.downstream] = self.upstream
-        return partner
-
-    def first(self, order: Indices) -> Indices:
+    def best_per_vehicle(self, order: Indices) -> Indices:
         """The row of each downstream vehicle's first pair in this order."""
         return order[np.unique(self.downstream[order], return_index=True)[1]]
 
-    def among(self, others: "Pairs") -> Mask:
+    def among(self, others: "VehiclePairs") -> Mask:
         return np.isin((self.downstream << 32) + self.upstream, (others.downstream << 32) + others.upstream)
 
 
 @dataclass(frozen=True)
-class Survey:
+class TrafficSurvey:
     """`lanes` are (station, label). `confusion[true, named]` is the share of a body class that gets each name."""
 
     stations: Sequence[str]
@@ -114,16 +108,16 @@ class Survey:
     bodies: Sequence[str]
     sightings: Sightings
     links: Sequence[Link]
-    known: Pairs
+    known: VehiclePairs
     confusion: Array
 
-    def on(self, link: Link, pairs: Pairs) -> Mask:
+    def on_link(self, link: Link, pairs: VehiclePairs) -> Mask:
         """Which of the pairs join this link's stations."""
         station = self.sightings.station
         ends = (station[pairs.upstream] == link.upstream) & (station[pairs.downstream] == link.downstream)
-        return ends & (pairs.upstream != NOBODY)
+        return ends & (pairs.upstream != NO_PARTNER)
 
-    def seconds(self, pairs: Pairs) -> Array:
+    def travel_time(self, pairs: VehiclePairs) -> Array:
         return self.sightings.t[pairs.downstream] - self.sightings.t[pairs.upstream]
 
     def name(self, link: Link) -> str:
@@ -131,7 +125,7 @@ class Survey:
 
 
 @dataclass(frozen=True)
-class Profile:
+class TravelTimeProfile:
     """A link's travel time without a stop, by time of departure: a typical truck's, unless trucks are rare."""
 
     t: Array
@@ -140,7 +134,7 @@ class Profile:
 
 
 @dataclass(frozen=True)
-class Difference:
+class StationBias:
     """How much more a link's downstream station reads than its upstream one, as a share."""
 
     link: Link
@@ -153,15 +147,15 @@ class Difference:
 class Reidentification:
     """`matches` are the declared pairs; `best` holds each vehicle's best candidate, declared or not.
 
-    `chance` has, for each link, how many of its declared pairs chance likenesses would be expected to give.
+    `chance` has, for each link, how many of its declared pairs chance resemblances would be expected to give.
     """
 
-    matches: Pairs
+    matches: VehiclePairs
     probability: Array
-    best: Pairs
+    best: VehiclePairs
     classes: Indices
-    differences: Sequence[Difference] = ()
-    profiles: Mapping[Link, Profile] = field(default_factory=dict)
+    differences: Sequence[StationBias] = ()
+    profiles: Mapping[Link, TravelTimeProfile] = field(default_factory=dict)
     fusion_weights: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
     solution: Solution | None = None
     association: Association | None = None
