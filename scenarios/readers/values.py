@@ -1,6 +1,7 @@
 """Turns a column's cells into checked values in the unit that a task wants."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -72,7 +73,7 @@ def sound_rows(values: dict[Column, Array], count: int) -> Mask:
     return np.logical_and.reduce([np.ones(count, bool), *good])
 
 
-def convert(part: Table, column: Column, numbers: Array | None, source: TableSource) -> Array:
+def convert(part: Table, column: Column, numbers: Array | None, source: TableSource) -> Any:
     header = part.frame.columns[0]
     blank = part.frame[header].isna().to_numpy() if numbers is None else np.isnan(numbers)
     if not column.blanks:
