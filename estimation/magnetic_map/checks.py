@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from estimation.graph import Solution
-from estimation.magnetic_map.bending import Bending
-from estimation.magnetic_map.frames import Frame
-from estimation.magnetic_map.locating import Locator
-from estimation.magnetic_map.records import LeftOut
-from estimation.magnetic_map.site_map import SiteMap
-from estimation.magnetic_map.track import Track
+from estimation.magnetic_locate.stages.locator import Locator
+from estimation.magnetic_map.records.fleet import LeftOut
+from estimation.magnetic_map.records.site_map import SiteMap
+from estimation.magnetic_map.records.track import Track
+from estimation.magnetic_map.stages.site_graph.drive_states import Bending
+from estimation.magnetic_map.stages.site_graph.map_frame import Frame
 from estimation.method import Recipe
 from estimation.self_check import Check
 from factors.core.geometry import position_of

@@ -3,7 +3,9 @@
 from dataclasses import replace
 
 from estimation.graph import SolverSettings, Term
-from estimation.magnetic_map import locating, mapping, online, paper, sequence_matching
+from estimation.magnetic_locate import baselines, online
+from estimation.magnetic_locate.stages import locator
+from estimation.magnetic_map import baselines, pipeline
 from estimation.method import Method
 from factors.general import priors
 from factors.magnetic_map import anchors, field_map, floor, loop_closure, site, site_field, street
@@ -51,7 +53,7 @@ MAP_METHODS = (
     Method(
         "graph",
         "Dead reckoning, matching, loop closures and floors, then the field estimated together with the paths.",
-        mapping.build_map,
+        pipeline.build_map,
         [
             *_VEHICLE,
             *_REFINEMENTS,
@@ -65,14 +67,14 @@ MAP_METHODS = (
             *_GLOBE,
             Term.of(anchors.survey_lever, enabled=False),
         ],
-        mapping.GraphOptions(),
+        pipeline.GraphOptions(),
         solves_graph=True,
         solver=SolverSettings(max_iterations=30, tolerance=3e-4),
     ),
     Method(
         "paper",
         "The car-park paper: joint dead reckoning, rigid placement, and one tightly coupled graph with floors.",
-        paper.build_map,
+        baselines.build_map,
         [
             *_VEHICLE,
             _START,
@@ -86,7 +88,7 @@ MAP_METHODS = (
             *map(Term.of, (loop_closure.magnetic_consistency, floor.floor)),
             *_GLOBE,
         ],
-        paper.PaperOptions(),
+        baselines.PaperOptions(),
         solves_graph=True,
         solver=_SOLVER,
     ),
@@ -96,9 +98,9 @@ LOCATE_METHODS = (
     Method(
         "graph",
         "Matching finds the drive; map factors on its own graph then place it.",
-        locating.locate,
+        locator.locate,
         [*_VEHICLE, *_REFINEMENTS, *_COMPASS, _START, *_RIGID, *_BENDING, *_FIELD, Term.of(field_map.map_height)],
-        locating.LocateOptions(),
+        locator.LocateOptions(),
         solves_graph=True,
         solver=_SOLVER,
         online=online.replay,
@@ -106,8 +108,8 @@ LOCATE_METHODS = (
     Method(
         "paper",
         "The car-park paper's positioning: the last 25 m of the field, matched by brute force.",
-        sequence_matching.match_sequences,
+        baselines.match_sequences,
         _VEHICLE,
-        sequence_matching.SequenceOptions(),
+        baselines.SequenceOptions(),
     ),
 )

@@ -11,11 +11,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from estimation.magnetic_map.field import FieldMap
-from estimation.magnetic_map.floors import Floors
-from estimation.magnetic_map.sequences import Sequences
-from estimation.magnetic_map.site_map import North, SiteMap
-from estimation.magnetic_map.spline_grid import Grid
+from estimation.magnetic_map.records.field_map import FieldMap
+from estimation.magnetic_map.records.floors import Floors
+from estimation.magnetic_map.records.sequences import Sequences
+from estimation.magnetic_map.records.site_map import North, SiteMap
+from estimation.magnetic_map.records.spline_grid import Grid
 from estimation.numerics.columns import row_keys
 from factors.core.geometry import Array
 from scenarios.errors import InputError

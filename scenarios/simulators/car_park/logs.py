@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.spatial.distance import cdist
 
-from estimation.magnetic_map.records import StretchKind
+from estimation.magnetic_map.records.fleet import StretchKind
 from estimation.trajectory import interpolate, runs
 from factors.core.geometry import Array, Mask
 from scenarios.simulators.car_park import aiding, disturbances, handling

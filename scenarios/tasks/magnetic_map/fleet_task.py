@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from estimation import progress
-from estimation.magnetic_map.records import FleetEstimate
+from estimation.magnetic_map.records.fleet import FleetEstimate
 from scenarios.metrics.metric import Metric
 from scenarios.metrics.trajectory import CONSISTENCY_METRICS
 from scenarios.report.parts import Section

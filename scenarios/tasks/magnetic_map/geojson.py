@@ -11,8 +11,8 @@ import pandas as pd
 from scipy.spatial import cKDTree
 
 from estimation.geodesy import Origin
-from estimation.magnetic_map.sequences import STEP
-from estimation.magnetic_map.site_map import SiteMap
+from estimation.magnetic_map.records.sequences import STEP
+from estimation.magnetic_map.records.site_map import SiteMap
 from estimation.trajectory import runs
 from factors.core.geometry import Array
 

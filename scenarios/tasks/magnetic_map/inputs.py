@@ -12,7 +12,7 @@ from pydantic import Field
 
 from estimation import progress
 from estimation.geodesy import Origin
-from estimation.magnetic_map.records import Fleet, Recording
+from estimation.magnetic_map.records.fleet import Fleet, Recording
 from estimation.parallel import Lost
 from factors.core.geometry import Array
 from factors.core.settings import Settings

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import numpy as np
 
-from estimation.magnetic_map.records import Known, Recording
+from estimation.magnetic_map.records.fleet import Known, Recording
 from factors.core.units import Quantity
 from scenarios.errors import InputError
 from scenarios.readers.heights import on_one_datum

@@ -10,7 +10,7 @@ from matplotlib.colors import LogNorm
 from matplotlib.patches import Patch
 from matplotlib.ticker import LogLocator, MaxNLocator
 
-from estimation.magnetic_map.records import FleetEstimate, MatchList
+from estimation.magnetic_map.records.fleet import FleetEstimate, MatchList
 from factors.core.geometry import Array
 from scenarios.metrics.trajectory import error_figures
 from scenarios.readers.map_file import MagneticMap

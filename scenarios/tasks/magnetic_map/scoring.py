@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import linear_sum_assignment
 
-from estimation.magnetic_map.records import FleetEstimate, MatchList
+from estimation.magnetic_map.records.fleet import FleetEstimate, MatchList
 from estimation.numerics.columns import Columns, groups
 from estimation.trajectory import Trajectory, interpolate
 from factors.core.geometry import Array, Indices

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from estimation.geodesy import Origin
-from estimation.magnetic_map.floors import Floors
-from estimation.magnetic_map.records import FleetEstimate, MatchList, Stretch
-from estimation.magnetic_map.track import RATE
+from estimation.magnetic_map.records.fleet import FleetEstimate, MatchList, Stretch
+from estimation.magnetic_map.records.floors import Floors
+from estimation.magnetic_map.records.track import RATE
 from estimation.trajectory import Trajectory
 
 

@@ -11,7 +11,7 @@ import pandas as pd
 
 from estimation import progress
 from estimation.magnetic_map.methods import MAP_METHODS
-from estimation.magnetic_map.records import FleetEstimate
+from estimation.magnetic_map.records.fleet import FleetEstimate
 from estimation.self_check import Tolerances
 from scenarios.metrics.metric import Metric
 from scenarios.readers.map_file import MagneticMap, write_site

@@ -3,10 +3,10 @@ import pytest
 from scipy.interpolate import BSpline
 from scipy.ndimage import gaussian_filter1d
 
-from estimation.magnetic_map.decks import FloorSettings, cluster
-from estimation.magnetic_map.field import FieldSettings, fit_field
-from estimation.magnetic_map.floors import Floors
-from estimation.magnetic_map.sequences import Sequences
+from estimation.magnetic_map.records.field_map import FieldSettings, fit_field
+from estimation.magnetic_map.records.floors import Floors
+from estimation.magnetic_map.records.sequences import Sequences
+from estimation.magnetic_map.stages.site_graph.floor_ransac import FloorSettings, cluster
 from factors.core.geometry import about_up, poses, unrotate
 from factors.magnetic_map import field_map, site_field
 

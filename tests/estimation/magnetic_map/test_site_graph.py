@@ -13,12 +13,15 @@ from estimation import parallel
 from estimation.geodesy import Origin
 from estimation.graph import SolverSettings
 from estimation.graph.normal_equations import NormalEquations, SchurStructure
-from estimation.magnetic_map import checks, mapping, north, reckoning, stages
-from estimation.magnetic_map.bending import Bending
-from estimation.magnetic_map.frames import Frame
+from estimation.magnetic_map import checks, pipeline
 from estimation.magnetic_map.methods import MAP_METHODS
-from estimation.magnetic_map.records import Fleet, Known, Whereabouts
-from estimation.magnetic_map.track import Georeference
+from estimation.magnetic_map.records.fleet import Fleet, Known, Whereabouts
+from estimation.magnetic_map.records.track import Georeference
+from estimation.magnetic_map.stages import mean_field
+from estimation.magnetic_map.stages.front_end import dead_reckoning
+from estimation.magnetic_map.stages.matching import sites
+from estimation.magnetic_map.stages.site_graph.drive_states import Bending
+from estimation.magnetic_map.stages.site_graph.map_frame import Frame
 from estimation.trajectory import interpolate
 from scenarios.simulators.car_park import CarParkSimulation, write_drives
 from scenarios.tasks.magnetic_map.inputs import MapInputs, read_fleet
@@ -32,16 +35,16 @@ def site(tmp_path_factory):
     folder = tmp_path_factory.mktemp("site")
     write_drives(CarParkSimulation(drives=4, floors=1, length=40, imu_rate=25), folder)
     fleet = read_fleet(MapInputs.model_validate({"drives": sorted(folder.glob("drives/*"))}))
-    tracks = north.share_mean_field(
-        reckoning.for_each(reckoning.reckon_track, fleet.recordings, RECIPE)[0], fleet, RECIPE
+    tracks = mean_field.share_mean_field(
+        dead_reckoning.for_each(dead_reckoning.reckon_track, fleet.recordings, RECIPE)[0], fleet, RECIPE
     )
     return SimpleNamespace(
-        placed=stages.place_rigidly(tracks, fleet, RECIPE)[0][0], truth=pd.read_parquet(folder / "truth.parquet")
+        placed=sites.place_rigidly(tracks, fleet, RECIPE)[0][0], truth=pd.read_parquet(folder / "truth.parquet")
     )
 
 
 def mapped(placed, recipe, fleet=None):
-    return mapping.map_site(placed, fleet or Fleet(()), recipe).estimate
+    return pipeline.map_site(placed, fleet or Fleet(()), recipe).estimate
 
 
 def without(recipe, *names):

@@ -16,7 +16,7 @@ from scipy import stats
 import scenarios
 from estimation import parallel
 from estimation.drive.methods import IMU_GNSS
-from estimation.magnetic_map import reckoning
+from estimation.magnetic_map.stages.front_end import dead_reckoning
 from scenarios.workers import cache, cluster
 
 QUICK = "task: drive\nsimulate: {duration: 20 s, imu_rate: 25 Hz}\nmethods: {graph: }\n"
@@ -195,8 +195,10 @@ def test_a_cluster_gives_the_same_results_though_a_worker_is_killed(lodegraph, r
 def test_dead_reckoning_is_cached_until_its_own_settings_change(tmp_path, monkeypatch):
     site = scenarios.simulate("magnetic-map", tmp_path / "site", {"drives": 3, "floors": 1, "imu_rate": 25})
     monkeypatch.setenv("LODEGRAPH_CACHE", str(tmp_path / "cache"))
-    reckoned, reckon = [], reckoning.reckon
-    monkeypatch.setattr(reckoning, "reckon", lambda drive, recipe: reckoned.append(drive.name) or reckon(drive, recipe))
+    reckoned, reckon = [], dead_reckoning.reckon
+    monkeypatch.setattr(
+        dead_reckoning, "reckon", lambda drive, recipe: reckoned.append(drive.name) or reckon(drive, recipe)
+    )
 
     def run(*overrides):
         reckoned.clear()
