@@ -14,7 +14,7 @@ from estimation.dead_reckoning.vehicle_graph import add_constant
 from estimation.graph import Problem, Solution, SolverSettings, Variables, solve
 from estimation.trajectory import interval_of
 from factors.core.declaration import Family
-from factors.core.geometry import Array, Mask
+from factors.core.geometry import Array, Indices, Mask
 from factors.core.manifolds import SCALAR, VECTOR3
 from factors.navigation import gnss
 
@@ -58,25 +58,26 @@ def with_fixes(problem: Problem, t: Array, fixes: Fixes, assumed_sigma: float) -
     return problem
 
 
+def interval_arguments(problem: Problem, t: Array, fix_t: Array, at: Indices) -> dict[str, Variables | Array]:
+    """What a factor between two keyframes takes, for fixes that fall in the intervals `at`."""
+    pose, velocity = problem["pose"], problem["velocity"]
+    start = {"pose": pose[at], "velocity": velocity[at], "clock_offset": problem["clock_offset"]}
+    end = {"next_pose": pose[at + 1], "next_velocity": velocity[at + 1]}
+    return {**start, **end, "elapsed": fix_t - t[at], "dt": t[at + 1] - t[at]}
+
+
 def add_fixes(problem: Problem, t: Array, fixes: Fixes, assumed_sigma: float, error: Variables) -> None:
     """Put each fix on the interval in which it falls under the problem's starting clock offset."""
     interval = interval_of(fixes.t + problem.initial["clock_offset"][0, 0], t)
-    pose, velocity = problem["pose"], problem["velocity"]
-
-    def on_intervals(rows: Mask | slice) -> dict[str, Variables | Array]:
-        at = interval[rows]
-        start = {"pose": pose[at], "velocity": velocity[at], "clock_offset": problem["clock_offset"]}
-        end = {"next_pose": pose[at + 1], "next_velocity": velocity[at + 1]}
-        return {**start, **end, "elapsed": fixes.t[rows] - t[at], "dt": t[at + 1] - t[at]}
 
     def add(family: Family, rows: Mask, **arguments: object) -> None:
-        problem.add(family, fixes.t[rows], **on_intervals(rows), **arguments)
+        problem.add(family, fixes.t[rows], **interval_arguments(problem, t, fixes.t[rows], interval[rows]), **arguments)
 
     if problem.uses(gnss.gnss):
         term, (white, persistent) = problem.terms["gnss"], split_sigmas(problem, fixes.stated_sigmas(assumed_sigma))
-        arguments = on_intervals(slice(None)) | {"gnss_error": error, "position": fixes.position}
+        arguments = interval_arguments(problem, t, fixes.t, interval) | {"gnss_error": error}
         white = np.hypot(white, fixes.inflation_sigmas)
-        arguments |= {"white": white, "persistent": persistent, "axes": fixes.local_axes}
+        arguments |= {"position": fixes.position, "white": white, "persistent": persistent, "axes": fixes.local_axes}
         if has_antenna(problem):
             arguments |= {"mounting": problem["mounting"], "antenna": problem["antenna"]}
         problem.add_term(term, fixes.t, arguments)

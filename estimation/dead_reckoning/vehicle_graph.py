@@ -1,7 +1,7 @@
 """The part of a vehicle's graph that needs no GNSS: IMU preintegration, the NHC, ZUPTs, and the heading sensors."""
 
 import math
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from typing import Annotated
 
 import numpy as np
@@ -16,6 +16,7 @@ from estimation.dead_reckoning.zupt_detection import StandstillSettings
 from estimation.graph import Problem, Term, Variables
 from estimation.graph.variables import State
 from estimation.trajectory import Trajectory, interpolate_rotations, positions_between
+from estimation.user_graph import Attachment
 from factors.core.declaration import Family
 from factors.core.geometry import Array, Indices, Mask, position_of, rotate, rotation_of, unrotate
 from factors.core.manifolds import IMU_BIAS, POSE, ROTATION, SCALAR, VECTOR3, Manifold
@@ -128,6 +129,12 @@ def add_nhc(
             "gravity": gravity.at(position_of(guess.pose[rows])),
         }
         problem.add_term(term, None, arguments)
+
+
+def single_mounting_factor(attachments: Sequence[Attachment]) -> str | None:
+    """The name of a user's factor that takes one mounting, and so cannot join a log in which the sensor was moved."""
+    terms = (attachment.term for attachment in attachments)
+    return next((term.name for term in terms if {"mounting", "lever_arm"} & set(term.family.variables)), None)
 
 
 def nhc_data(intervals: ImuIntervals) -> dict[str, Array]:

@@ -1,51 +1,44 @@
 """The paper's positioning, as a baseline: the last 25 m of the field against every window of the sequence map."""
 
-from typing import Annotated
-
 import numpy as np
 
 from estimation import progress
+from estimation.magnetic_locate.options import SequenceOptions
+from estimation.magnetic_map.options import MatchSettings
 from estimation.magnetic_map.records.fleet import Fleet, FleetEstimate, PlacedVisit
 from estimation.magnetic_map.records.sequences import Sequences
-from estimation.magnetic_map.records.track import Track
-from estimation.magnetic_map.stages import screening
+from estimation.magnetic_map.records.track import VisitTrack
 from estimation.magnetic_map.stages.front_end import dead_reckoning
-from estimation.magnetic_map.stages.front_end.preprocessing import RideOptions
-from estimation.magnetic_map.stages.matching.windows import MatchSettings, Windows
+from estimation.magnetic_map.stages.matching.windows import FieldWindows
+from estimation.magnetic_map.stages.screening import assign_fates
 from estimation.method import Recipe
 from estimation.trajectory import Trajectory, regular_times
 from factors.core.geometry import Array, wrap
-from factors.core.units import Quantity
 
-_LEAST_LOCATED = 0.25  # share of the epochs: some windows of a drive from elsewhere match by chance
-
-
-class SequenceOptions(RideOptions):
-    length: Annotated[float, Quantity("m", "Length of the sequence that is matched.", 5, 100)] = 25.0
-    correlation: Annotated[float, Quantity("", "Least correlation of an epoch that is located.", None, 1)] = 0.9
+_MIN_LOCATED_SHARE = 0.25  # share of the epochs: some windows of a drive from elsewhere match by chance
 
 
 def match_sequences(fleet: Fleet, recipe: Recipe[SequenceOptions]) -> FleetEstimate:
     assert fleet.site is not None
     with progress.step("dead reckoning"):
-        tracks, left_out, stretches = dead_reckoning.for_each(dead_reckoning.reckon_track, fleet.recordings, recipe)
+        tracks, left_out, stretches = dead_reckoning.for_each_log(dead_reckoning.reckon_track, fleet.recordings, recipe)
     visits, refused = [], {}
     with progress.step("sequence matching"):
-        stored = Windows(fleet.site.sequences, MatchSettings(length=recipe.options.length))
+        stored = FieldWindows(fleet.site.sequences, MatchSettings(length=recipe.options.length))
         for number, track in enumerate(tracks):
-            path, score = _match(track.moved(np.array([-fleet.site.magnetic_north, 0, 0, 0])), stored)
+            path, score = _match(track.turned(-fleet.site.magnetic_north), stored)
             located = score >= recipe.options.correlation
-            if located.sum() > 1 and located.mean() >= _LEAST_LOCATED:
+            if located.sum() > 1 and located.mean() >= _MIN_LOCATED_SHARE:
                 visits.append(PlacedVisit(track.name, path[located], track.inside))
             else:
                 reach = f"reach a correlation of {recipe.options.correlation:g} with the map"
                 refused[number] = f"not found: only {located.sum()} of its {len(located)} epochs {reach}"
-    return screening.conclude(FleetEstimate(visits, {}, fleet.site), stretches, tracks, refused, left_out, "located")
+    return assign_fates(FleetEstimate(visits, {}, fleet.site), stretches, tracks, refused, left_out, "located")
 
 
-def _match(track: Track, stored: Windows) -> tuple[Trajectory, Array]:
+def _match(track: VisitTrack, stored: FieldWindows) -> tuple[Trajectory, Array]:
     """Each second, the end of the map's window that best matches the window just driven; and their correlation."""
-    own = Windows(Sequences.of([track]), stored.settings)
+    own = FieldWindows(Sequences.of([track]), stored.settings)
     t = regular_times(track.t[0], track.t[-1], 1.0)
     centre = own.sequences.row_of(np.zeros(len(t), dtype=np.intp), t) - own.half
     usable = (centre >= 0) & own.whole[centre]
@@ -54,7 +47,7 @@ def _match(track: Track, stored: Windows) -> tuple[Trajectory, Array]:
     mapped = stored.field(np.arange(len(stored.sequences)))
     for direction in (1, -1):
         views = own.cut(centre, direction)
-        correlation = np.tensordot(views.field, mapped, ([1, 2], [1, 2]))
+        correlation = np.tensordot(views.field, mapped, ([1, 2], [1, 2]))  # (epochs, the map's rows)
         correlation[np.abs(wrap(views.heading[:, None] - stored.heading)) > stored.settings.heading] = 0
         row = correlation.argmax(axis=1)
         better = correlation[epochs, row] > best

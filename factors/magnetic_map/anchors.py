@@ -1,5 +1,6 @@
 """What ties a site to a frame outside it: the street's fixes, or positions that the user knows."""
 
+from math import radians
 from typing import Annotated
 
 import numpy as np
@@ -9,7 +10,7 @@ from factors.core.geometry import Array, about_up, rotate, wrap
 from factors.core.losses import Loss
 from factors.core.units import Quantity
 from factors.general.priors import around_zero
-from factors.magnetic_map.site import Modes, Placement, Shape, bent, placed
+from factors.magnetic_map.site import Modes, Placement, Shape, deform, transform
 
 
 @factor(loss=Loss(kind="cauchy", scale=2))
@@ -17,17 +18,15 @@ def street_tie(
     placement: Placement,
     by_fixes: Annotated[Array, Data(4)],
     gate: Columns3,
-    angle: Annotated[float, Quantity("rad", "Error of the heading that the street's fixes gave.")] = np.radians(
-        0.5
-    ).item(),
+    angle: Annotated[float, Quantity("rad", "Error of the heading that the street's fixes gave.")] = radians(0.5),
     distance: Annotated[float, Quantity("m", "Error of the position that they gave; doubled in height.")] = 3.0,
 ) -> Linearized:
     """A drive that came from the street, or left by it, lies at the gate as its fixes placed it.
 
     The sigmas are for what the drive's own graph does not know of, such as reflections near the building.
     """
-    here, by_placement = placed(placement, gate)
-    error = np.column_stack([wrap(placement[:, 0] - by_fixes[:, 0]), here - placed(by_fixes, gate)[0]])
+    here, by_placement = transform(placement, gate)
+    error = np.column_stack([wrap(placement[:, 0] - by_fixes[:, 0]), here - transform(by_fixes, gate)[0]])
     jacobian = np.concatenate([np.broadcast_to(np.eye(1, 4), (len(gate), 1, 4)), by_placement], axis=1)
     sigma = np.array([angle, distance, distance, 2 * distance])
     return error / sigma, [jacobian / sigma[:, None]]
@@ -48,7 +47,7 @@ def known_position(
 
     r = (Rz(yaw) (p + modes · shape + lever · forward) + shift − position) / σ
     """
-    here, by_placement, by_shape = bent(placement, shape, point + survey_lever * forward, modes)
+    here, by_placement, by_shape = deform(placement, shape, point + survey_lever * forward, modes)
     by_lever, gain = rotate(about_up(placement[:, 0]), forward)[:, :, None], 1 / sigma[:, :, None]
     return (here - position) / sigma, [gain * by_placement, gain * by_shape, gain * by_lever]
 

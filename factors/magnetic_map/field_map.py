@@ -65,12 +65,11 @@ def magnetic_field(
     """
     rotation, size = rotation_of(pose), spacing[:, None]
     cells = ((position_of(pose) + rotate(rotation, offset))[:, :2] - corner) / size
-    value, east, north, east2, both, north2 = _patch_values(
-        patch, cells, [(0, 0), (1, 0), (0, 1), (2, 0), (1, 1), (0, 2)]
-    )
+    orders = [(0, 0), (1, 0), (0, 1), (2, 0), (1, 1), (0, 2)]  # of the derivatives east and north
+    value, east, north, east2, both, north2 = _patch_values(patch, cells, orders)  # each (factors, splines)
     field = mean_field + np.column_stack([east[:, 0], north[:, 0], value[:, 1]])
     slopes = [east2[:, 0], both[:, 0], both[:, 0], north2[:, 0], east[:, 1], north[:, 1]]
-    by_point = np.column_stack(slopes).reshape(-1, 3, 2) / size[:, :, None] @ rotation[:, :2]
+    by_point = np.column_stack(slopes).reshape(-1, 3, 2) / size[:, :, None] @ rotation[:, :2]  # (factors, 3, 3)
 
     gain = 1 / np.hypot(sigma, map_sigma)[:, None, None]
     in_keyframe = unrotate(rotation, field)

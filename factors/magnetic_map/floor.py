@@ -9,7 +9,7 @@ from factors.core.geometry import Array, pose_jacobian, position_of, rotation_of
 from factors.core.losses import Loss
 from factors.core.manifolds import Manifold
 from factors.core.units import Quantity
-from factors.magnetic_map.site import Lane, Modes, Placement, Shape, bent
+from factors.magnetic_map.site import Lane, Modes, Placement, Shape, deform
 
 SLOPE = Manifold(2)  # rise per metre east and north
 Unevenness = Annotated[float, Quantity("m", "Departure from the floor's height, with its persistence.")]
@@ -43,7 +43,7 @@ def level(
 
     The slope is held at zero unless the floor was found to have one.
     """
-    here, by_placement, by_shape = bent(placement, shape, point, modes)
+    here, by_placement, by_shape = deform(placement, shape, point, modes)
     height = lane[:, 1] + floor_height[:, 0] + np.sum(floor_slope * from_centre, axis=1)
     jacobians = [by_placement[:, 2:], by_shape[:, 2:], np.array([[0, -1.0]]), np.array([[-1.0]]), -from_centre[:, None]]
     return (here[:, 2] - height) / sigma, [jacobian / sigma for jacobian in jacobians]

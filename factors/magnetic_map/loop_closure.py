@@ -13,7 +13,7 @@ from factors.core.geometry import Array, pose_jacobian, position_of, rotate, rot
 from factors.core.losses import Loss
 from factors.core.units import Quantity
 from factors.general.priors import around_zero
-from factors.magnetic_map.site import Lane, Modes, Placement, Shape, bent
+from factors.magnetic_map.site import Lane, Modes, Placement, Shape, deform
 from factors.navigation.magnetic_heading import world_field
 
 Along = Annotated[float, Quantity("m", "Error of the alignment point along the road.")]
@@ -31,16 +31,16 @@ def _in_road_axes(gap: Array, chord: Array, length: Array, sigma: Array) -> tupl
     road = chord[:, :2] @ [1, 1j]
     ratio = (gap[:, :2] @ [1, 1j]) * length / road
 
-    def multiplying(number: Array) -> Array:
+    def product_matrix(number: Array) -> Array:
         matrix = np.zeros((len(number), 3, 3))
         matrix[:, 0, 0], matrix[:, 1, 0] = number.real, number.imag
         matrix[:, 1, 1], matrix[:, 0, 1] = number.real, -number.imag
         return matrix
 
-    by_gap = multiplying(length / road)
+    by_gap = product_matrix(length / road)
     by_gap[:, 2, 2] = 1
     error = np.column_stack([ratio.real, ratio.imag, gap[:, 2]])
-    return error / sigma, by_gap / sigma[:, :, None], multiplying(-ratio / road) / sigma[:, :, None]
+    return error / sigma, by_gap / sigma[:, :, None], product_matrix(-ratio / road) / sigma[:, :, None]
 
 
 def _sigmas(opposed: Array, along: float, across: float, vertical: float) -> Array:
@@ -93,9 +93,9 @@ def place_closure(
     The drive's own chord through the place gives the axes and the unit of length, so that neither turning the site nor
     shrinking it lowers the cost.
     """
-    here, by_placement, by_shape = bent(placement, shape, point, modes)
+    here, by_placement, by_shape = deform(placement, shape, point, modes)
     turn_only = np.array([1.0, 0, 0, 0])
-    road, road_by_placement, road_by_shape = bent(placement * turn_only, shape, chord, chord_modes)
+    road, road_by_placement, road_by_shape = deform(placement * turn_only, shape, chord, chord_modes)
     length, sigma = np.linalg.norm(chord[:, :2], axis=1), _sigmas(opposed, along, across, vertical)
     error, by_gap, by_road = _in_road_axes(here - place, road, length, sigma)
     by_lane = -np.eye(3, 2, -1) / sigma[:, :, None]

@@ -1,4 +1,4 @@
-"""Drives on a site: each is placed by a turn and a shift, and may bend in the ways that its dead reckoning allows.
+"""Drives on a site: each is placed by a turn and a shift, and may deform as far as its dead reckoning allows.
 
 A `placement` is yaw, east, north and up. A `shape` holds the amplitudes of the drive's modes: the directions in which
 its own graph of IMU and vehicle constraints is least certain, scaled to one sigma. A point p of the drive lies at
@@ -6,6 +6,7 @@ its own graph of IMU and vehicle constraints is least certain, scaled to one sig
     Rz(yaw) (p + modes · shape) + shift
 """
 
+from math import radians
 from typing import Annotated
 
 import numpy as np
@@ -38,7 +39,7 @@ Modes = Annotated[Array, Data(3, MODES)]
 _UP = np.array([0.0, 0.0, 1.0])
 
 
-def placed(placement: Array, point: Array) -> tuple[Array, Array]:
+def transform(placement: Array, point: Array) -> tuple[Array, Array]:
     """Points of drives in the site's frame, and their Jacobians by the placement."""
     turned = rotate(about_up(placement[:, 0]), point)
     by_shift = np.broadcast_to(np.eye(3), (len(turned), 3, 3))
@@ -54,9 +55,9 @@ def inverse(placement: Array) -> Array:
     return -np.array([placement[0], *(about_up(-placement[0]) @ placement[1:])])
 
 
-def bent(placement: Array, shape: Array, point: Array, modes: Array) -> tuple[Array, Array, Array]:
-    """As `placed`, for drives that also bend; with the Jacobians by the shape too."""
-    return *placed(placement, point + rotate(modes, shape)), about_up(placement[:, 0]) @ modes
+def deform(placement: Array, shape: Array, point: Array, modes: Array) -> tuple[Array, Array, Array]:
+    """As `transform`, for drives that also deform; with the Jacobians by the shape too."""
+    return *transform(placement, point + rotate(modes, shape)), about_up(placement[:, 0]) @ modes
 
 
 @factor
@@ -79,7 +80,7 @@ def drive_shape(shape: Shape) -> Linearized:
 def drive_placement(
     placement: Placement,
     guess: Annotated[Array, Data(4)],
-    angle: Annotated[float, Quantity("rad", "Error of the heading so far.")] = np.radians(30).item(),
+    angle: Annotated[float, Quantity("rad", "Error of the heading so far.")] = radians(30),
     distance: Annotated[float, Quantity("m", "Error of the position so far.")] = 30.0,
 ) -> Linearized:
     """A drive stays near where the stage before put it. Together these hold the site's frame."""
@@ -89,10 +90,8 @@ def drive_placement(
 @factor
 def heading_bound(
     placement: Placement,
-    bound: Annotated[float, Quantity("rad", "How far a drive may turn from its magnetic heading.")] = np.radians(
-        20
-    ).item(),
-    softness: Annotated[float, Quantity("rad", "Excess that costs one sigma.")] = np.radians(0.2).item(),
+    bound: Annotated[float, Quantity("rad", "How far a drive may turn from its magnetic heading.")] = radians(20),
+    softness: Annotated[float, Quantity("rad", "Excess that costs one sigma.")] = radians(0.2),
 ) -> Linearized:
     """A drive's heading stays within a bound of the compass's: the inequality of the car-park paper's equation 12.
 
@@ -120,7 +119,7 @@ def rigid_match(
     r = (Rz(yaw) p + shift − Rz(yaw') p' − shift') / √(σ² + drift²)
     """
     gain = 1 / np.hypot([sigma, sigma, vertical], spread)[:, :, None]
-    (here, by_placement), (there, by_other) = placed(placement, point), placed(other_placement, other_point)
+    (here, by_placement), (there, by_other) = transform(placement, point), transform(other_placement, other_point)
     return gain[:, :, 0] * (here - there), [gain * by_placement, -gain * by_other]
 
 
@@ -157,7 +156,7 @@ def entrance_fix(placement: Placement, point: Columns3, position: Columns3, sigm
 
     r = (Rz(yaw) p + shift − fix) / σ
     """
-    here, jacobian = placed(placement, point)
+    here, jacobian = transform(placement, point)
     return (here - position) / sigma, [jacobian / sigma[:, :, None]]
 
 
@@ -165,7 +164,7 @@ def entrance_fix(placement: Placement, point: Columns3, position: Columns3, sigm
 def map_north(
     placement: Placement,
     declination: Column,
-    sigma: Annotated[float, Quantity("rad", "How far a building turns the mean field.")] = np.radians(5).item(),
+    sigma: Annotated[float, Quantity("rad", "How far a building turns the mean field.")] = radians(5),
 ) -> Linearized:
     """The map's north is magnetic north, unless the fixes show otherwise."""
     return (placement[:, 0] + declination) / sigma, [np.array([[1 / sigma, 0, 0, 0]])]

@@ -1,5 +1,6 @@
 """The field map as part of a site's graph: its nodes are variables, beside the drives that measure it."""
 
+from math import radians
 from typing import Annotated
 
 import numpy as np
@@ -56,15 +57,15 @@ def site_magnetic_field(
     change = (modes @ shape[:, :, None])[:, :, 0]  # a turn, and a shift on the plan
     plan = rotate(turn[:, :2, :2], point[:, :2] + change[:, 3:])
     value, slope, by_field = _splines(field, (plan + placement[:, 1:3] - corner) / spacing[:, None])
-    by_point = gain * slope / spacing[:, None, None]
+    by_point = gain * slope / spacing[:, None, None]  # (factors, 3, 2)
 
     # The modes are linear, and so is this tilt. Soft iron sees the mean without it: the difference is of second order.
-    tilted, unbent = turn @ (np.eye(3) + skew(change[:, :3])), turn @ rotation
-    soft, mean_in_sensor = iron[:, 3:].reshape(count, 3, 3), unrotate(unbent, mean_field)
+    tilted, untilted = turn @ (np.eye(3) + skew(change[:, :3])), turn @ rotation
+    soft, mean_in_sensor = iron[:, 3:].reshape(count, 3, 3), unrotate(untilted, mean_field)
     bias = iron[:, :3] + unrotate(iron_drift.reshape(count, DRIFTS, 3), drift) + rotate(soft, mean_in_sensor)
     in_drive = rotate(rotation, reading - bias)
     seen, by_bias = rotate(tilted, in_drive), gain * tilted @ rotation
-    by_soft_mean = by_bias @ soft @ unbent.mT
+    by_soft_mean = by_bias @ soft @ untilted.mT
 
     by_placement = np.zeros((count, 3, 4))
     by_placement[:, :, 0] = rotate(by_point, plan[:, ::-1] * [-1, 1]) - gain[:, 0] * seen @ _ABOUT_UP.T
@@ -121,7 +122,7 @@ def field_prior(field: Square, gain: Annotated[Array, Data(len(DIFFERENCES), 2)]
 def trust_region(
     placement: Placement,
     guess: Annotated[Array, Data(4)],
-    angle: Annotated[float, Quantity("rad", "Turn that costs one sigma.")] = np.radians(0.4).item(),
+    angle: Annotated[float, Quantity("rad", "Turn that costs one sigma.")] = radians(0.4),
     distance: Annotated[float, Quantity("m", "Shift that costs one sigma.")] = 3.0,
 ) -> Linearized:
     """A drive stays near where it lay when the graph was built, since its readings are tied to the nodes there.

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from estimation import progress
-from estimation.magnetic_map.records.fleet import Series
+from estimation.dead_reckoning.records import Series
 from scenarios.errors import InputError
 from scenarios.readers.clocks import seconds
 from scenarios.readers.table import Column, Table

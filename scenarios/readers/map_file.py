@@ -15,7 +15,7 @@ from estimation.magnetic_map.records.field_map import FieldMap
 from estimation.magnetic_map.records.floors import Floors
 from estimation.magnetic_map.records.sequences import Sequences
 from estimation.magnetic_map.records.site_map import North, SiteMap
-from estimation.magnetic_map.records.spline_grid import Grid
+from estimation.magnetic_map.records.spline_grid import SplineGrid
 from estimation.numerics.columns import row_keys
 from factors.core.geometry import Array
 from scenarios.errors import InputError
@@ -53,8 +53,8 @@ _LAYOUT: dict[str, tuple[str, tuple[str | int, ...]]] = {
 }
 _MAY_BE_BLANK = ("sequence_field", "origin", "sequence_sigma")
 _MAY_BE_EMPTY = ("road_position", "road_layer")
-_CERTAIN = 3.0  # µT: grid points less certain than this are not exported,
-_DRIVEN = 0.15  # passes: unless they lie on a road
+_MAX_SIGMA, _MIN_PASSES = 3.0, 0.15  # a grid point is exported if its sigma is less, in µT, or if it has more passes
+_FORMAT_ERRORS = (zipfile.BadZipFile, zlib.error, KeyError, ValueError, TypeError, EOFError)
 
 
 class MagneticMap:
@@ -73,7 +73,7 @@ class MagneticMap:
         floors, points = self._site.field.floors, np.asarray(position, dtype=float)
         if floor not in self.floors or points.shape[-1:] != (2,):
             raise ValueError(f"give one of the floors {list(self.floors)}, and a position as x, y")
-        return floors.planes(points.reshape(-1, 2))[:, floors.deck_of(floor)].reshape(points.shape[:-1])
+        return floors.planes(points.reshape(-1, 2))[:, floors.level_of(floor)].reshape(points.shape[:-1])
 
     @property
     def north(self) -> str:
@@ -114,17 +114,16 @@ class MagneticMap:
         reach = np.arange(-np.ceil(field.grid.spacing / spacing / 2), np.ceil(field.grid.spacing / spacing / 2) + 1)
         around = np.stack(np.meshgrid(reach, reach), axis=-1).reshape(-1, 2)
         for number in self.floors:
-            cells = np.round(nodes[layers == field.floors.deck_of(number)] / spacing)
+            cells = np.round(nodes[layers == field.floors.level_of(number)] / spacing)
             cells = (cells[:, None] + around).reshape(-1, 2)
             points = cells[np.unique(row_keys(cells), return_index=True)[1]] * spacing
-            layer = np.full(len(points), field.floors.deck_of(number))
+            layer = np.full(len(points), field.floors.level_of(number))
             points = np.column_stack([points, field.surface(points, layer)[0]])
             values = np.column_stack([points, *field.at(points, layer)])
-            shown = values[:, 6:].max(axis=1) < _CERTAIN
+            shown = values[:, 6:].max(axis=1) < _MAX_SIGMA
             if len(field.floors.roads):
-                shown |= (field.grid.basis(points, layer) @ field.passes > _DRIVEN * field.grid.spacing) & np.isfinite(
-                    values[:, 3]
-                )
+                on_road = field.grid.basis(points, layer) @ field.passes > _MIN_PASSES * field.grid.spacing
+                shown |= on_road & np.isfinite(values[:, 3])
                 shown &= field.floors.layer(points) == layer  # where two layers meet, each reaches into the other
             part = pd.DataFrame(values, columns=["x", "y", "z", "bx", "by", "bz", "sigma_x", "sigma_y", "sigma_z"])
             part.insert(0, "floor", number)
@@ -139,6 +138,7 @@ def load_map(path: str | Path) -> MagneticMap:
 
 def write_site(site: SiteMap, path: Path) -> None:
     sequences, field = site.sequences, site.field
+    sigma = np.full_like(sequences.position, np.nan) if site.position_sigma is None else site.position_sigma
     np.savez_compressed(
         path,
         format_version=FORMAT_VERSION,
@@ -162,9 +162,7 @@ def write_site(site: SiteMap, path: Path) -> None:
         origin=site.origin or np.full(3, np.nan),
         north=site.north,
         vertical_offset_known=site.vertical_known,
-        sequence_sigma=(
-            np.full_like(sequences.position, np.nan) if site.position_sigma is None else site.position_sigma
-        ).astype(np.float32),
+        sequence_sigma=sigma.astype(np.float32),
         level_centres=field.floors.centre,
         level_slopes=field.floors.slope,
         road_position=field.floors.roads,
@@ -186,7 +184,7 @@ def read_site(path: Path) -> SiteMap:
         int(arrays["lowest_floor"]),
         *(arrays[name] for name in ("level_centres", "level_slopes", "road_position", "road_layer")),
     )
-    grid = Grid(float(arrays["spacing"]), arrays["node_keys"], tuple(arrays["node_centre"].tolist()))
+    grid = SplineGrid(float(arrays["spacing"]), arrays["node_keys"], tuple(arrays["node_centre"].tolist()))
     nodes = (arrays[f"node_{name}"] for name in ("coefficients", "sigma", "height", "passes"))
     ordered = np.all(np.diff(drive) >= 0) and np.all(np.diff(grid.keys) > 0) and np.all(floors.road_layer >= 0)
     ordered &= (north := arrays["north"].item()) in get_args(North)
@@ -194,10 +192,8 @@ def read_site(path: Path) -> SiteMap:
         raise _damaged(path, "its arrays contradict one another")
     origin = tuple(arrays["origin"].tolist()) if np.isfinite(arrays["origin"]).all() else None
     field, sigma = FieldMap(grid, floors, arrays["mean_field"], *nodes), arrays["sequence_sigma"].astype(float)
-    stated = sigma if np.isfinite(sigma).all() else None
-    return SiteMap(
-        sequences, field, float(arrays["misfit"]), origin, north, bool(arrays["vertical_offset_known"]), stated
-    )
+    stated, vertical_known = sigma if np.isfinite(sigma).all() else None, bool(arrays["vertical_offset_known"])
+    return SiteMap(sequences, field, float(arrays["misfit"]), origin, north, vertical_known, stated)
 
 
 def _lacking_in_format_1(stored: Mapping[str, Array]) -> dict[str, Array]:
@@ -228,31 +224,15 @@ def _arrays(path: Path) -> dict[str, Array]:
                 raise InputError(f"the map has format version {version}, and {known}; upgrade lodegraph", path)
             lacking = _lacking_in_format_1(stored) if version == 1 else {}
             arrays = {name: lacking[name] if name in lacking else stored[name] for name in _LAYOUT}
-    except (
-        zipfile.BadZipFile,
-        zlib.error,
-        KeyError,
-        ValueError,
-        TypeError,
-        OSError,
-        EOFError,
-        RuntimeError,
-        MemoryError,
-    ):
+    except (*_FORMAT_ERRORS, OSError, RuntimeError, MemoryError):
         raise _damaged(path, "it cannot be read whole") from None
     sizes: dict[str | int, int] = {}
     for name, (kind, shape) in _LAYOUT.items():
         array = arrays[name]
-        wanted = [
-            sizes.setdefault(axis, size) if isinstance(axis, str) else axis
-            for axis, size in zip(shape, array.shape, strict=False)
-        ]
-        if (
-            array.dtype.kind != kind
-            or array.ndim != len(shape)
-            or list(array.shape) != wanted
-            or not (array.size or name in _MAY_BE_EMPTY)
-        ):
+        axes = zip(shape, array.shape, strict=False)
+        wanted = [sizes.setdefault(axis, size) if isinstance(axis, str) else axis for axis, size in axes]
+        fits = array.dtype.kind == kind and array.ndim == len(shape) and list(array.shape) == wanted
+        if not fits or not (array.size or name in _MAY_BE_EMPTY):
             raise _damaged(path, f"'{name}' has the wrong shape or type")
         if kind == "f" and name not in _MAY_BE_BLANK and not np.isfinite(array).all():
             raise _damaged(path, f"'{name}' is not finite")

@@ -146,12 +146,11 @@ def add_aiding(problem: Problem, prepared: PreparedDrive, options: SmootherOptio
 
 
 def add_user_factors(problem: Problem, recipe: Recipe[SmootherOptions]) -> None:
-    for term in (attachment.term for attachment in recipe.attachments):
-        if len(problem["mounting"]) > 1 and {"mounting", "lever_arm"} & set(term.family.variables):
-            raise UnusableDataError(
-                f"factor '{term.name}' takes one mounting, but the sensor was moved; split the log where it was, "
-                "or set `options: {handling: null}`"
-            )
+    if len(problem["mounting"]) > 1 and (name := vehicle_graph.single_mounting_factor(recipe.attachments)):
+        raise UnusableDataError(
+            f"factor '{name}' takes one mounting, but the sensor was moved; split the log where it was, "
+            "or set `options: {handling: null}`"
+        )
     attach(problem, recipe.attachments)
 
 

@@ -11,7 +11,7 @@ from estimation.dead_reckoning.records import Fixes, Imu, Series
 from estimation.geodesy import Origin
 from estimation.graph import Solution
 from estimation.magnetic_map.records.site_map import SiteMap
-from estimation.magnetic_map.records.track import Track
+from estimation.magnetic_map.records.track import VisitTrack
 from estimation.numerics.columns import Columns
 from estimation.self_check import Check
 from estimation.trajectory import Trajectory, interpolate
@@ -21,7 +21,7 @@ StretchKind = Literal["street", "building", "handling", "walking"]
 
 
 @dataclass(frozen=True)
-class Recording:
+class PhoneLog:
     """One log. `pressure` is in hPa, and `speed` in m/s, signed or not.
 
     `origin` is the frame of the `fixes`. A log with one stale fix has an origin and no fixes: that still says where on
@@ -53,8 +53,8 @@ class Stretch:
 
 
 @dataclass(frozen=True)
-class Whereabouts:
-    """What a log says of where it is: a `Recording` without its samples."""
+class LogLocation:
+    """What a log says of where it is: a `PhoneLog` without its samples."""
 
     origin: Origin
     earth_field: Array
@@ -62,7 +62,7 @@ class Whereabouts:
 
 
 @dataclass(frozen=True)
-class Known(Columns):
+class KnownPositions(Columns):
     """Positions of named drives at stated times. `sigma` is horizontal, then vertical: NaN where no height is given."""
 
     drive: Array
@@ -78,24 +78,24 @@ class Fleet:
     Those are x, y, z in the user's frame; or, if there is a `known_field` of the Earth at them, lat, lon, alt.
     """
 
-    recordings: Sequence[Recording]
+    recordings: Sequence[PhoneLog]
     site: SiteMap | None = None
-    known: Known | None = None
+    known: KnownPositions | None = None
     known_field: Array | None = None
-    whereabouts: Mapping[str, Whereabouts] = field(default_factory=dict)
+    locations: Mapping[str, LogLocation] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         found = {
-            one.name: Whereabouts(one.origin, one.earth_field, one.fixes)
+            one.name: LogLocation(one.origin, one.earth_field, one.fixes)
             for one in self.recordings
             if one.origin and one.earth_field is not None
         }
-        object.__setattr__(self, "whereabouts", {**self.whereabouts, **found})
+        object.__setattr__(self, "whereabouts", {**self.locations, **found})
 
     def of_site(self, logs: set[str], *, stored: bool) -> "Fleet":
-        """What mapping one car park needs once its logs are reckoned, which is little to send to another process."""
-        whereabouts = {name: self.whereabouts[name] for name in sorted(logs & self.whereabouts.keys())}
-        return Fleet((), self.site if stored else None, self.known, self.known_field, whereabouts)
+        """What mapping one car park needs after the front end, which is little to send to another process."""
+        locations = {name: self.locations[name] for name in sorted(logs & self.locations.keys())}
+        return Fleet((), self.site if stored else None, self.known, self.known_field, locations)
 
     @property
     def known_on_globe(self) -> bool:
@@ -133,7 +133,7 @@ class PlacedVisit:
     misfit: float = np.nan
 
     @classmethod
-    def of(cls, track: Track, covariance: Array | None, misfit: float) -> "PlacedVisit":
+    def of(cls, track: VisitTrack, covariance: Array | None, misfit: float) -> "PlacedVisit":
         """`covariance` is that of the keyframes' positions."""
         path = track.path()
         path = path if covariance is None else replace(path, covariance=interpolate(path.t, track.t, covariance))
@@ -163,10 +163,8 @@ class FleetEstimate:
 
     def indoors(self, drive: str, margin: float) -> Mask:
         """Which rows of a log's path are in the building, to within so many seconds."""
-        t, spans = (
-            self.paths[drive].t[:, None],
-            np.array([visit.inside for visit in self.visits if visit.drive == drive]),
-        )
+        t = self.paths[drive].t[:, None]
+        spans = np.array([visit.inside for visit in self.visits if visit.drive == drive])
         return ((t >= spans[:, 0] - margin) & (t <= spans[:, 1] + margin)).any(axis=1)
 
     @cached_property

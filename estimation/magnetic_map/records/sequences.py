@@ -6,13 +6,13 @@ from functools import cached_property
 
 import numpy as np
 
-from estimation.magnetic_map.records.track import Track
+from estimation.magnetic_map.records.track import VisitTrack
 from estimation.numerics.columns import groups
 from estimation.trajectory import interpolate
 from factors.core.geometry import Array, Indices
 
 STEP = 0.5  # m
-_LONGEST_HOLE = 2.0  # m without a reading
+_MAX_GAP = 2.0  # m without a reading
 
 
 @dataclass(frozen=True)
@@ -36,8 +36,8 @@ class Sequences:
         return len(self.t)
 
     @classmethod
-    def of(cls, tracks: Sequence[Track]) -> "Sequences":
-        return cls.joined([_resampled(track) for track in tracks])
+    def of(cls, tracks: Sequence[VisitTrack]) -> "Sequences":
+        return cls.joined([_resample(track) for track in tracks])
 
     @classmethod
     def joined(cls, parts: Sequence["Sequences"]) -> "Sequences":
@@ -63,16 +63,12 @@ class Sequences:
         """Rows with a measured field, a metre apart."""
         return np.flatnonzero(np.isfinite(self.field[:, 0]))[::2]
 
-    def placed_anew(self, tracks: Sequence[Track]) -> "Sequences":
+    def with_positions(self, tracks: Sequence[VisitTrack]) -> "Sequences":
         """The same rows, with those of the last drives where these tracks of theirs now lie."""
         position, bounds = self.position.copy(), self.bounds[-len(tracks) - 1 :]
         for track, first, stop in zip(tracks, bounds, bounds[1:], strict=False):
             position[first:stop] = track.positions(self.t[first:stop])
         return replace(self, position=position)
-
-    def settled(self) -> "Sequences":
-        """As a finished map holds them: with no drift left."""
-        return replace(self, drift=np.zeros_like(self.drift), stretch=np.zeros_like(self.stretch))
 
     def at(self, column: Array, index: Array) -> Array:
         """A column at fractional rows."""
@@ -87,18 +83,17 @@ class Sequences:
 _COLUMNS = ("t", "position", "field", "pitch", "drift", "stretch")
 
 
-def _resampled(track: Track) -> Sequences:
+def _resample(track: VisitTrack) -> Sequences:
     readings = track.readings
     position = track.positions(readings.t)
     driven = np.concatenate([[0], np.cumsum(np.linalg.norm(np.diff(position, axis=0), axis=1) + 1e-9)])
     wanted = np.arange(0, driven[-1], STEP)
     t, field = np.interp(wanted, driven, readings.t), interpolate(wanted, driven, track.world_field(readings))
-    field[np.diff(driven)[np.searchsorted(driven, wanted, side="right") - 1] > _LONGEST_HOLE] = np.nan
+    field[np.diff(driven)[np.searchsorted(driven, wanted, side="right") - 1] > _MAX_GAP] = np.nan
 
-    reach = 10.0  # m
-    behind, ahead = (
-        track.modes_at(np.interp(wanted[::8] + side, driven, readings.t))[:, 3:5] for side in (-reach, reach)
-    )
+    reach = 10.0  # m on either side, over which the error of scale is taken
+    times = (np.interp(wanted[::8] + side, driven, readings.t) for side in (-reach, reach))
+    behind, ahead = (track.modes_at(at)[:, 3:5] for at in times)  # (points, 2, modes)
     stretch = np.interp(wanted, wanted[::8], np.linalg.norm(ahead - behind, axis=(1, 2)) / (2 * reach))
     columns = t, track.positions(t), field, np.interp(t, track.t, track.pitch), track.drift(t), stretch
     return Sequences([track.name], np.zeros(len(t), dtype=np.intp), *columns)

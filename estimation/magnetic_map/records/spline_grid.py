@@ -20,7 +20,7 @@ def _square(first: int, stop: int) -> Indices:
 
 
 @dataclass(frozen=True)
-class Grid:
+class SplineGrid:
     """`keys` are the nodes' layers and cells packed into one rising number each.
 
     Cells are counted from the cell `centre`, so that a map may lie far from its frame's origin, as in a national grid.
@@ -41,7 +41,7 @@ class Grid:
         spacing: float,
         centre: tuple[int, int] | None = None,
         margin: int = MARGIN,
-    ) -> "Grid":
+    ) -> "SplineGrid":
         east, north = np.floor(position[0, :2] / spacing).astype(int).tolist()
         centre = centre or (east, north)
         cells = np.unique(cls(spacing, layer[:0], centre).cell_keys(position, layer))

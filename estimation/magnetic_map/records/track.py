@@ -1,4 +1,4 @@
-"""A dead-reckoned drive, with its magnetometer's readings and the ways in which it may be wrong."""
+"""A dead-reckoned drive, with its magnetometer's readings and the modes of its covariance."""
 
 from dataclasses import dataclass, replace
 
@@ -14,7 +14,7 @@ RATE = 5.0  # Hz
 
 
 @dataclass(frozen=True)
-class Readings(Columns):
+class FieldReadings(Columns):
     """The magnetometer at about 10 Hz, in its own axes. `turn` takes those to the axes of the `keyframe` before."""
 
     t: Array
@@ -32,7 +32,7 @@ class Georeference:
 
 
 @dataclass(frozen=True)
-class Track:
+class VisitTrack:
     """One visit to a building, with some of the street beside it. `pose`, `velocity`, `modes` and `forward` have a row
     per keyframe.
 
@@ -49,14 +49,14 @@ class Track:
     velocity: Array
     modes: Array
     forward: Array
-    readings: Readings
+    readings: FieldReadings
     iron: Array
     inside: tuple[float, float]
     remounts: tuple[float, ...] = ()
     georeference: Georeference | None = None
 
     def positions(self, at: Array) -> Array:
-        """Those of `path`, by the same cubics, at a third of the price."""
+        """Those of `path`, by the same cubic Hermite splines, in a third of the time."""
         before, position, velocity = interval_of(at, self.t), position_of(self.pose), self.velocity
         inside, dt = np.clip(at, self.t[0], self.t[-1])[:, None], np.diff(self.t)[before, None]
         share, first, last = (inside - self.t[before, None]) / dt, velocity[before] * dt, velocity[before + 1] * dt
@@ -74,13 +74,13 @@ class Track:
         share = ((at - self.t[before]) / (self.t[before + 1] - self.t[before])).astype(self.modes.dtype)[:, None, None]
         return (1 - share) * self.modes[before] + share * self.modes[before + 1]
 
-    def rotations(self, readings: Readings) -> Array:
+    def rotations(self, readings: FieldReadings) -> Array:
         return rotation_of(self.pose)[readings.keyframe] @ readings.turn
 
-    def world_field(self, readings: Readings) -> Array:
+    def world_field(self, readings: FieldReadings) -> Array:
         """Readings, calibrated and in world axes."""
-        unsoften = np.linalg.inv(np.eye(3) + self.iron[3:].reshape(3, 3))
-        return rotate(self.rotations(readings), (readings.field - self.iron[:3]) @ unsoften.T)
+        inverse_soft_iron = np.linalg.inv(np.eye(3) + self.iron[3:].reshape(3, 3))
+        return rotate(self.rotations(readings), (readings.field - self.iron[:3]) @ inverse_soft_iron.T)
 
     @property
     def distance(self) -> Array:
@@ -96,7 +96,7 @@ class Track:
     def pitch(self) -> Array:
         return np.arcsin(np.clip(rotate(rotation_of(self.pose), self.forward)[:, 2], -1, 1))
 
-    def spaced(self, step: float) -> Readings:
+    def spaced(self, step: float) -> FieldReadings:
         """The readings nearest to every `step` metres."""
         driven = np.interp(self.readings.t, self.t, self.distance)
         return self.readings[np.flatnonzero(np.diff(np.floor(driven / step), prepend=-1) > 0)]
@@ -106,8 +106,11 @@ class Track:
         shifts = self.modes[:, 3:] - self.modes[self.indoors, 3:].mean(axis=0)
         return interpolate(at, self.t, np.linalg.norm(shifts, axis=2))
 
-    def moved(self, placement: Array, shape: Array | None = None) -> "Track":
-        """Bent by the shape, then turned and shifted. The modes turn along, and keep their meaning."""
+    def turned(self, yaw: float) -> "VisitTrack":
+        return self.moved(np.array([yaw, 0, 0, 0]))
+
+    def moved(self, placement: Array, shape: Array | None = None) -> "VisitTrack":
+        """Deformed by the shape, then turned and shifted. The modes turn along, and keep their meaning."""
         change = np.zeros((len(self.t), 6)) if shape is None else self.modes @ shape
         turn = about_up(placement[0])
         rotation = turn @ exp(change[:, :3]) @ rotation_of(self.pose)

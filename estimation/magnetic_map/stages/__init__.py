@@ -1,0 +1,1 @@
+"""The stages of mapping. The pipeline's docstring lists them in order."""

@@ -1,17 +1,20 @@
-"""Magnetic north, from the mean field that all drives share."""
+"""Joint dead reckoning: all drives see one mean field with no east component, which gives each its magnetic north.
+
+Per drive, a yaw and a hard iron b minimise Σ ρ(|Rz(yaw) R (m − b) − mean field|²): the car-park paper's equation 9.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from estimation.graph import SolverSettings
 from estimation.graph.normal_equations import SchurStructure
 from estimation.graph.schur_solver import solve_by_groups
+from estimation.magnetic_map.options import AnyMapping
 from estimation.magnetic_map.records.fleet import Fleet
 from estimation.magnetic_map.records.site_map import direction_of
-from estimation.magnetic_map.records.track import Track
+from estimation.magnetic_map.records.track import VisitTrack
 from estimation.method import Recipe
 from estimation.numerics.columns import groups
 from factors.core.manifolds import VECTOR3
@@ -20,29 +23,23 @@ from factors.navigation import magnetic_heading
 
 _SOLVER = SolverSettings(max_iterations=10, tolerance=1e-3)
 _READING_STEP = 5.0  # m: about as far as a disturbance persists
-_SAME_FIELD = 5.0  # µT
+_REGION_BIN = 5.0  # µT
 
 
-def share_mean_field(tracks: Sequence[Track], fleet: Fleet, recipe: Recipe[Any]) -> list[Track]:
-    """Joint dead reckoning: every drive's heading and hard iron, with one mean field that has no east component.
-
-    Logs from parts of the world where the Earth's field differs have a mean each.
-    """
-    earth = np.array(
-        [log.earth_field if (log := fleet.whereabouts.get(track.name)) else [np.nan] * 3 for track in tracks]
-    )
+def share_mean_field(tracks: Sequence[VisitTrack], fleet: Fleet, recipe: Recipe[AnyMapping]) -> list[VisitTrack]:
+    """The tracks, turned and calibrated. Logs from regions where the Earth's field differs have a mean each."""
+    logs = [fleet.locations.get(track.name) for track in tracks]
+    earth = np.array([log.earth_field if log else [np.nan] * 3 for log in logs])  # (tracks, 3)
     usual = np.nanmedian(earth, axis=0) if np.isfinite(earth).any() else 0.0
-    region, shared = (
-        np.unique(np.round(np.nan_to_num(earth - usual) / _SAME_FIELD), axis=0, return_inverse=True)[1],
-        list(tracks),
-    )
+    bins, shared = np.round(np.nan_to_num(earth - usual) / _REGION_BIN), list(tracks)
+    region = np.unique(bins, axis=0, return_inverse=True)[1]
     for _, numbers in groups(region.ravel()):
-        for number, track in zip(numbers, _share([tracks[number] for number in numbers], recipe), strict=True):
+        for number, track in zip(numbers, _solve_region([tracks[number] for number in numbers], recipe), strict=True):
             shared[number] = track
     return shared
 
 
-def _share(tracks: Sequence[Track], recipe: Recipe[Any]) -> list[Track]:
+def _solve_region(tracks: Sequence[VisitTrack], recipe: Recipe[AnyMapping]) -> list[VisitTrack]:
     problem = recipe.problem()
     if not problem.uses(site.site_field):
         return list(tracks)
@@ -71,7 +68,7 @@ def _share(tracks: Sequence[Track], recipe: Recipe[Any]) -> list[Track]:
     ]
 
 
-def measure(tracks: Sequence[Track]) -> float:
+def compass_north(tracks: Sequence[VisitTrack]) -> float:
     """The direction of the mean field from the y axis, clockwise. Each piece of ground counts once."""
     spaced = [(track, track.spaced(1.0)) for track in tracks]
     position = np.concatenate([track.positions(readings.t) for track, readings in spaced])

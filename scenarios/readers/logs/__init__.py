@@ -4,9 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from estimation.dead_reckoning.records import Fixes, Imu
+from estimation.dead_reckoning.records import Fixes, Imu, Series
 from estimation.geodesy import Origin
-from estimation.magnetic_map.records.fleet import Series
 from factors.core.geometry import Array
 from scenarios.readers.aiding import PRESSURE, WHEEL_SPEED, optional, pressure_from, speed_from
 from scenarios.readers.gnss import fixes_from

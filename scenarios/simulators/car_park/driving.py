@@ -61,7 +61,7 @@ def drive(trip: Trip, rate: float, rng: np.random.Generator) -> tuple[Motion, Ma
     return replace(motion, position=motion.position + shift), (driven < passing) == trip.leaving
 
 
-def banked(motion: Motion, park: CarPark) -> Motion:
+def add_bank(motion: Motion, park: CarPark) -> Motion:
     """A car that crosses a sloping deck leans with it."""
     uphill = park.turn[:, 0]
     rise_to_the_left = park.plan.deck_slope(motion.position @ uphill) * (motion.rotation[:, :, 1] @ uphill)

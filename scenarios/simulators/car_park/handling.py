@@ -26,14 +26,14 @@ def ease(share: Array) -> Array:
     return share**3 * (10 - 15 * share + 6 * share**2)
 
 
-def remounted(phone: Phone, car: Motion, start: float, end: float, rng: np.random.Generator) -> Motion:
+def remount(phone: Phone, car: Motion, start: float, end: float, rng: np.random.Generator) -> Motion:
     """The motion of a phone that is lifted at `start`, and at `end` lies elsewhere and turned by 40° to 120°."""
     moved = ease((car.t - start) / (end - start))[:, None]
     held = 4 * moved * (1 - moved)
     turn = np.radians(rng.uniform(40, 120)) * direction(rng)
-    mounting = _turned(moved * turn + held * _TREMOR * _unsteady(car.t, rng)) @ phone.mounting
+    mounting = _rotation_matrix(moved * turn + held * _TREMOR * _tremor(car.t, rng)) @ phone.mounting
     lever_arm = phone.lever_arm + moved * rng.normal(0, [0.15, 0.2, 0.08])
-    lever_arm += held * (np.array([-0.2, 0, 0.15]) + _SHAKE * _unsteady(car.t, rng))
+    lever_arm += held * (np.array([-0.2, 0, 0.15]) + _SHAKE * _tremor(car.t, rng))
     return replace(car, position=car.position + rotate(car.rotation, lever_arm), rotation=car.rotation @ mounting)
 
 
@@ -49,11 +49,11 @@ def with_walk(carried: Motion, car: Motion, seconds: float, leaving: bool, rng: 
     phase = 2 * np.pi * rng.uniform(*_STEPS) * t
     stride = gait * np.column_stack([np.cos(phase), np.sin(phase / 2), np.sin(phase)])  # forward, left, up
     walked = position[-1] + way + rotate(facing, stride * [_SURGE, _SWAY, _BOUNCE])
-    walked += taken * (car.rotation[order][-1] @ _OUT_OF_THE_CAR + _SHAKE * _unsteady(t, rng))
+    walked += taken * (car.rotation[order][-1] @ _OUT_OF_THE_CAR + _SHAKE * _tremor(t, rng))
     # Held as for reading: its top points ahead, and is raised.
     held = facing @ Rotation.from_euler("ZX", [-np.pi / 2, rng.uniform(0.3, 0.9)]).as_matrix()
-    lifting = _turned((1 - taken) * log(held[:1].mT @ rotation[-1]))
-    turned = held @ lifting @ _turned(taken * _TREMOR * _unsteady(t, rng) + 0.05 * stride)
+    lifting = _rotation_matrix((1 - taken) * log(held[:1].mT @ rotation[-1]))
+    turned = held @ lifting @ _rotation_matrix(taken * _TREMOR * _tremor(t, rng) + 0.05 * stride)
 
     speed = np.concatenate([carried.speed[order], np.zeros(len(t))])
     position, rotation = np.concatenate([position, walked]), np.concatenate([rotation, turned])
@@ -77,11 +77,11 @@ def _way_back(road: Array, t: Array, rng: np.random.Generator) -> tuple[Array, A
     return way[pad:-pad], gaussian_filter1d(heading, 0.2 / step, mode="nearest")
 
 
-def _unsteady(t: Array, rng: np.random.Generator) -> Array:
+def _tremor(t: Array, rng: np.random.Generator) -> Array:
     """A smooth wobble on three axes, between 0.2 and 1.5 Hz, of about unit size."""
     frequency, phase = rng.uniform(0.2, 1.5, (6, 3)), rng.uniform(0, 2 * np.pi, (6, 3))
     return np.sum(np.sin(2 * np.pi * frequency * t[:, None, None] + phase) * 0.25 / frequency, axis=1)
 
 
-def _turned(vector: Array) -> Array:
+def _rotation_matrix(vector: Array) -> Array:
     return Rotation.from_rotvec(vector).as_matrix()

@@ -7,7 +7,7 @@ import networkx as nx
 import numpy as np
 
 from factors.core.geometry import Array
-from scenarios.simulators.car_park.settings import Layout
+from scenarios.simulators.car_park.settings import CarParkLayout
 
 Point = tuple[float, float, float]
 
@@ -26,12 +26,12 @@ class FloorPlan:
     """An edge of `roads` may have `bays`, a `toll`, or points `via` which it runs downwards. An `express` edge runs
     over the same ground as others."""
 
-    layout: Layout
+    layout: CarParkLayout
     length: float
     roads: nx.Graph
 
     @classmethod
-    def draw(cls, layout: Layout, floors: int, length: float) -> "FloorPlan":
+    def draw(cls, layout: CarParkLayout, floors: int, length: float) -> "FloorPlan":
         roads = nx.Graph()
         nx.add_path(roads, [GATE, (-_RAMP - 6, 0.0, 0.0), (_RAMP_FOOT, 0.0, -_STOREY), (0.0, 0.0, -_STOREY)])
         {"half-levels": _add_half_levels, "spiral": _add_spiral}.get(layout, _add_floors)(roads, floors, length)

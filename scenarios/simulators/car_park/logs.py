@@ -1,9 +1,8 @@
-"""One log of a drive, with the conditions that fall to it, and its truth."""
+"""One log of a drive, with the conditions that are drawn for it, and its truth."""
 
 import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,7 +12,7 @@ from estimation.magnetic_map.records.fleet import StretchKind
 from estimation.trajectory import interpolate, runs
 from factors.core.geometry import Array, Mask
 from scenarios.simulators.car_park import aiding, disturbances, handling
-from scenarios.simulators.car_park.driving import Trip, banked, drive
+from scenarios.simulators.car_park.driving import Trip, add_bank, drive
 from scenarios.simulators.car_park.settings import CarParkSimulation, DriveCondition
 from scenarios.simulators.car_park.site import CarPark, dipole_field
 from scenarios.simulators.car_park.streets import Approach, approach
@@ -22,7 +21,7 @@ from scenarios.simulators.vehicle import Motion, Phone
 _INERTIAL, _MAGNETIC = ["ax", "ay", "az", "gx", "gy", "gz"], ["mx", "my", "mz"]
 _FIELD_STEP = 0.1  # s between the points at which the field is computed
 _PARKED_CARS = 40
-_SHORTEST_WALK = 4  # s
+_MIN_WALK = 4  # s
 
 
 @dataclass(frozen=True)
@@ -47,90 +46,87 @@ class SimulatedLog:
 
 
 @dataclass(frozen=True)
-class _Lot:
-    """The conditions that fall to one log. Each draws from a random stream of its own."""
+class _LogDraw:
+    """The conditions that were drawn for one log. Each draws from a random stream of its own."""
 
     settings: CarParkSimulation
     seed: list[int]
     has_fixes: bool
 
     def rng(self, name: str) -> np.random.Generator:
-        return np.random.default_rng([*self.seed, _number(name)])
-
-
-def drives(park: CarPark, settings: CarParkSimulation, stream: int = 0) -> Iterator[tuple[pd.DataFrame, pd.DataFrame]]:
-    """Each drive's table and its truth. Another `stream` gives other drives."""
-    return ((log.table, log.truth) for log in simulated_logs(park, settings, stream))
+        return np.random.default_rng([*self.seed, _stream_number(name)])
 
 
 def simulated_logs(park: CarPark, settings: CarParkSimulation, stream: int = 0) -> Iterator[SimulatedLog]:
-    def chosen(name: str, share: float, among: Any) -> set[int]:
+    """Another `stream` gives other drives."""
+
+    def chosen(name: str, share: float, among: int | list[int]) -> set[int]:
         """That share of the logs, and at least one unless it is zero."""
-        shuffled = np.random.default_rng([settings.seed, stream, park.index, 0, _number(name)]).permutation(among)
+        rng = np.random.default_rng([settings.seed, stream, park.index, 0, _stream_number(name)])
+        shuffled = rng.permutation(among)
         return set(shuffled[: max(int(share * len(shuffled) + 0.5), share > 0)].tolist())
 
-    having = {
-        name: chosen(name, one.share, settings.drives) for name, one in settings if isinstance(one, DriveCondition)
-    }
+    conditions = {name: one for name, one in settings if isinstance(one, DriveCondition)}
+    having = {name: chosen(name, one.share, settings.drives) for name, one in conditions.items()}
     fixed = chosen("fixes", settings.street.fix_share, sorted(having["street"])) if settings.street else set()
     for number in range(settings.drives):
         own = settings.model_copy(update={name: None for name, numbers in having.items() if number not in numbers})
-        lot = _Lot(own, [settings.seed, stream, park.index * settings.drives + number], number in fixed)
-        yield _log(park, lot, leaving=bool(number % 2))
+        draw = _LogDraw(own, [settings.seed, stream, park.index * settings.drives + number], number in fixed)
+        yield _log(park, draw, leaving=bool(number % 2))
 
 
-def _number(name: str) -> int:
+def _stream_number(name: str) -> int:
     return zlib.crc32(name.encode())
 
 
-def _log(park: CarPark, lot: _Lot, *, leaving: bool) -> SimulatedLog:
-    settings, rng = lot.settings, np.random.default_rng(lot.seed)
-    street = approach(park, settings.street.length, lot.rng("street")) if settings.street else None
+def _log(park: CarPark, draw: _LogDraw, *, leaving: bool) -> SimulatedLog:
+    settings, rng = draw.settings, np.random.default_rng(draw.seed)
+    street = approach(park, settings.street.length, draw.rng("street")) if settings.street else None
     corners = park.route(rng)[:: -1 if leaving else 1] @ park.turn.T
     trip = Trip(corners, leaving, street, settings.idling.duration if settings.idling else 0.0)
     phone = Phone.draw(rng)
     car, inside = drive(trip, settings.imu_rate, rng)
-    car = banked(car, park) if settings.layout == "sloping" else car
+    car = add_bank(car, park) if settings.layout == "sloping" else car
 
-    carried, kind, cabin_field = _in_the_car(phone, car, inside, lot)
+    carried, kind, cabin_field = _in_the_car(phone, car, inside, draw)
     truth = _truth(park, car, carried, inside)
     in_car = np.ones(len(kind), bool)
     if settings.walking:
-        carried, kind, in_car = _with_walk(carried, kind, car, leaving, lot)
+        carried, kind, in_car = _with_walk(carried, kind, car, leaving, draw)
         truth["t"] += carried.t[np.argmax(in_car)]
 
     field = _field(park, carried, kind != "street", street, rng)
     field[in_car] += cabin_field
     bare = replace(phone, mounting=np.eye(3), lever_arm=np.zeros(3))  # `carried` has both in it
     table = pd.DataFrame(bare.readings(carried, field, rng))
-    _disturb(table, carried, kind, in_car, lot)
-    table = table.assign(**_aiding(park, carried, kind, in_car, lot))
+    _disturb(table, carried, kind, in_car, draw)
+    table = table.assign(**_aiding(park, carried, kind, in_car, draw))
     conditions = tuple(name for name, one in settings if isinstance(one, DriveCondition))
     return SimulatedLog(table, truth, carried, kind, phone, conditions)
 
 
-def _in_the_car(phone: Phone, car: Motion, inside: Mask, lot: _Lot) -> tuple[Motion, Array, Array]:
+def _in_the_car(phone: Phone, car: Motion, inside: Mask, draw: _LogDraw) -> tuple[Motion, Array, Array]:
     """The phone's motion, the kind of each sample, and the car's changing field at the phone, in world axes."""
-    (position, rotation), settings = phone.path(car), lot.settings
+    (position, rotation), settings = phone.path(car), draw.settings
     carried, kind = replace(car, position=position, rotation=rotation), np.where(inside, "building", "street")
     field = np.zeros((len(car.t), 3))
     if remounting := settings.remounting:
-        rng = lot.rng("remounting")
+        rng = draw.rng("remounting")
         start = _moment_under_way(car, inside, rng) - remounting.duration / 2
-        carried = handling.remounted(phone, car, start, start + remounting.duration, rng)
+        carried = handling.remount(phone, car, start, start + remounting.duration, rng)
         moved = handling.ease((car.t - start) / remounting.duration)
         kind[(moved > 0) & (moved < 1)] = "handling"
         field += moved[:, None] * (car.rotation @ (remounting.iron * handling.direction(rng)))
     if settings.motor:
-        field += disturbances.motor(car, settings.motor, lot.rng("motor"))
+        field += disturbances.motor(car, settings.motor, draw.rng("motor"))
     return carried, kind, field
 
 
-def _with_walk(carried: Motion, kind: Array, car: Motion, leaving: bool, lot: _Lot) -> tuple[Motion, Array, Mask]:
+def _with_walk(carried: Motion, kind: Array, car: Motion, leaving: bool, draw: _LogDraw) -> tuple[Motion, Array, Mask]:
     """The longer motion, the kind of each sample, and those in the car."""
-    assert lot.settings.walking
-    rng, order = lot.rng("walking"), slice(None, None, -1 if leaving else 1)
-    seconds = float(rng.integers(_SHORTEST_WALK, int(lot.settings.walking.longest) + 1))
+    assert draw.settings.walking
+    rng, order = draw.rng("walking"), slice(None, None, -1 if leaving else 1)
+    seconds = float(rng.integers(_MIN_WALK, int(draw.settings.walking.longest) + 1))
     carried = handling.with_walk(carried, car, seconds, leaving, rng)
     on_foot = np.where(carried.t[: len(carried.t) - len(kind)] < handling.PICKING_UP, "handling", "walking")
     return carried, np.concatenate([kind[order], on_foot])[order], (np.arange(len(carried.t)) < len(kind))[order]
@@ -162,27 +158,27 @@ def _field(park: CarPark, carried: Motion, inside: Mask, street: Approach | None
     return interpolate(t, sparse, field)
 
 
-def _disturb(table: pd.DataFrame, carried: Motion, kind: Array, in_car: Mask, lot: _Lot) -> None:
-    t, settings = carried.t, lot.settings
+def _disturb(table: pd.DataFrame, carried: Motion, kind: Array, in_car: Mask, draw: _LogDraw) -> None:
+    t, settings = carried.t, draw.settings
     if settings.iron_step:
-        rng = lot.rng("iron_step")
+        rng = draw.rng("iron_step")
         moment = _moment_under_way(carried, kind != "street", rng)
         table[_MAGNETIC] += disturbances.iron_step(t, moment, settings.iron_step, rng)
     if settings.charger:
-        table[_MAGNETIC] += in_car[:, None] * disturbances.charger(t, settings.charger, lot.rng("charger"))
+        table[_MAGNETIC] += in_car[:, None] * disturbances.charger(t, settings.charger, draw.rng("charger"))
     if settings.wander:
-        table[_MAGNETIC] += disturbances.wander(t, settings.wander, lot.rng("wander"))
+        table[_MAGNETIC] += disturbances.wander(t, settings.wander, draw.rng("wander"))
     if settings.idling:
-        table[_INERTIAL] += in_car[:, None] * disturbances.engine(t, settings.idling, lot.rng("idling"))
+        table[_INERTIAL] += in_car[:, None] * disturbances.engine(t, settings.idling, draw.rng("idling"))
 
 
-def _aiding(park: CarPark, carried: Motion, kind: Array, in_car: Mask, lot: _Lot) -> dict[str, Array]:
-    t, settings, columns = carried.t, lot.settings, {}
+def _aiding(park: CarPark, carried: Motion, kind: Array, in_car: Mask, draw: _LogDraw) -> dict[str, Array]:
+    t, settings, columns = carried.t, draw.settings, {}
     if settings.barometer:
         height = carried.position[:, 2] + (park.origin.alt if park.origin else 0.0)
-        columns["pressure"] = aiding.pressure(t, height, settings.barometer, lot.rng("barometer"))
+        columns["pressure"] = aiding.pressure(t, height, settings.barometer, draw.rng("barometer"))
     if settings.speed:
-        columns["speed"] = aiding.speed(t, carried.speed, in_car, settings.speed, lot.rng("speed"))
-    if settings.street and park.origin and lot.has_fixes:
-        columns |= aiding.fixes(t, carried.position, kind == "street", park.origin, settings.street, lot.rng("fixes"))
+        columns["speed"] = aiding.speed(t, carried.speed, in_car, settings.speed, draw.rng("speed"))
+    if settings.street and park.origin and draw.has_fixes:
+        columns |= aiding.fixes(t, carried.position, kind == "street", park.origin, settings.street, draw.rng("fixes"))
     return columns

@@ -7,7 +7,7 @@ from pydantic import Field
 from factors.core.settings import Settings
 from factors.core.units import Quantity
 
-Layout = Literal["flat", "half-levels", "sloping", "spiral"]
+CarParkLayout = Literal["flat", "half-levels", "sloping", "spiral"]
 
 
 class DriveCondition(Settings):
@@ -119,7 +119,7 @@ class CarParkSimulation(Settings):
     """How many floors; a half-level counts as one."""
     length: Annotated[float, Quantity("m", "Length of the aisles.", 40, 500)] = 64.0
     imu_rate: Annotated[float, Quantity("Hz", "Rate of the phones' sensors.", 10, 400)] = 50.0
-    layout: Layout = "flat"
+    layout: CarParkLayout = "flat"
     """Flat floors 3.3 m apart; half-levels side by side, 1.5 m apart; decks that slope by 5 %; or a spiral ramp."""
     sites: int = Field(default=1, ge=1, le=1000)
     """How many car parks share the folder: the buildings `site`, `site` + 1 and so on."""

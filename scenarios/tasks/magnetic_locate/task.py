@@ -6,7 +6,8 @@ from typing import Any
 
 from pydantic import Field
 
-from estimation.magnetic_map.methods import LOCATE_METHODS, MAP_METHODS
+from estimation.magnetic_locate.methods import LOCATE_METHODS
+from estimation.magnetic_map.methods import MAP_METHODS
 from scenarios.readers.map_file import write_site
 from scenarios.simulators.car_park import CarParkSimulation, write_drives
 from scenarios.tasks.magnetic_map.fleet_task import METRICS, FleetTask

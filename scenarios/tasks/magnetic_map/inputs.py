@@ -12,7 +12,7 @@ from pydantic import Field
 
 from estimation import progress
 from estimation.geodesy import Origin
-from estimation.magnetic_map.records.fleet import Fleet, Recording
+from estimation.magnetic_map.records.fleet import Fleet, PhoneLog
 from estimation.parallel import Lost
 from factors.core.geometry import Array
 from factors.core.settings import Settings
@@ -82,7 +82,7 @@ def read_fleet(inputs: MapInputs | LocateInputs) -> ReadFleet:
     if not logs:
         raise next(error for error in read.values() if isinstance(error, InputError))
     unreadable = {name: str(error) for name, error in read.items() if isinstance(error, InputError)}
-    _warn_of_idle_units(inputs, list(logs.values()))
+    _warn_of_unused_units(inputs, list(logs.values()))
     recordings = [_recording(name, log, inputs.place) for name, log in logs.items()]
     if not isinstance(inputs, MapInputs) or inputs.known is None:
         return ReadFleet(recordings, site, unreadable=unreadable)
@@ -94,12 +94,12 @@ def read_fleet(inputs: MapInputs | LocateInputs) -> ReadFleet:
 def _read_all(inputs: DrivesInputs) -> list[Log | InputError]:
     """On this machine's cores: a cluster's workers may not see the files."""
 
-    def watched(path: Path) -> tuple[Log | InputError, list[str], dict[str, list[str]]]:
+    def read_with_warnings(path: Path) -> tuple[Log | InputError, list[str], dict[str, list[str]]]:
         with progress.watching(progress.Watcher()) as reading:
             return _read(inputs, path), reading.warnings, reading.unused
 
     logs, warnings = list[Log | InputError](), list[str]()
-    for path, outcome in zip(inputs.drives, forking.spread(watched, inputs.drives), strict=True):
+    for path, outcome in zip(inputs.drives, forking.spread(read_with_warnings, inputs.drives), strict=True):
         log, warned, unused = (InputError(outcome.reason, path), [], {}) if isinstance(outcome, Lost) else outcome
         logs.append(log)
         warnings += warned
@@ -120,17 +120,17 @@ def _warn_once(warnings: Iterable[str]) -> None:
             progress.warn(f"{name}: {text}" if text else name)
 
 
-def _warn_of_idle_units(inputs: DrivesInputs, logs: Sequence[Log]) -> None:
+def _warn_of_unused_units(inputs: DrivesInputs, logs: Sequence[Log]) -> None:
     for key in inputs.units:
         if (part := _OPTIONAL_PARTS.get(key)) and all(getattr(log, part) is None for log in logs):
             progress.warn(f"`units` has '{key}', but no log has any that can be used; name its column in `columns`")
 
 
-def _recording(name: str, log: Log, place: Place | None) -> Recording:
+def _recording(name: str, log: Log, place: Place | None) -> PhoneLog:
     assert log.imu is not None
     origin = log.origin or (Origin(place.lat, place.lon, 0.0) if place else None)
     earth_field = None if origin is None else _earth_field(origin, log.imu.t[0])
-    return Recording(name, log.imu, log.fixes, origin, earth_field, log.pressure, log.speed)
+    return PhoneLog(name, log.imu, log.fixes, origin, earth_field, log.pressure, log.speed)
 
 
 def _names(paths: Sequence[Path]) -> list[str]:
@@ -144,9 +144,8 @@ def _names(paths: Sequence[Path]) -> list[str]:
 
 
 def _read(inputs: DrivesInputs, path: Path) -> Log | InputError:
-    source = TableSource.model_validate(
-        {"path": path, **inputs.model_dump(include={"columns", "units", "date_format"})}
-    )
+    keys = inputs.model_dump(include={"columns", "units", "date_format"})
+    source = TableSource.model_validate({"path": path, **keys})
     try:
         log = read_indoor_log(source)
     except InputError as error:
@@ -159,9 +158,9 @@ def _read(inputs: DrivesInputs, path: Path) -> Log | InputError:
 def _earth_field(origin: Origin, t: float) -> Array:
     """In µT. A tenth of a degree or half a year changes it by some 0.05 µT, so a city's logs share a few values."""
     year = datetime.fromtimestamp(np.clip(t, *_MODEL_SPAN), UTC).year if t > 1e9 else _UNDATED
-    return _modelled(round(origin.lat, 1), round(origin.lon % 360, 1), year) / 1000
+    return _model_field(round(origin.lat, 1), round(origin.lon % 360, 1), year) / 1000
 
 
 @lru_cache(maxsize=4096)
-def _modelled(lat: float, lon: float, year: int) -> Array:
+def _model_field(lat: float, lon: float, year: int) -> Array:
     return EarthField(lat=lat, lon=lon, date=date(year, 7, 1)).vector()

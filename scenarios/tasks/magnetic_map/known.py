@@ -6,7 +6,7 @@ from typing import Annotated
 
 import numpy as np
 
-from estimation.magnetic_map.records.fleet import Known, Recording
+from estimation.magnetic_map.records.fleet import KnownPositions, PhoneLog
 from factors.core.units import Quantity
 from scenarios.errors import InputError
 from scenarios.readers.heights import on_one_datum
@@ -29,7 +29,7 @@ class KnownSource(TableSource):
     sigma: Annotated[float, Quantity("m", "For the rows that state none.")] | None = None
 
 
-def read_known(source: KnownSource, recordings: Sequence[Recording]) -> tuple[Known, bool]:
+def read_known(source: KnownSource, recordings: Sequence[PhoneLog]) -> tuple[KnownPositions, bool]:
     """The rows that fall in a log, and whether they are lat, lon, alt. If a table has both forms, x and y count."""
     table = read_table(source, _COLUMNS)
     geodetic = not table.has("x", "y")
@@ -59,11 +59,9 @@ def read_known(source: KnownSource, recordings: Sequence[Recording]) -> tuple[Kn
         table.refuse((frame[name] <= 0).to_numpy(), name, "{cell} is no standard deviation; give one above zero")
     sigma = frame["sigma"].fillna(source.sigma or np.nan)
     if sigma.isna().any():
-        raise InputError(
-            "a position has no sigma; fill in a column `sigma`, or set `known: {path: ..., sigma: 1 m}`", source.path
-        )
+        remedy = "fill in a column `sigma`, or set `known: {path: ..., sigma: 1 m}`"
+        raise InputError(f"a position has no sigma; {remedy}", source.path)
     vertical = frame["sigma_v"].fillna(sigma).where(frame[names[2]].notna())
     position = frame[names].fillna(frame[names[2]].median()).fillna(0.0).to_numpy()
-    return Known(
-        table.frame["drive"].to_numpy(dtype=str), table.array("t"), position, np.column_stack([sigma, vertical])
-    ), geodetic
+    drive = table.frame["drive"].to_numpy(dtype=str)
+    return KnownPositions(drive, table.array("t"), position, np.column_stack([sigma, vertical])), geodetic

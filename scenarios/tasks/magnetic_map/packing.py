@@ -1,4 +1,4 @@
-"""Keeps a fleet's samples compressed. A run holds them to its end, but reads each log's only to reckon it."""
+"""Keeps a fleet's samples compressed. A run holds them to its end, but reads each log's only to dead-reckon it."""
 
 from typing import Any
 

@@ -54,14 +54,14 @@ class FleetReference(TableSource):
 
 
 @dataclass(frozen=True)
-class Truth:
+class FleetTruth:
     paths: Mapping[str, Trajectory]
     floors: Mapping[str, Array]
     settings: FleetReference
 
 
 @dataclass(frozen=True)
-class Paired(Columns):
+class PairedErrors(Columns):
     error: Array
     covariance: Array | None
     true_floor: Array
@@ -69,7 +69,7 @@ class Paired(Columns):
     site: Indices
 
 
-def read_truth(reference: FleetReference, fleet: ReadFleet) -> Truth:
+def read_truth(reference: FleetReference, fleet: ReadFleet) -> FleetTruth:
     frame = read_table(reference, _COLUMNS).frame.reindex(columns=[column.name for column in _COLUMNS])
     spans, paths, floors = {recording.name: recording.imu.t[[0, -1]] for recording in fleet.recordings}, {}, {}
     frame["drive"] = drive_names(frame["drive"], spans)
@@ -80,16 +80,17 @@ def read_truth(reference: FleetReference, fleet: ReadFleet) -> Truth:
     if not paths:
         remedy = f"name each by its file's stem, such as '{next(iter(spans))}', and use that file's clock"
         raise InputError(f"no drive here overlaps one of the inputs; {remedy}", reference.path)
-    return Truth(paths, floors, reference)
+    return FleetTruth(paths, floors, reference)
 
 
-def pair(estimate: FleetEstimate, truth: Truth) -> Paired | None:
+def pair(estimate: FleetEstimate, truth: FleetTruth) -> PairedErrors | None:
     """Each car park has a turn and a shift of its own, and floors of its own."""
-    parts = [(number, paired) for number, site in enumerate(estimate.sites) if (paired := _pair_site(site, truth))]
-    return Paired.joined([replace(paired, site=paired.site + number) for number, paired in parts]) if parts else None
+    sites = enumerate(_pair_site(site, truth) for site in estimate.sites)
+    parts = [replace(paired, site=paired.site + number) for number, paired in sites if paired]
+    return PairedErrors.joined(parts) if parts else None
 
 
-def _pair_site(estimate: FleetEstimate, truth: Truth) -> Paired | None:
+def _pair_site(estimate: FleetEstimate, truth: FleetTruth) -> PairedErrors | None:
     found, true, floors, stated = [], [], [], []
     for name in (name for name in truth.paths if name in estimate.paths):
         path, reference = estimate.paths[name], truth.paths[name]
@@ -105,10 +106,10 @@ def _pair_site(estimate: FleetEstimate, truth: Truth) -> Paired | None:
     rotation, shift = align(position, target, truth.settings.align)
     number = estimate.site.field.floors.number(position)
     covariance = rotation @ np.concatenate(stated) @ rotation.T if stated else None
-    return Paired(position @ rotation.T + shift - target, covariance, np.concatenate(floors), number, 0 * number)
+    return PairedErrors(position @ rotation.T + shift - target, covariance, np.concatenate(floors), number, 0 * number)
 
 
-def score(estimate: FleetEstimate, truth: Truth) -> dict[str, float]:
+def score(estimate: FleetEstimate, truth: FleetTruth) -> dict[str, float]:
     paired = pair(estimate, truth)
     if paired is None:
         return {"coverage": 0.0}
@@ -117,9 +118,8 @@ def score(estimate: FleetEstimate, truth: Truth) -> dict[str, float]:
     if (labelled := pd.notna(paired.true_floor)).any():
         known = paired[labelled]
         tables = [pd.crosstab(known.true_floor[rows], known.floor[rows]).to_numpy() for _, rows in groups(known.site)]
-        found["floor_accuracy"] = sum(one[linear_sum_assignment(one, maximize=True)].sum() for one in tables) / len(
-            known
-        )
+        correct = sum(one[linear_sum_assignment(one, maximize=True)].sum() for one in tables)
+        found["floor_accuracy"] = correct / len(known)
     if estimate.matches is not None:
         distance = match_distances(estimate.matches, truth)[estimate.matches.kept]
         if np.isfinite(distance).any():
@@ -127,7 +127,7 @@ def score(estimate: FleetEstimate, truth: Truth) -> dict[str, float]:
     return found
 
 
-def match_distances(matches: MatchList, truth: Truth) -> Array:
+def match_distances(matches: MatchList, truth: FleetTruth) -> Array:
     """How far apart the two moments of each match truly are; NaN where the reference does not say."""
 
     def positions(drive: Indices, t: Array) -> Array:
@@ -138,6 +138,5 @@ def match_distances(matches: MatchList, truth: Truth) -> Array:
                 found[rows] = interpolate(t[rows], path.t, path.position)
         return found
 
-    return np.linalg.norm(
-        positions(matches.first, matches.first_t) - positions(matches.second, matches.second_t), axis=1
-    )
+    first, second = positions(matches.first, matches.first_t), positions(matches.second, matches.second_t)
+    return np.linalg.norm(first - second, axis=1)

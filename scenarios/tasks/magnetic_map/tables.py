@@ -28,10 +28,8 @@ def drives_table(estimate: FleetEstimate, unreadable: Mapping[str, str]) -> pd.D
     for number, site in reversed(list(enumerate(estimate.sites))):
         reason = f"it is in another car park: see sites/{number}" if number else ""
         rows |= {visit.drive: (not number, visit.misfit, reason, number) for visit in site.visits}
-    table = pd.DataFrame(
-        [(name, *rows[name]) for name in sorted(rows)], columns=["drive", "placed", "misfit", "reason", "site"]
-    )
-    return table.astype({"site": "Int64"})
+    records = [(name, *rows[name]) for name in sorted(rows)]
+    return pd.DataFrame(records, columns=["drive", "placed", "misfit", "reason", "site"]).astype({"site": "Int64"})
 
 
 def stretches_table(estimate: FleetEstimate) -> pd.DataFrame:
@@ -39,12 +37,10 @@ def stretches_table(estimate: FleetEstimate) -> pd.DataFrame:
 
 
 def floors_table(floors: Floors) -> pd.DataFrame:
-    centre, slope = (
-        np.broadcast_to(rows, (len(floors.real), 2))[floors.real] for rows in (floors.centre, floors.slope)
-    )
-    table = pd.DataFrame(
-        np.column_stack([centre, floors.heights[floors.real], slope]), columns=[*"xyz", "slope_x", "slope_y"]
-    )
+    shape = len(floors.real), 2
+    centre, slope = (np.broadcast_to(rows, shape)[floors.real] for rows in (floors.centre, floors.slope))
+    values = np.column_stack([centre, floors.heights[floors.real], slope])
+    table = pd.DataFrame(values, columns=[*"xyz", "slope_x", "slope_y"])
     table.insert(0, "floor", list(floors.by_number))
     return table
 
@@ -53,9 +49,8 @@ def matches_table(matches: MatchList) -> pd.DataFrame:
     names = np.array(matches.drives, dtype=object)
     first = {"drive": names[matches.first], "t": matches.first_t}
     second = {"other_drive": names[matches.second], "other_t": matches.second_t}
-    return pd.DataFrame(
-        first | second | {"correlation": matches.score, "kept": matches.kept, "opposed": matches.opposed}
-    )
+    verdict = {"correlation": matches.score, "kept": matches.kept, "opposed": matches.opposed}
+    return pd.DataFrame(first | second | verdict)
 
 
 def _path_table(name: str, path: Trajectory, estimate: FleetEstimate) -> pd.DataFrame:

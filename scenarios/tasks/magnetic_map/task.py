@@ -55,9 +55,8 @@ class MapTask(FleetTask):
             files |= {f"sites/{number}/{name}": write for name, write in written.items()}
         if estimate.others:
             sizes = ", ".join(str(len(one.paths)) for one in estimate.sites)
-            progress.warn(
-                f"the logs hold {len(estimate.sites)} car parks, of {sizes} drives; the further maps are under sites/"
-            )
+            count = len(estimate.sites)
+            progress.warn(f"the logs hold {count} car parks, of {sizes} drives; the further maps are under sites/")
         checks = [
             replace(check, name=f"site {number}: {check.name}") if number else check
             for number, one in enumerate(estimate.sites)
@@ -68,11 +67,8 @@ class MapTask(FleetTask):
         counts |= {"sites": len(estimate.sites)}
         if matches is not None:
             counts |= {"matches_kept": int(matches.kept.sum()), "matches_rejected": int(np.sum(~matches.kept))}
-        details = {
-            **common.details,
-            **_site_details(estimate),
-            "further_sites": [_site_details(one) for one in estimate.others],
-        }
+        details = {**common.details, **_site_details(estimate)}
+        details["further_sites"] = [_site_details(one) for one in estimate.others]
         tables = {**common.tables, **tables}
         return replace(common, tables=tables, files=files, metrics=counts, details=details, checks=checks)
 
@@ -91,16 +87,16 @@ def _site_outputs(estimate: FleetEstimate) -> tuple[dict[str, pd.DataFrame], dic
     return tables, {"map.npz": partial(write_site, site), **geojson.exports(site, tables["field"])}
 
 
-def _site_details(estimate: FleetEstimate) -> dict[str, Any]:
-    site, sigma = estimate.site, estimate.frame_sigma
+def _site_details(estimate: FleetEstimate) -> dict[str, object]:
+    site, sigma, globe_sigma = estimate.site, estimate.frame_sigma, None
+    if sigma is not None:
+        globe_sigma = dict(zip(("degrees", *"xyz"), [np.degrees(sigma[0]), *sigma[1:]], strict=True))
     return {
         "drives": len(estimate.paths),
         "floor_heights": site.field.floors.by_number,
         "origin": site.origin,
         "north": site.north,
         "vertical_offset_known": site.vertical_known,
-        "globe_sigma": None
-        if sigma is None
-        else dict(zip(("degrees", *"xyz"), [np.degrees(sigma[0]), *sigma[1:]], strict=True)),
+        "globe_sigma": globe_sigma,
         "checks": [asdict(check) for check in estimate.checks],
     }

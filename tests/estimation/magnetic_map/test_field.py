@@ -3,10 +3,11 @@ import pytest
 from scipy.interpolate import BSpline
 from scipy.ndimage import gaussian_filter1d
 
-from estimation.magnetic_map.records.field_map import FieldSettings, fit_field
+from estimation.magnetic_map.options import FieldSettings, FloorSettings
 from estimation.magnetic_map.records.floors import Floors
 from estimation.magnetic_map.records.sequences import Sequences
-from estimation.magnetic_map.stages.site_graph.floor_ransac import FloorSettings, cluster
+from estimation.magnetic_map.stages.field.spline_fit import fit_field, prior_factors, prior_information
+from estimation.magnetic_map.stages.site_graph.floor_ransac import find_levels
 from factors.core.geometry import about_up, poses, unrotate
 from factors.magnetic_map import field_map, site_field
 
@@ -82,7 +83,7 @@ def test_floors_are_found_and_neither_the_gate_nor_a_ramp_is_one():
     rng, along = np.random.default_rng(0), np.arange(0, 150, 0.5)
     parts = [(along, -3.1), (along, -6.4), (np.tile(along[:20], 40), 0.0), (along[:120], -along[:120] / 10)]
     position = np.vstack([np.column_stack([x, 0 * x, z + drifting(len(x), rng)]) for x, z in parts])
-    floors = cluster(sequences(position), FloorSettings())
+    floors = find_levels(sequences(position), FloorSettings())
     assert floors.by_number == pytest.approx({0: -6.4, 1: -3.1}, abs=0.05)
     assert list(floors.number(np.array([[5, 0, -7], [5, 0, -4], [5, 0, 0.2]]))) == [0, 1, 1]
 
@@ -92,7 +93,7 @@ def test_a_floor_that_only_the_drift_of_heights_parts_is_one():
     sinking = np.interp(along, [0, 150, 250, 400], [0, 0, -1.4, -1.4])
     stepping = np.interp(along, [0, 190, 210, 400], [0, 0, -1.4, -1.4])
     counts = [
-        len(cluster(sequences(np.column_stack([along, 0 * along, z])), FloorSettings()).by_number)
+        len(find_levels(sequences(np.column_stack([along, 0 * along, z])), FloorSettings()).by_number)
         for z in (sinking, stepping)
     ]
     assert counts == [1, 2]
@@ -103,7 +104,7 @@ def test_no_layer_of_a_tall_spiral_lies_over_itself():
     spiral = np.column_stack([80 + 8 * np.sin(angle), 8 - 8 * np.cos(angle), -angle * 2.4 / (2 * np.pi)])
     top, bottom = (np.column_stack([start + along, 0 * along, 0 * along + z]) for start, z in ((0, 0), (80, -9.6)))
     position = np.vstack([top, spiral, bottom])
-    floors = cluster(sequences(position), FloorSettings())
+    floors = find_levels(sequences(position), FloorSettings())
     layer, gap = floors.layer(position), position[:, None] - position
     stacked = (np.linalg.norm(gap[..., :2], axis=2) < 3) & (np.abs(gap[..., 2]) > 1.5)
     assert len(floors.by_number) == 2
@@ -113,6 +114,8 @@ def test_no_layer_of_a_tall_spiral_lies_over_itself():
 
 def test_the_prior_is_the_same_as_factors_and_as_a_matrix(fitted):
     settings, nodes = FieldSettings(), np.random.default_rng(0).normal(size=fitted.coefficients.shape)
-    square, gain = settings.prior(fitted.grid)
+    square, gain = prior_factors(fitted.grid, settings)
     residual, _ = site_field.field_prior.function((nodes[square] * (square >= 0)[..., None]).reshape(-1, 32), gain)
-    assert np.sum(residual**2) == pytest.approx(nodes.T.ravel() @ settings.information(fitted.grid) @ nodes.T.ravel())
+    assert np.sum(residual**2) == pytest.approx(
+        nodes.T.ravel() @ prior_information(fitted.grid, settings) @ nodes.T.ravel()
+    )

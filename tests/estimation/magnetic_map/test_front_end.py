@@ -8,16 +8,17 @@ import numpy as np
 import pytest
 
 from estimation import progress
-from estimation.dead_reckoning.records import Fixes, Imu
+from estimation.dead_reckoning.records import Fixes, Imu, Series
 from estimation.graph import SolverSettings, solve
 from estimation.graph.stacking import stack
-from estimation.magnetic_map.methods import LOCATE_METHODS, MAP_METHODS
-from estimation.magnetic_map.records.fleet import Recording, Series
+from estimation.magnetic_locate.methods import LOCATE_METHODS
+from estimation.magnetic_map.methods import MAP_METHODS
+from estimation.magnetic_map.records.fleet import PhoneLog
 from estimation.magnetic_map.stages.front_end import dead_reckoning
 from estimation.magnetic_map.stages.front_end.covariance_modes import shape_sigma
 from estimation.trajectory import interpolate
 from factors.core.geometry import position_of, wrap
-from factors.magnetic_map.site import placed
+from factors.magnetic_map.site import transform
 from scenarios.simulators.car_park import CarPark, CarParkSimulation, simulated_logs
 
 RECIPE = MAP_METHODS[0].recipe()
@@ -39,7 +40,7 @@ def simulated(*conditions, leaving=False, rate=25):
         place, blank = park.origin.to_world(rows[["lat", "lon", "alt"]].to_numpy()), np.full(len(rows), np.nan)
         columns["fixes"] = Fixes(rows["t"].to_numpy(), place, blank, blank, blank, blank)
         columns |= {"origin": park.origin, "earth_field": park.earth_field}
-    return Recording("log", imu, **columns), log, park
+    return PhoneLog("log", imu, **columns), log, park
 
 
 def reckoned(recording, recipe=RECIPE):
@@ -80,7 +81,7 @@ def test_the_street_and_the_walk_are_cut_off_and_the_street_ties_the_track_to_th
     assert track.inside[0] <= track.readings.t[0] < track.readings.t[-1] <= track.inside[1]
     assert abs(wrap(turn + np.arctan2(*park.earth_field[:2]))) < np.radians(2.5)
     tie, t = track.georeference, log.truth["t"].to_numpy()
-    found = park.origin.to_world(tie.origin.to_geodetic(placed(tie.placement[None], track.positions(t))[0]))
+    found = park.origin.to_world(tie.origin.to_geodetic(transform(tie.placement[None], track.positions(t))[0]))
     error = np.linalg.norm((found - log.truth[["x", "y", "z"]].to_numpy())[:, :2], axis=1)
     assert (error < 3 * np.linalg.norm(track.modes_at(t)[:, 3:5], axis=(1, 2))).all()
 
@@ -157,7 +158,7 @@ def test_a_car_that_is_rocked_stays_parked():
     imu = recording.imu
     rocking = (np.sin(2 * np.pi * 1.5 * imu.t) * (imu.t < 12))[:, None]
     imu = replace(imu, accel=imu.accel + 0.4 * rocking, gyro=imu.gyro + 0.03 * rocking)
-    assert reckoned(replace(recording, imu=imu))[0].results[0].ride.quiet[:80].all()
+    assert reckoned(replace(recording, imu=imu))[0].results[0].prepared.quiet[:80].all()
 
 
 @pytest.mark.parametrize("condition", ["iron_step", ("charger", ("period", 6))])
@@ -214,7 +215,9 @@ def test_a_log_that_parks_walks_and_comes_back_gives_two_visits():
     imu = Imu(
         t, *(np.vstack([getattr(one, name) for one in (arriving, leaving)]) for name in ("accel", "gyro", "magnetic"))
     )
-    tracks, left_out, stretches = dead_reckoning.for_each(dead_reckoning.reckon_track, [Recording("log", imu)], RECIPE)
+    tracks, left_out, stretches = dead_reckoning.for_each_log(
+        dead_reckoning.reckon_track, [PhoneLog("log", imu)], RECIPE
+    )
     assert ([track.name for track in tracks], left_out) == (["log", "log"], {})
     assert [stretch.fate == "" for stretch in stretches] == [stretch.kind == "building" for stretch in stretches]
     assert "walking" in [stretch.kind for stretch in stretches]

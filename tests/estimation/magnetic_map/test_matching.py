@@ -7,7 +7,7 @@ from scipy.spatial.transform import Rotation
 from estimation.magnetic_map.methods import MAP_METHODS
 from estimation.magnetic_map.records.sequences import STEP, Sequences
 from estimation.magnetic_map.stages.matching import pairwise_ransac, place_recognition, rigid_alignment
-from estimation.magnetic_map.stages.matching.windows import Windows
+from estimation.magnetic_map.stages.matching.windows import FieldWindows
 from estimation.trajectory import interpolate
 from factors.core.geometry import about_up
 from factors.magnetic_map import site
@@ -34,8 +34,8 @@ def pass_along(name, along, field, placement, backwards=False, scale=1.0):
 
 
 def associated(*parts):
-    windows = Windows(Sequences.joined(parts), RECIPE.options.matching)
-    return windows, place_recognition.associate(windows, place_recognition.Index(windows))
+    windows = FieldWindows(Sequences.joined(parts), RECIPE.options.matching)
+    return windows, place_recognition.associate(windows, place_recognition.DescriptorIndex(windows))
 
 
 @pytest.mark.parametrize(("backwards", "scale"), [(False, 1), (True, 1), (True, 1.1)])
@@ -55,12 +55,12 @@ def test_placement_joins_the_drives_and_drops_a_stranger_and_a_look_alike():
     truth = np.array([[0, 0, 0, 0], [0.1, 40, -7, 2], [-0.05, -20, 5, -3]])
     drives = [pass_along(str(n), along, field, placement, n == 1) for n, placement in enumerate(truth)]
     windows, matches = associated(*drives, pass_along("stranger", *road(1), truth[0]))
-    layout, sequences = rigid_alignment.lay_out(windows, matches, 0, RECIPE), windows.sequences
+    layout, sequences = rigid_alignment.align_drives(windows, matches, 0, RECIPE), windows.sequences
     true = np.abs(sequences.t[matches.first] - sequences.at(sequences.t, matches.second)) < 3
     assert list(layout.placed) == [True, True, True, False]
     assert not true.all()
     np.testing.assert_array_equal(layout.verified, true)
-    placed = site.placed(layout.placement[sequences.drive], sequences.position)[0][sequences.drive < 3]
+    placed = site.transform(layout.placement[sequences.drive], sequences.position)[0][sequences.drive < 3]
     np.testing.assert_allclose(
         np.linalg.norm(placed - placed[0], axis=1), sequences.t[sequences.drive < 3] - 0.2, atol=0.2
     )
@@ -68,11 +68,11 @@ def test_placement_joins_the_drives_and_drops_a_stranger_and_a_look_alike():
 
 def test_drives_that_have_met_enough_others_are_still_joined(monkeypatch):
     """Two pairs of drives share a road each, and the roads overlap by half."""
-    monkeypatch.setattr(pairwise_ransac, "_ENOUGH_MEETINGS", 1)
+    monkeypatch.setattr(pairwise_ransac, "_ENOUGH_LINKS", 1)
     (along, west), (_, east) = road(0), road(1)
     east[:600] = west[600:]
     drives = [pass_along(str(n), along, field, np.zeros(4)) for n, field in enumerate([west, west, east, east])]
-    layout = rigid_alignment.lay_out(*associated(*drives), 0, RECIPE)
+    layout = rigid_alignment.align_drives(*associated(*drives), 0, RECIPE)
     assert layout.placed.all()
     np.testing.assert_allclose(layout.placement[:, 1] - layout.placement[0, 1], [0, 0, 60, 60], atol=0.3)
 
@@ -85,8 +85,8 @@ def walk_matches(file):
     driven = np.concatenate([[0], np.cumsum(np.linalg.norm(walk["dPos"], axis=1))])
     along = np.arange(0, driven[-1], STEP)
     one = sequence("walk", along, interpolate(along, driven, position), interpolate(along, driven, field))
-    windows = Windows(one, RECIPE.options.matching.model_copy(update={"length": 10.0}))
-    matches = place_recognition.associate(windows, place_recognition.Index(windows))
+    windows = FieldWindows(one, RECIPE.options.matching.model_copy(update={"length": 10.0}))
+    matches = place_recognition.associate(windows, place_recognition.DescriptorIndex(windows))
     return np.linalg.norm(one.position[matches.first] - one.at(one.position, matches.second), axis=1)
 
 

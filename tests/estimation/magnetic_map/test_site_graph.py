@@ -15,13 +15,13 @@ from estimation.graph import SolverSettings
 from estimation.graph.normal_equations import NormalEquations, SchurStructure
 from estimation.magnetic_map import checks, pipeline
 from estimation.magnetic_map.methods import MAP_METHODS
-from estimation.magnetic_map.records.fleet import Fleet, Known, Whereabouts
+from estimation.magnetic_map.records.fleet import Fleet, KnownPositions, LogLocation
 from estimation.magnetic_map.records.track import Georeference
-from estimation.magnetic_map.stages import mean_field
 from estimation.magnetic_map.stages.front_end import dead_reckoning
-from estimation.magnetic_map.stages.matching import sites
-from estimation.magnetic_map.stages.site_graph.drive_states import Bending
-from estimation.magnetic_map.stages.site_graph.map_frame import Frame
+from estimation.magnetic_map.stages.matching.sites import place_rigidly
+from estimation.magnetic_map.stages.mean_field import share_mean_field
+from estimation.magnetic_map.stages.site_graph.drive_states import DriveStates
+from estimation.magnetic_map.stages.site_graph.map_frame import MapFrame
 from estimation.trajectory import interpolate
 from scenarios.simulators.car_park import CarParkSimulation, write_drives
 from scenarios.tasks.magnetic_map.inputs import MapInputs, read_fleet
@@ -35,11 +35,11 @@ def site(tmp_path_factory):
     folder = tmp_path_factory.mktemp("site")
     write_drives(CarParkSimulation(drives=4, floors=1, length=40, imu_rate=25), folder)
     fleet = read_fleet(MapInputs.model_validate({"drives": sorted(folder.glob("drives/*"))}))
-    tracks = mean_field.share_mean_field(
-        dead_reckoning.for_each(dead_reckoning.reckon_track, fleet.recordings, RECIPE)[0], fleet, RECIPE
+    tracks = share_mean_field(
+        dead_reckoning.for_each_log(dead_reckoning.reckon_track, fleet.recordings, RECIPE)[0], fleet, RECIPE
     )
     return SimpleNamespace(
-        placed=sites.place_rigidly(tracks, fleet, RECIPE)[0][0], truth=pd.read_parquet(folder / "truth.parquet")
+        placed=place_rigidly(tracks, fleet, RECIPE)[0][0], truth=pd.read_parquet(folder / "truth.parquet")
     )
 
 
@@ -116,14 +116,14 @@ def test_a_solution_comes_back_from_another_process_with_its_graph(site):
 def anchored(site):
     """On the globe, with known positions and fixes that disagree a little: every family has something to do."""
     origin, rows = Origin(48.0, 11.0, 0.0), site.truth[::60]
-    known = Known(
+    known = KnownPositions(
         rows["drive"].to_numpy(str),
         rows["t"].to_numpy(),
         origin.to_geodetic(rows[["x", "y", "z"]].to_numpy()),
         np.full((len(rows), 2), 0.3),
     )
     earth = np.array([0.0, 24.0, -41.0])
-    logs = {track.name: Whereabouts(origin, earth, None) for track in site.placed.tracks}
+    logs = {track.name: LogLocation(origin, earth, None) for track in site.placed.tracks}
     fleet = Fleet((), None, known, earth, logs)
     placement = mapped(site.placed, QUICK, fleet).solution["placement"]
     gate = Origin.amid(known.position)
@@ -148,15 +148,15 @@ def test_those_are_all_the_families_of_the_site(anchored):
 def test_a_map_that_is_turned_or_cannot_find_its_drives_says_so(site):
     found = mapped(site.placed, QUICK)
     assert [(check.name, check.passed) for check in found.checks] == [("own drives", True), ("north", True)]
-    bending = Bending.rigid(site.placed.tracks, site.placed.placement).solved(found.solution.state)
+    states = DriveStates.rigid(site.placed.tracks, site.placed.placement).solved(found.solution.state)
 
     def verdicts(site_map, drives):
-        return list(checks.check(site_map, drives, Frame("magnetic"), found.solution, QUICK))
+        return list(checks.check(site_map, drives, MapFrame("magnetic"), found.solution, QUICK))
 
-    turned = verdicts(found.site, bending.moved(np.array([np.radians(49), 0, 0, 0])))[1]
+    turned = verdicts(found.site, states.moved(np.array([np.radians(49), 0, 0, 0])))[1]
     assert not turned.passed
     assert float(turned.finding.partition(" is ")[2].partition("°")[0]) == pytest.approx(49, abs=5)
     wrong = replace(found.site.field, coefficients=-3 * found.site.field.coefficients)
-    lost = verdicts(replace(found.site, field=wrong), bending)[0]
+    lost = verdicts(replace(found.site, field=wrong), states)[0]
     assert not lost.passed
     assert "µT from the map's" in lost.finding

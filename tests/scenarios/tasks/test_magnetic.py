@@ -13,7 +13,7 @@ import scenarios
 from estimation import parallel
 from estimation.geodesy import Origin
 from factors.core.geometry import about_up
-from scenarios.simulators.car_park import CarPark, CarParkSimulation, drives, write_drives
+from scenarios.simulators.car_park import CarPark, CarParkSimulation, simulated_logs, write_drives
 
 pytestmark = pytest.mark.slow
 
@@ -28,7 +28,7 @@ def run(folder, task, inputs, out=None, **keys):
 
 def foreign():
     elsewhere = SITE.model_copy(update={"site": 7})
-    return next(drives(CarPark.build(elsewhere), elsewhere))[0]
+    return next(simulated_logs(CarPark.build(elsewhere), elsewhere)).table
 
 
 @pytest.fixture(scope="module")
@@ -136,7 +136,8 @@ def test_fixes_near_the_entrance_tie_the_map_to_the_globe(tmp_path):
     site = SITE.model_copy(update={"drives": 6, "floors": 1})
     origin, rng, truths = Origin(-43.5, 172.6, 10.0), np.random.default_rng(0), []
     to_true_north = about_up(np.radians(-24.5))  # the declination in Christchurch
-    for number, (imu, truth) in enumerate(drives(CarPark.build(site), site)):
+    for number, log in enumerate(simulated_logs(CarPark.build(site), site)):
+        imu, truth = log.table, log.truth
         truth[["x", "y", "z"]] = truth[["x", "y", "z"]].to_numpy() @ to_true_north.T
         outside = truth[(truth["z"] > -1) & (truth["t"] % 1 == 0)]
         places = origin.to_geodetic(outside[["x", "y", "z"]].to_numpy() + rng.normal(0, 2, (len(outside), 3)))

@@ -2,17 +2,18 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from estimation.graph import Problem, Variables
 from estimation.graph.batch import Batch
+from estimation.magnetic_map.options import AnyMapping
 from estimation.magnetic_map.records.floors import Floors
 from estimation.magnetic_map.records.sequences import STEP, Sequences
-from estimation.magnetic_map.records.spline_grid import Grid
-from estimation.magnetic_map.records.track import Track
-from estimation.magnetic_map.stages.site_graph.drive_states import Bending, drift_basis
+from estimation.magnetic_map.records.spline_grid import SplineGrid
+from estimation.magnetic_map.records.track import VisitTrack
+from estimation.magnetic_map.stages.field.spline_fit import prior_factors
+from estimation.magnetic_map.stages.site_graph.drive_states import VARIABLES, DriveStates, drift_basis
 from estimation.method import Recipe
 from estimation.numerics.columns import Columns, row_keys
 from factors.core.geometry import Array, Indices, about_up, exp, rotate
@@ -25,11 +26,11 @@ FIELD = field_map.magnetic_field.name  # the site's family goes by the same name
 READING_STEP = 1.0  # m
 _ROAD_CELL = np.array([8.0, 8.0, 2.0])  # m
 _PASSES, _STEPS = (5, 9, 12), (1, 1.35, 2)  # over the usual piece of road; and then, times `READING_STEP`
-_PIECE = 2000  # factors in a batch, which bounds the memory that evaluating one takes
+_BATCH_SIZE = 2000  # factors in a batch, which bounds the memory that evaluating one takes
 
 
 @dataclass(frozen=True)
-class Probes:
+class FieldSamples:
     """A drive's readings, a metre or two apart, with what `site_magnetic_field` needs of its reckoned path."""
 
     t: Array
@@ -40,25 +41,23 @@ class Probes:
     drift: Array
 
     @classmethod
-    def of(cls, track: Track, step: float) -> "Probes":
+    def of(cls, track: VisitTrack, step: float) -> "FieldSamples":
         readings = track.spaced(step)
         t, modes = readings.t, track.modes_at(readings.t)[:, :5].copy()
         return cls(t, readings.field, track.rotations(readings), track.positions(t), modes, drift_basis(track, t))
 
     @classmethod
-    def stored(cls, sequences: Sequences) -> "Probes":
+    def stored(cls, sequences: Sequences) -> "FieldSamples":
         """All of a stored map's drives, as one that is calibrated and in place."""
         rows = sequences.each_metre()
-        rotation, modes, drift = (
-            np.broadcast_to(one, (len(rows), *one.shape))
-            for one in (np.eye(3), np.zeros((5, site.MODES), np.float32), np.zeros(DRIFTS))
-        )
+        constants = np.eye(3), np.zeros((5, site.MODES), np.float32), np.zeros(DRIFTS)
+        rotation, modes, drift = (np.broadcast_to(one, (len(rows), *one.shape)) for one in constants)
         return cls(sequences.t[rows], sequences.field[rows], rotation, sequences.position[rows], modes, drift)
 
 
 @dataclass(frozen=True)
-class Survey(Columns):
-    """Where each of some probes now lies, on which layer, and the field that it reads there in the site's axes."""
+class PlacedSamples(Columns):
+    """Where each of some samples now lies, on which layer, and the field that it reads there in the site's axes."""
 
     position: Array
     layer: Indices
@@ -71,32 +70,29 @@ def reading_step(sequences: Sequences) -> float:
     return READING_STEP * float(np.interp(STEP * len(sequences) / road, _PASSES, _STEPS))
 
 
-def positions(probes: Sequence[Probes], bending: Bending) -> Array:
-    """Where all the drives' probes now lie on the plan."""
-    states = zip(probes, bending.placement, bending.shape, strict=False)
-    return np.vstack(
-        [
-            (own.point[:, :2] + own.modes[:, 3:] @ shape) @ about_up(at[0])[:2, :2].T + at[1:3]
-            for own, at, shape in states
-        ]
-    )
-
-
-def surveys(probes: Sequence[Probes], bending: Bending, floors: Floors) -> list[Survey]:
-    """Of the drives as they now lie; and of any further probes, which are stored ones."""
+def plan_positions(samples: Sequence[FieldSamples], states: DriveStates) -> Array:
+    """Where all the drives' samples now lie on the plan."""
     found = []
-    for drive, own in enumerate(probes):
+    for own, placement, shape in zip(samples, states.placement, states.shape, strict=False):
+        deformed = own.point[:, :2] + own.modes[:, 3:] @ shape  # (samples, 2)
+        found.append(deformed @ about_up(placement[0])[:2, :2].T + placement[1:3])
+    return np.vstack(found)
+
+
+def place_samples(samples: Sequence[FieldSamples], states: DriveStates, floors: Floors) -> list[PlacedSamples]:
+    """Of the drives as they now lie; and of any further samples, which are stored ones."""
+    found = []
+    for drive, own in enumerate(samples):
         position, seen = own.point, own.reading
-        if drive < len(bending):
-            track, shape = bending.reckoned[drive], bending.shape[drive]
-            placement, iron, change = bending.placement[drive], bending.iron[drive], own.modes @ shape
+        if drive < len(states):
+            track, shape = states.reckoned[drive], states.shape[drive]
+            placement, iron, change = states.placement[drive], states.iron[drive], own.modes @ shape
             turn, rise = about_up(placement[0]), np.interp(own.t, track.t, track.modes[:, 5] @ shape)
             position = (position + np.column_stack([change[:, 3:], rise])) @ turn.T + placement[1:]
-            calibrated = (seen - iron[:3] - own.drift @ bending.iron_drift[drive]) @ np.linalg.inv(
-                np.eye(3) + iron[3:].reshape(3, 3)
-            ).T
+            inverse_soft_iron = np.linalg.inv(np.eye(3) + iron[3:].reshape(3, 3))
+            calibrated = (seen - iron[:3] - own.drift @ states.iron_drift[drive]) @ inverse_soft_iron.T
             seen = rotate(turn @ exp(change[:, :3]) @ own.rotation, calibrated)
-        found.append(Survey(position, floors.layer(position), seen))
+        found.append(PlacedSamples(position, floors.layer(position), seen))
     return found
 
 
@@ -110,48 +106,51 @@ def add_iron(problem: Problem, iron: Array, drift: Array) -> None:
             problem.hold(variables)
 
 
-def add_field(problem: Problem, bending: Bending, grid: Grid, nodes: Array, mean: Array, recipe: Recipe[Any]) -> None:
+def add_field(
+    problem: Problem, states: DriveStates, grid: SplineGrid, nodes: Array, mean: Array, recipe: Recipe[AnyMapping]
+) -> None:
     """The map's variables and each drive's iron, with their priors."""
-    add_iron(problem, bending.iron, bending.iron_drift)
-    problem.add(site_field.trust_region, placement=problem["placement"], guess=bending.placement)
+    add_iron(problem, states.iron, states.iron_drift)
+    problem.add(site_field.trust_region, placement=problem["placement"], guess=states.placement)
     problem.add(magnetic_heading.mean_field, mean_field=problem.variables("mean_field", VECTOR3, mean))
-    field, (square, gain) = problem.variables("field", site_field.NODE, nodes), recipe.options.field.prior(grid)
-    for first in range(0, len(grid), _PIECE):
-        rows = slice(first, first + _PIECE)
+    field = problem.variables("field", site_field.NODE, nodes)
+    square, gain = prior_factors(grid, recipe.options.field)
+    for first in range(0, len(grid), _BATCH_SIZE):
+        rows = slice(first, first + _BATCH_SIZE)
         problem.add(site_field.field_prior, field=field.chosen(square[rows]), gain=gain[rows])
 
 
 def add_readings(
-    problem: Problem, drive: int | None, probes: Probes, survey: Survey, given: Mapping[str, Array], grid: Grid
+    problem: Problem,
+    drive: int | None,
+    samples: FieldSamples,
+    placed: PlacedSamples,
+    given: Mapping[str, Array],
+    grid: SplineGrid,
 ) -> list[tuple[Batch, slice]]:
-    """The factors of one drive, or of the stored ones. Returns each batch, and its rows of the survey.
+    """The factors of one drive, or of the stored ones. Returns each batch, and its rows of the samples.
 
     `given` has their `discount` and `rise`.
     """
-    square = grid.square(survey.position, survey.layer, 4).reshape(len(survey), -1)
-    data = {name: getattr(probes, name) for name in ("reading", "rotation", "point", "modes", "drift")}
-    data["corner"] = np.floor(survey.position[:, :2] / grid.spacing) * grid.spacing
-    data |= {"spacing": np.full(len(survey), grid.spacing), **given}
+    square = grid.square(placed.position, placed.layer, 4).reshape(len(placed), -1)
+    data = {name: getattr(samples, name) for name in ("reading", "rotation", "point", "modes", "drift")}
+    data["corner"] = np.floor(placed.position[:, :2] / grid.spacing) * grid.spacing
+    data |= {"spacing": np.full(len(placed), grid.spacing), **given}
     added, own = [], _own_variables(problem, drive)
-    for rows in (slice(first, first + _PIECE) for first in range(0, len(survey), _PIECE)):
+    for rows in (slice(first, first + _BATCH_SIZE) for first in range(0, len(placed), _BATCH_SIZE)):
         arguments = {name: column[rows] for name, column in data.items()}
         arguments |= {"mean_field": problem["mean_field"], "field": problem["field"].chosen(square[rows]), **own}
-        problem.add_term(problem.terms[FIELD], probes.t[rows], arguments)
+        problem.add_term(problem.terms[FIELD], samples.t[rows], arguments)
         added.append((problem.batches[-1], rows))
     return added
 
 
 def _own_variables(problem: Problem, drive: int | None) -> dict[str, Variables]:
-    names = ("placement", "shape", "lane", "iron", "iron_drift")
-    if drive is not None:
-        blocks = {name: problem[name] for name in names}
-    else:
-        blocks = {}
-        for name in names:
-            manifold = problem.blocks[name].manifold
-            blocks[name] = problem.variables(
-                f"stored_{name}", manifold, manifold.origin(DRIFTS if name == "iron_drift" else 1)
-            )
+    blocks = {name: problem[name] for name in VARIABLES}
+    if drive is None:  # the stored drives share variables that are held at zero
+        for name in VARIABLES:
+            manifold, count = problem.blocks[name].manifold, DRIFTS if name == "iron_drift" else 1
+            blocks[name] = problem.variables(f"stored_{name}", manifold, manifold.origin(count))
             problem.hold(blocks[name])
     drifts = blocks.pop("iron_drift").chosen(DRIFTS * (drive or 0) + np.arange(DRIFTS)[None])
     return {name: block[drive or 0] for name, block in blocks.items()} | {"iron_drift": drifts}

@@ -9,23 +9,24 @@ from estimation.graph import Solution
 from factors.core.geometry import Array, Mask, rotation_of
 from factors.magnetic_map import site
 
-_SUMS = 40  # per axis: the smooth weightings of the path from which its modes are taken
+_BASIS_SIZE = 40  # per axis: the smooth weightings of the path from which its modes are taken
 
 
 def leading_modes(solution: Solution, chosen: Mask) -> Array:
     """Shape (keyframes, 6, MODES): turns then shifts in world axes, ranked by their effect on the chosen keyframes."""
     rotation, count = rotation_of(solution["pose"]), int(chosen.sum())
-    waves = np.zeros((len(rotation), min(_SUMS, max(count // 2, 1))))
+    waves = np.zeros((len(rotation), min(_BASIS_SIZE, max(count // 2, 1))))
     waves[chosen] = np.cos(np.pi * np.outer((np.arange(count) + 0.5) / count, np.arange(waves.shape[1])))
     weights = np.zeros((len(rotation), 6, 3 * waves.shape[1]))
     weights[:, 3:] = (rotation.mT[..., None] * waves[:, None, None]).reshape(len(rotation), 3, -1)
     cross = solution.covariance_with("pose", weights)["pose"]  # (keyframes, 6, sums)
     sums = weights.shape[2]
     variances, axes = np.linalg.eigh(weights[:, 3:].reshape(-1, sums).T @ cross[:, 3:].reshape(-1, sums))
-    sound = variances > 1e-13 * variances[-1]
-    whitening = axes[:, sound] / np.sqrt(variances[sound])
-    shifts = cross[chosen, 3:].reshape(-1, sums) @ whitening
-    leading = whitening @ np.linalg.eigh(shifts.T @ shifts)[1][:, ::-1][:, : site.MODES]
+    significant = variances > 1e-13 * variances[-1]
+    whitening = axes[:, significant] / np.sqrt(variances[significant])
+    shifts = cross[chosen, 3:].reshape(-1, sums) @ whitening  # (chosen · 3, significant sums)
+    directions = np.linalg.eigh(shifts.T @ shifts)[1][:, ::-1]  # by falling variance
+    leading = whitening @ directions[:, : site.MODES]  # (sums, modes)
     modes = rotation[:, None] @ (cross.reshape(-1, sums) @ leading).reshape(len(rotation), 2, 3, -1)
     modes = modes.reshape(len(rotation), 6, -1).astype(np.float32)
     return np.pad(modes, [(0, 0), (0, 0), (0, site.MODES - modes.shape[2])])

@@ -1,38 +1,24 @@
-"""Finds the street in a log: from its fixes, or without them from the speed and the calm magnetic field."""
-
-from typing import Annotated
+"""Finds the street in a log: from its fixes, or without them from the speed and the smooth magnetic field."""
 
 import numpy as np
 from scipy.integrate import cumulative_trapezoid
 from scipy.ndimage import gaussian_filter1d, median_filter
 
 from estimation.dead_reckoning.records import Fixes, Imu
-from estimation.magnetic_map.stages.front_end.handling_detection import binned
+from estimation.magnetic_map.options import StreetSettings
+from estimation.magnetic_map.stages.front_end.handling_detection import bin_imu
 from estimation.numerics.running_median import running_median
 from estimation.trajectory import interpolate, runs
 from factors.core.geometry import Array, Mask
-from factors.core.settings import Settings
-from factors.core.units import Quantity
 
-SLIVER = 3.0  # s: a shorter time at the end of a street belongs to it
+MIN_STRETCH = 3.0  # s: a shorter time at the end of a street belongs to it
 
 _FIX_PERIOD = 0.9  # s: faster fixes share their errors
 _SPEED_WINDOW = 6.0  # s
-_STRAIGHT = np.radians(60)  # a visit between two streets turns further than this
-_LOT_LENGTH, _LOT_TURNING = 100.0, np.radians(225)  # m and rad: slow driving that is a car park, not a queue
-_BLIP = 6.0  # s: a field that is rough for less is a parked van, not a building
-_CALM_LAG, _CALM_WINDOW = 0.6, 5  # s, and keyframes
-
-
-class StreetSettings(Settings):
-    """How a street is told from a car park, and how much of it is used."""
-
-    speed: Annotated[float, Quantity("m/s", "A street is driven at least this fast somewhere.")] = 7.0
-    length: Annotated[float, Quantity("m", "A street goes at least this far.")] = 120.0
-    worst_fix: Annotated[float, Quantity("m", "A fix with a larger stated sigma counts as none.")] = 20.0
-    lapse: Annotated[float, Quantity("s", "A time without fixes is always street if it is shorter.", 0)] = 15.0
-    calm: Annotated[float, Quantity("uT", "Without fixes: the most that a street's field bends in a second.")] = 1.5
-    used: Annotated[float, Quantity("s", "Street next to the gate that is solved; more to reach a turn.", 0)] = 60.0
+_MIN_VISIT_TURN = np.radians(60)  # a visit between two streets turns further than this
+_MIN_LOT_LENGTH, _MIN_LOT_TURN = 100.0, np.radians(225)  # m and rad: slow driving in a car park, not a queue
+_MIN_DISTURBANCE = 6.0  # s: a field that is rough for less is a parked van, not a building
+_CURVATURE_LAG, _MEDIAN_WIDTH = 0.6, 5  # s, and keyframes
 
 
 def good_fixes(fixes: Fixes, settings: StreetSettings) -> Fixes:
@@ -53,7 +39,7 @@ def fix_speed(fixes: Fixes) -> Array:
 
 def heading_of(imu: Imu) -> tuple[Array, Array]:
     """Times, and the integral of the turn rate about the vertical: good enough to count turns."""
-    t, force, rate, period = binned(imu)
+    t, force, rate, period = bin_imu(imu)
     up = gaussian_filter1d(force, 1 / period, axis=0)
     yaw_rate = np.einsum("ni,ni->n", rate, up) / np.maximum(np.linalg.norm(up, axis=1), 1e-9)
     return t, cumulative_trapezoid(np.where(np.abs(yaw_rate) > 0.05, yaw_rate, 0), t, initial=0)
@@ -71,12 +57,13 @@ def streets_by_fixes(fixes: Fixes, heading: tuple[Array, Array], settings: Stree
         return np.interp(np.linspace(t[first], t[last], 200), *heading)
 
     def is_lot(first: int, last: int) -> bool:
-        return driven[last] - driven[first] > _LOT_LENGTH and np.abs(np.diff(turns(first, last))).sum() > _LOT_TURNING
+        far = driven[last] - driven[first] > _MIN_LOT_LENGTH
+        return far and np.abs(np.diff(turns(first, last))).sum() > _MIN_LOT_TURN
 
     joined = np.diff(t) <= settings.lapse
     for row in np.flatnonzero(~joined).tolist():  # a tunnel, or a wait at the lights with the fix pinned
         through = np.linalg.norm(place[row + 1] - place[row]) > 0.7 * settings.speed * (t[row + 1] - t[row])
-        joined[row] = through or np.ptp(turns(row, row + 1)) < _STRAIGHT
+        joined[row] = through or np.ptp(turns(row, row + 1)) < _MIN_VISIT_TURN
     spans = []
     for first, last in runs(joined):
         quick = first + np.flatnonzero(fast[first : last + 1])
@@ -86,11 +73,11 @@ def streets_by_fixes(fixes: Fixes, heading: tuple[Array, Array], settings: Stree
     return np.reshape(spans, (-1, 2))
 
 
-def calm(t: Array, reading_t: Array, field: Array, settings: StreetSettings) -> Mask:
+def smooth_field(t: Array, reading_t: Array, field: Array, settings: StreetSettings) -> Mask:
     """Per time, whether the field in world axes is as smooth as it is away from a building's steel."""
     smooth = gaussian_filter1d(field, 1.5, axis=0, mode="nearest")
-    before, now, after = (interpolate(t + lag, reading_t, smooth) for lag in (-_CALM_LAG, 0, _CALM_LAG))
-    return running_median(np.linalg.norm(before - 2 * now + after, axis=1), _CALM_WINDOW) < settings.calm
+    before, now, after = (interpolate(t + lag, reading_t, smooth) for lag in (-_CURVATURE_LAG, 0, _CURVATURE_LAG))
+    return running_median(np.linalg.norm(before - 2 * now + after, axis=1), _MEDIAN_WIDTH) < settings.calm
 
 
 def streets_by_motion(t: Array, speed: Array, likely: Mask, known: Mask, settings: StreetSettings) -> Array:
@@ -102,12 +89,12 @@ def streets_by_motion(t: Array, speed: Array, likely: Mask, known: Mask, setting
     for first, stop in runs(street):
         street[first:stop] = known[first:stop].any() or speed[first:stop].max() >= settings.speed
     for first, stop in runs(~street):
-        if stop - first < len(t) and np.gradient(t)[first:stop] @ ~likely[first:stop] < _BLIP:
+        if stop - first < len(t) and np.gradient(t)[first:stop] @ ~likely[first:stop] < _MIN_DISTURBANCE:
             street[first:stop] = True
         elif first > 0 and stop < len(t):  # a bridge, or an electric motor at full power
             street[first:stop] = t[stop] - t[first] < settings.lapse or np.median(speed[first:stop]) > settings.speed
         else:
-            street[first:stop] = t[stop - 1] - t[first] < SLIVER
+            street[first:stop] = t[stop - 1] - t[first] < MIN_STRETCH
     driven = cumulative_trapezoid(speed, t, initial=0)
     spans = [
         t[[first, stop - 1]]

@@ -1,72 +1,69 @@
-"""Why a drive found no partner: the test that its nearest miss failed, and by how much."""
+"""Explains why a drive matched no other: the gate that its closest candidate failed, and by how much."""
 
 import numpy as np
 
 from estimation.magnetic_map.records.sequences import STEP
-from estimation.magnetic_map.stages.matching.pairwise_ransac import FEWEST_AGREEING, Pairs, consensus
-from estimation.magnetic_map.stages.matching.place_recognition import REACH, Index
-from estimation.magnetic_map.stages.matching.windows import KEYFRAME_STEPS, Matches, Windows
+from estimation.magnetic_map.stages.matching.pairwise_ransac import MIN_INLIERS, PointPairs, ransac
+from estimation.magnetic_map.stages.matching.place_recognition import MAX_SHIFT, DescriptorIndex
+from estimation.magnetic_map.stages.matching.windows import KEYFRAME_STEPS, FieldWindows, Matches
 from factors.core.geometry import Array, Indices
 
-_WEAKEST = 0.3  # correlation: below this, a candidate is no miss but nothing at all
-_MOST_EXCESS = 4.0  # times a test's limit
+_MIN_CORRELATION = 0.3  # below this, a candidate is not worth reporting
+_MAX_EXCESS = 4.0  # times a test's limit
 
 
-def explain(windows: Windows, index: Index, drive: int, node: Indices, placement: Array) -> str:
+def explain(windows: FieldWindows, index: DescriptorIndex, drive: int, node: Indices, placement: Array) -> str:
     """`node` and `placement` say which of the other drives share a frame, and how each lies in it."""
     sequences, settings = windows.sequences, windows.settings
     keyframes = windows.keyframes(drive)
     keyframes = keyframes[sequences.drive[keyframes] == drive]
-    if len(keyframes) < FEWEST_AGREEING:
+    if len(keyframes) < MIN_INLIERS:
         driven = STEP * np.diff(sequences.bounds)[drive]
-        needed = settings.length + STEP * KEYFRAME_STEPS * (FEWEST_AGREEING - 1)
+        needed = settings.length + STEP * KEYFRAME_STEPS * (MIN_INLIERS - 1)
         return f"it is too short, with {driven:.0f} m of readings where matching takes {needed:.0f} m without a gap"
     matches, scale = _candidates(windows, index, keyframes, drive)
     if not len(matches):
-        return f"its best correlation with any road is below {_WEAKEST:g}, and {settings.correlation:g} is needed"
+        finding = f"its best correlation with any road is below {_MIN_CORRELATION:g}"
+        return f"{finding}, and {settings.correlation:g} is needed"
     measured = {"correlation": matches.score, **windows.differences(matches, scale)}
-    excess = np.array(
-        [(1 - matches.score) / max(1 - settings.correlation, 1e-3)]
-        + [measured[name] / getattr(settings, name) for name in list(measured)[1:]]
-    )
-    worst = excess.max(axis=0)
+    gates = [measured[name] / getattr(settings, name) for name in list(measured)[1:]]
+    excess = np.array([(1 - matches.score) / max(1 - settings.correlation, 1e-3), *gates])  # (tests, matches)
+    worst, partner = excess.max(axis=0), node[sequences.drive[matches.other]]
+    pairs = PointPairs.of(windows, matches, placement, np.ones(len(matches), dtype=bool))
 
     # Loosen all tests together, until enough keyframes agree on one place: the last of them is the nearest miss.
-    pairs, partner = (
-        Pairs.of(windows, matches, placement, np.ones(len(matches), dtype=bool)),
-        node[sequences.drive[matches.other]],
-    )
     order, passed = np.argsort(pairs.along, kind="stable"), 0
-    for limit in np.geomspace(1, _MOST_EXCESS, 12):
+    for limit in np.geomspace(1, _MAX_EXCESS, 12):
         for other in np.unique(partner[worst <= limit]):
             rows = order[(worst[order] <= limit) & (partner[order] == other)]
-            rows = rows[consensus(pairs[rows])[0]]
+            rows = rows[ransac(pairs[rows])[0]]
             if limit == 1:
                 passed = max(passed, pairs[rows].support)
-            elif pairs[rows].support >= FEWEST_AGREEING and worst[rows].max() > 1:
+            elif pairs[rows].support >= MIN_INLIERS and worst[rows].max() > 1:
                 rows = rows[np.argsort(worst[rows])]
                 rows = rows[np.sort(np.unique(pairs.along[rows], return_index=True)[1])]
-                return _sentence(windows, matches, measured, excess, rows[worst[rows] > 1][:1], passed)
+                return _describe(windows, matches, measured, excess, rows[worst[rows] > 1][:1], passed)
     failing = np.flatnonzero(worst > 1)
-    return _sentence(windows, matches, measured, excess, failing[np.argsort(worst[failing])[:1]], passed)
+    return _describe(windows, matches, measured, excess, failing[np.argsort(worst[failing])[:1]], passed)
 
 
-def _candidates(windows: Windows, index: Index, keyframes: Indices, drive: int) -> tuple[Matches, Array]:
+def _candidates(windows: FieldWindows, index: DescriptorIndex, keyframes: Indices, drive: int) -> tuple[Matches, Array]:
     found = []
     for opposed in (False, True):
         first, second = index.candidates(windows, keyframes, opposed)
         others = windows.sequences.drive[second] != drive
         if others.any():
-            found.append(windows.slide(first[others], second[others], np.full(others.sum(), opposed), REACH, _WEAKEST))
+            first, second = first[others], second[others]
+            found.append(windows.slide(first, second, np.full(len(first), opposed), MAX_SHIFT, _MIN_CORRELATION))
     return Matches.joined([one[0] for one in found]), np.concatenate([np.empty(0), *(one[1] for one in found)])
 
 
-def _sentence(
-    windows: Windows, matches: Matches, measured: dict[str, Array], excess: Array, miss: Indices, passed: int
+def _describe(
+    windows: FieldWindows, matches: Matches, measured: dict[str, Array], excess: Array, miss: Indices, passed: int
 ) -> str:
-    if passed >= FEWEST_AGREEING:
+    if passed >= MIN_INLIERS:
         return f"{passed} of its stretches agree on a place, but there most of the rest of its road looks different"
-    count = f"{passed} of its stretches agree on a place, and {FEWEST_AGREEING} must"
+    count = f"{passed} of its stretches agree on a place, and {MIN_INLIERS} must"
     if not len(miss):
         return count
     name, t = list(measured)[excess[:, miss[0]].argmax()], windows.sequences.t[matches.first[miss[0]]]

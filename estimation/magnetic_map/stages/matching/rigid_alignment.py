@@ -1,33 +1,35 @@
-"""Places each drive rigidly, and so tells true matches from false ones, and one car park from another."""
+"""Rigid alignment: a robust pose graph with a yaw and a shift per drive, started from a maximum spanning forest.
+
+It minimises Σ ρ(|T p − T′ p′|²) over matched points, with a bound on each yaw: the car-park paper's equations 12 to 15.
+The residuals tell true matches from false ones, and the connected components tell one car park from another.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import networkx as nx
 import numpy as np
 
-from estimation.graph import Problem, SolverSettings, solve
-from estimation.magnetic_map.stages.matching.pairwise_ransac import TOLERANCE, Pairs, meetings
-from estimation.magnetic_map.stages.matching.place_recognition import Index, associate, best_of
-from estimation.magnetic_map.stages.matching.windows import Matches, Windows
+from estimation.graph import SolverSettings, solve
+from estimation.magnetic_map.options import AnyMatching
+from estimation.magnetic_map.stages.matching.pairwise_ransac import TOLERANCE, PointPairs, link_drives
+from estimation.magnetic_map.stages.matching.place_recognition import DescriptorIndex, associate, best_of
+from estimation.magnetic_map.stages.matching.windows import FieldWindows, Matches
 from estimation.method import Recipe
 from estimation.numerics.columns import groups
 from factors.core.geometry import Array, Indices, Mask
 from factors.magnetic_map import site
 
-_PARTNERS, _MATCHES_PER_PAIR = 4, 4
-_FEW_DRIVES = 5
-_VERIFIED = 3.0  # sigmas
+_PARTNERS, _MATCHES_PER_PAIR = 4, 4  # kept in the graph: links per drive, and matches per link
+_MAX_SMALL_SITE = 5  # drives
+_MAX_RESIDUAL = 3.0  # sigmas, of a verified match
 _SOLVER = SolverSettings(max_iterations=10, tolerance=1e-3)
 
 
 @dataclass(frozen=True)
-class Layout:
-    """Per drive, its placement and its `site`: 0 for the largest or the stored one, and -1 if it met no other drive.
-
-    Per match, whether the placement bears it out.
-    """
+class RigidAlignment:
+    """Per drive, its placement and its `site`: 0 for the largest or the stored one, and -1 if it is linked to no other.
+    Per match, whether the placement verifies it."""
 
     placement: Array
     site: Indices
@@ -38,41 +40,42 @@ class Layout:
         return self.site == 0
 
 
-def match_and_lay_out(
-    windows: Windows,
-    index: Index,
+def match_and_align(
+    windows: FieldWindows,
+    index: DescriptorIndex,
     stored: int,
-    recipe: Recipe[Any],
+    recipe: Recipe[AnyMatching],
     possible: Callable[[Matches], Matches] = lambda every: every,
-) -> tuple[Matches, Layout]:
+) -> tuple[Matches, RigidAlignment]:
     """Drives that are left alone, or in a small group apart, get a second, lenient search.
 
     `possible` drops the matches that the caller knows to be false.
     """
     keyframes = windows.keyframes(stored)
     matches = possible(associate(windows, index, keyframes))
-    layout = lay_out(windows, matches, stored, recipe)
-    number = layout.site[windows.sequences.drive[keyframes]]
-    few = np.bincount(layout.site + 1) <= _FEW_DRIVES
-    if not len(astray := keyframes[(number < 0) | ((number > 0) & few[number + 1])]) or not windows.settings.leniency:
-        return matches, layout
-    matches = best_of(Matches.joined([matches, possible(associate(windows.lenient(), index, astray))]))
-    return matches, lay_out(windows, matches, stored, recipe)
+    alignment = align_drives(windows, matches, stored, recipe)
+    number = alignment.site[windows.sequences.drive[keyframes]]
+    few = np.bincount(alignment.site + 1) <= _MAX_SMALL_SITE
+    unlinked = keyframes[(number < 0) | ((number > 0) & few[number + 1])]
+    if not len(unlinked) or not windows.settings.leniency:
+        return matches, alignment
+    matches = best_of(Matches.joined([matches, possible(associate(windows.lenient(), index, unlinked))]))
+    return matches, align_drives(windows, matches, stored, recipe)
 
 
-def lay_out(windows: Windows, matches: Matches, stored: int, recipe: Recipe[Any]) -> Layout:
-    """Place every group of drives that met. The first `stored` drives share a frame, and stay put.
+def align_drives(windows: FieldWindows, matches: Matches, stored: int, recipe: Recipe[AnyMatching]) -> RigidAlignment:
+    """Place every group of linked drives. The first `stored` drives share a frame, and stay put.
 
-    Drives meet in pairs first. Then the groups do, which takes in a drive that shares a little with each of many.
+    Pairs of drives are linked first. Then groups are, which takes in a drive that shares a little with each of many.
     """
     sequences = windows.sequences
     count = len(sequences.names)
     node, start, chosen = np.where(np.arange(count) < stored, 0, np.arange(count)), np.zeros((count, 4)), []
     for pooled in (False, True, True, True):
-        network = meetings(windows, matches, node, start, pooled=pooled)
+        network = link_drives(windows, matches, node, start, pooled=pooled)
         if pooled and not network.edges:
             break
-        root, moves, rows = _spanning(network, count)
+        root, moves, rows = _spanning_forest(network, count)
         start, node = np.array([site.compose(*pair) for pair in zip(moves[node], start, strict=True)]), root[node]
         chosen += rows
     number = _site_numbers(node, np.diff(sequences.bounds), stored)
@@ -80,48 +83,49 @@ def lay_out(windows: Windows, matches: Matches, stored: int, recipe: Recipe[Any]
         if at > 0 or not (stored or at < 0):  # on average, the compasses are right
             turn = np.array([-np.median(start[drives, 0]), 0, 0, 0])
             start[drives] = [site.compose(turn, row) for row in start[drives]]
-    placement = _fit(windows, matches[np.concatenate(chosen)], start, stored, recipe) if chosen else start
+    placement = _solve_pose_graph(windows, matches[np.concatenate(chosen)], start, stored, recipe) if chosen else start
 
     first, second = number[sequences.drive[matches.first]], number[sequences.drive[matches.other]]
-    pairs = Pairs.of(windows, matches, placement, np.zeros(len(matches), dtype=bool))
-    miss = np.linalg.norm(
-        (pairs.onto - pairs.moved) / np.hypot(np.repeat(TOLERANCE, [2, 1]) * 0.75, pairs.spread), axis=1
-    )
-    return Layout(placement, number, (first == second) & (first >= 0) & (miss < _VERIFIED))
+    pairs = PointPairs.of(windows, matches, placement, np.zeros(len(matches), dtype=bool))
+    sigma = np.hypot(np.repeat(TOLERANCE, [2, 1]) * 0.75, pairs.spread)  # (matches, 3)
+    residual = np.linalg.norm((pairs.onto - pairs.moved) / sigma, axis=1)
+    return RigidAlignment(placement, number, (first == second) & (first >= 0) & (residual < _MAX_RESIDUAL))
 
 
-def _spanning(network: nx.Graph, count: int) -> tuple[Indices, Array, list[Indices]]:
+def _spanning_forest(network: nx.Graph, count: int) -> tuple[Indices, Array, list[Indices]]:
     """Along a maximum spanning forest: each node's root, its placement in that root's frame, and matches to hold it."""
     forest, root, moves = nx.maximum_spanning_tree(network, weight="support"), np.arange(count), np.zeros((count, 4))
     for group in nx.connected_components(forest):
         root[list(group)] = min(group)
         for parent, child in nx.bfs_edges(forest, min(group)):
-            relative = forest.edges[parent, child]["meeting"].placement
+            relative = forest.edges[parent, child]["placement"]
             moves[child] = site.compose(moves[parent], relative if parent < child else site.inverse(relative))
     # A few good partners each hold the drives as well as all would, and keep the graph sparse.
     links = {frozenset(edge) for edge in forest.edges}
     for node in network:
         partners = sorted(network.edges(node, data="support"), key=lambda edge: -edge[2])
         links |= {frozenset(edge[:2]) for edge in partners[:_PARTNERS]}
-    return root, moves, [_thinned(network.edges[tuple(link)]["meeting"].rows) for link in sorted(links, key=sorted)]
+    return root, moves, [_subsample(network.edges[tuple(link)]["rows"]) for link in sorted(links, key=sorted)]
 
 
 def _site_numbers(root: Indices, length: Indices, stored: int) -> Indices:
-    """By falling number of drives. If no two met, the longest drive alone is the site."""
+    """By falling number of drives. If no two are linked, the longest drive alone is the site."""
     drives, driven = np.bincount(root, minlength=len(root)), np.bincount(root, length, len(root))
     rank = np.argsort(np.lexsort([-driven, -drives, np.arange(len(root)) > 0 if stored else 0 * drives]))
     return np.where((drives[root] > 1) | (rank[root] == 0), rank[root], -1)
 
 
-def _thinned(rows: Indices) -> Indices:
+def _subsample(rows: Indices) -> Indices:
     return rows[np.unique(np.linspace(0, len(rows) - 1, _MATCHES_PER_PAIR).round().astype(np.intp))]
 
 
-def _fit(windows: Windows, matches: Matches, start: Array, stored: int, recipe: Recipe[Any]) -> Array:
-    problem: Problem = recipe.problem()
+def _solve_pose_graph(
+    windows: FieldWindows, matches: Matches, start: Array, stored: int, recipe: Recipe[AnyMatching]
+) -> Array:
+    problem = recipe.problem()
     placement, drive = problem.variables("placement", site.PLACEMENT, start), windows.sequences.drive
     first, second = drive[matches.first], drive[matches.other]
-    pairs = Pairs.of(windows, matches, 0 * start, np.zeros(len(matches), dtype=bool))
+    pairs = PointPairs.of(windows, matches, 0 * start, np.zeros(len(matches), dtype=bool))
     arguments = {"point": pairs.onto, "other_point": pairs.moved, "spread": pairs.spread}
     problem.add(site.rigid_match, placement=placement[first], other_placement=placement[second], **arguments)
     if not problem.batches:

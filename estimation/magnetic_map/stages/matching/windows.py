@@ -1,44 +1,29 @@
-"""Windows of the sequences, made comparable: each in the frame of its own chord, with its mean removed."""
+"""Fine matching, by normalised cross-correlation (NCC) of windows of the field over shift and scale.
+
+A window has its mean removed, which takes out the hard iron; is turned into the axes of its chord, which takes out the
+heading; and is scaled to unit norm. The NCC of two windows a and b is then Σ aᵢ · bᵢ.
+"""
 
 from copy import copy
 from dataclasses import dataclass
-from typing import Annotated, Any
 
 import numpy as np
 
 from estimation import parallel
+from estimation.magnetic_map.options import MatchSettings
 from estimation.magnetic_map.records.sequences import STEP, Sequences
 from estimation.numerics.columns import Columns
 from factors.core.geometry import Array, Indices, Mask, about_up, wrap
-from factors.core.settings import Settings
-from factors.core.units import Quantity
 
 KEYFRAME_STEPS = 20  # rows
-_STRETCHES = np.exp(np.linspace(-0.2, 0.2, 5))
-_STRETCH_COST = 0.01  # of correlation, for a stretch of one sigma
+_SCALES = np.exp(np.linspace(-0.2, 0.2, 5))
+_SCALE_COST = 0.01  # of correlation, for an error of scale of one sigma
 _FULL_SCALE = np.float32(np.iinfo(np.int16).max)  # windows take much of the memory, and are kept in fixed point
 _CHUNK = 1024  # windows: so many stay in the processor's cache
 
 
-class MatchSettings(Settings):
-    """When two stretches of road count as the same."""
-
-    length: Annotated[float, Quantity("m", "Length of a window.", 5, 100)] = 20.0
-    correlation: Annotated[float, Quantity("", "Least correlation of the three axes of the field.", None, 1)] = 0.85
-    shape: Annotated[float, Quantity("m", "Largest RMS difference between the paths, seen from above.")] = 1.0
-    height: Annotated[float, Quantity("m", "Largest RMS difference between their height profiles.")] = 0.15
-    heading: Annotated[float, Quantity("rad", "Largest difference between their directions.")] = np.radians(30).item()
-    amplitude: Annotated[float, Quantity("", "Largest logarithm of the ratio of their fields' variation.")] = 0.4
-    leniency: Annotated[
-        float,
-        Quantity(
-            "", "Loosens `correlation` and `amplitude` for a drive that finds no partner; more must then agree.", 0, 1
-        ),
-    ] = 0.15
-
-
 @dataclass(frozen=True)
-class Views:
+class CutWindows:
     """Windows, cut out. `field` has unit norm, and `amplitude` is the logarithm of the norm that it had."""
 
     field: Array
@@ -64,10 +49,10 @@ class Matches(Columns):
         return np.rint(self.second).astype(np.intp)
 
 
-class Windows:
+class FieldWindows:
     """The window around every row of the sequences that has room for one."""
 
-    def __init__(self, sequences: Sequences, settings: MatchSettings, known: "Windows | None" = None) -> None:
+    def __init__(self, sequences: Sequences, settings: MatchSettings, known: "FieldWindows | None" = None) -> None:
         """`known` has the windows of the first drives, which are then not cut again."""
         self.sequences, self.settings = sequences, settings
         self.half = round(settings.length / 2 / STEP)
@@ -90,36 +75,34 @@ class Windows:
         """As `cut` gives it around whole rows; zero where there is no room for a window."""
         return self._fixed.take(rows, axis=0) * (1 / _FULL_SCALE)
 
-    def lenient(self) -> "Windows":
+    def lenient(self) -> "FieldWindows":
         """The same windows under looser tests of the field, which a pass in the next lane can meet."""
         windows, settings = copy(self), self.settings
-        looser = {
-            "correlation": settings.correlation - settings.leniency,
-            "amplitude": settings.amplitude + settings.leniency,
-        }
+        correlation, amplitude = settings.correlation - settings.leniency, settings.amplitude + settings.leniency
+        looser = {"correlation": correlation, "amplitude": amplitude}
         windows.settings = settings.model_copy(update=looser)
         return windows
 
-    def fits(self, rows: Indices, half: Any) -> Mask:
+    def fits(self, rows: Indices, half: int | Indices) -> Mask:
         """Whether so many steps on either side are all measured, and of the same drive."""
         sequences = self.sequences
         drive, missing = sequences.drive[rows], self._missing
-        first, last = rows - half, rows + half
+        first, last = np.subtract(rows, half), np.add(rows, half)
         inside = (first >= sequences.bounds[drive]) & (last < sequences.bounds[drive + 1])
         return inside & (missing.take(first, mode="clip") == missing.take(last + 1, mode="clip"))
 
-    def cut(self, centre: Array, scale: Array | float = 1.0) -> Views:
+    def cut(self, centre: Array, scale: Array | float = 1.0) -> CutWindows:
         """Windows around fractional rows. A negative scale reads them backwards."""
         index = self._rows(centre, scale)
         return self._views(index[:, 0], index[:, -1], self.sequences.at(self._measured, index))
 
-    def _views(self, first: Array, last: Array, field: Array) -> Views:
+    def _views(self, first: Array, last: Array, field: Array) -> CutWindows:
         """Of the field between these rows."""
         ends = self.sequences.at(self.sequences.position, np.column_stack([first, last]))
         heading = np.angle((ends[:, 1, :2] - ends[:, 0, :2]) @ [1, 1j])
         field = _along_chord(field, heading)
         norm = np.sqrt(np.einsum("nki,nki->n", field, field)) + 1e-9
-        return Views(field / norm[:, None, None], heading, np.log(norm))
+        return CutWindows(field / norm[:, None, None], heading, np.log(norm))
 
     def _rows(self, centre: Array, scale: Array | float) -> Array:
         return centre[:, None] + np.multiply.outer(scale, np.arange(-self.half, self.half + 1))
@@ -135,7 +118,7 @@ class Windows:
         return rows[self.whole & due & (sequences.drive >= first_drive)]
 
     def refine(self, first: Indices, second: Indices, opposed: Mask, reach: int) -> Matches:
-        """Fine matching: slide and stretch each candidate to its best correlation, then apply the gates."""
+        """Fine matching: shift and scale each candidate to its best correlation, then apply the gates."""
 
         def passing(rows: Indices) -> Matches:
             matches, scale = self.slide(first[rows], second[rows], opposed[rows], reach, self.settings.correlation)
@@ -148,20 +131,21 @@ class Windows:
         """The candidates whose correlation peaks above `least`, and the scale of the first window at that peak."""
         count, sequences = len(first), self.sequences
         signed, which = np.unique(2 * first + opposed, return_inverse=True)
-        scales = np.where(signed % 2, -1, 1)[:, None] * _STRETCHES
-        stretched = self.cut(np.repeat(signed // 2, len(_STRETCHES)), scales.ravel()).field
-        room = self.fits(signed[:, None] // 2, np.ceil(self.half * _STRETCHES - 1e-9).astype(np.intp))
+        scales = np.where(signed % 2, -1, 1)[:, None] * _SCALES
+        stretched = self.cut(np.repeat(signed // 2, len(_SCALES)), scales.ravel()).field
+        room = self.fits(signed[:, None] // 2, np.ceil(self.half * _SCALES - 1e-9).astype(np.intp))
         around = np.clip(second[:, None] + np.arange(-reach, reach + 1), 0, len(sequences) - 1)
         stretched = stretched.reshape(*scales.shape, -1) * room[:, :, None]
-        correlation = stretched[which] @ self.field(around).reshape(*around.shape, -1).mT
+        correlation = stretched[which] @ self.field(around).reshape(*around.shape, -1).mT  # (pairs, scales, shifts)
 
         sigma = np.clip(np.hypot(sequences.stretch[first], sequences.stretch[second]), 0.02, 0.2)
-        merit = correlation - _STRETCH_COST * (np.log(_STRETCHES) / sigma[:, None])[:, :, None] ** 2
+        merit = correlation - _SCALE_COST * (np.log(_SCALES) / sigma[:, None])[:, :, None] ** 2
         stretch, shift = np.divmod(merit[:, :, 1:-1].reshape(count, -1).argmax(axis=1), 2 * reach - 1)
         before, best, after = (correlation[np.arange(count), stretch, shift + side] for side in range(3))
         peaked = (best >= least) & (best >= np.maximum(before, after)) & (np.minimum(before, after) > 0)
-        summit = second + shift + 1 - reach + (after - before) / np.maximum(2 * (2 * best - before - after), 1e-9)
-        return Matches(first, summit, opposed, best.astype(float))[peaked], scales[which, stretch][peaked]
+        # The vertex of the parabola through the three correlations gives a fractional row.
+        vertex = second + shift + 1 - reach + (after - before) / np.maximum(2 * (2 * best - before - after), 1e-9)
+        return Matches(first, vertex, opposed, best.astype(float))[peaked], scales[which, stretch][peaked]
 
     def differences(self, matches: Matches, scale: Array) -> dict[str, Array]:
         """What the gates test, by the names of their settings."""

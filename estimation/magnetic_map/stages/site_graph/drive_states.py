@@ -1,14 +1,12 @@
-"""Drives as the site's graph sees them: each a dead-reckoned path, with a few variables that place and correct it."""
+"""The drives' variables in the site's graph: each path is dead-reckoned, then deformed by its modes and placed."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
-from estimation.graph import Problem
 from estimation.graph.variables import State
-from estimation.magnetic_map.records.track import Track
+from estimation.magnetic_map.records.track import VisitTrack
 from estimation.numerics.columns import groups
 from estimation.trajectory import positions_between
 from factors.core.geometry import STANDARD_GRAVITY, Array, Indices, Mask
@@ -16,15 +14,16 @@ from factors.magnetic_map import site
 from factors.magnetic_map.field_map import DRIFTS
 
 _REMOUNT_SIZE = 20.0  # times a usual drift: the vehicle's own field is some 10 µT
-_MOST_REMOUNTS = 4
-_POWER_STEP = 0.25  # s, on either side
+_MAX_REMOUNTS = 4  # that get a step of the hard iron
+_POWER_STEP = 0.25  # s on either side, over which the power is differenced
+VARIABLES = ("placement", "shape", "lane", "iron", "iron_drift")
 
 
 @dataclass(frozen=True)
-class Bending:
+class DriveStates:
     """Every array has a row per drive. See `factors.magnetic_map.site` for `placement` and `shape`."""
 
-    reckoned: Sequence[Track]
+    reckoned: Sequence[VisitTrack]
     placement: Array
     shape: Array
     lane: Array
@@ -32,43 +31,33 @@ class Bending:
     iron_drift: Array  # (drives, DRIFTS, 3)
 
     @classmethod
-    def rigid(cls, tracks: Sequence[Track], placement: Array) -> "Bending":
+    def rigid(cls, tracks: Sequence[VisitTrack], placement: Array) -> "DriveStates":
         count, iron = len(tracks), np.array([track.iron for track in tracks])
-        return cls(
-            tracks, placement, np.zeros((count, site.MODES)), np.zeros((count, 2)), iron, np.zeros((count, DRIFTS, 3))
-        )
+        shape, lane, drift = np.zeros((count, site.MODES)), np.zeros((count, 2)), np.zeros((count, DRIFTS, 3))
+        return cls(tracks, placement, shape, lane, iron, drift)
 
     def __len__(self) -> int:
         return len(self.reckoned)
 
-    def track(self, drive: int) -> Track:
+    def track(self, drive: int) -> VisitTrack:
         """In the site's frame, and with readings that are rid of the hard iron's drift."""
         calibrated = replace(without_drift(self.reckoned[drive], self.iron_drift[drive]), iron=self.iron[drive])
         return calibrated.moved(self.placement[drive], self.shape[drive])
 
-    def tracks(self) -> list[Track]:
+    def tracks(self) -> list[VisitTrack]:
         return list(map(self.track, range(len(self))))
 
-    def only(self, drives: Mask) -> "Bending":
+    def only(self, drives: Mask) -> "DriveStates":
         tracks = [track for track, kept in zip(self.reckoned, drives, strict=True) if kept]
-        return Bending(
-            tracks, *(rows[drives] for rows in (self.placement, self.shape, self.lane, self.iron, self.iron_drift))
-        )
+        return DriveStates(tracks, *(getattr(self, name)[drives] for name in VARIABLES))
 
-    def moved(self, placement: Array) -> "Bending":
+    def moved(self, placement: Array) -> "DriveStates":
         """The whole site, turned and shifted."""
         return replace(self, placement=np.array([site.compose(placement, own) for own in self.placement]))
 
-    def add_to(self, problem: Problem) -> None:
-        """The variables that closures and floors act on."""
-        problem.variables("placement", site.PLACEMENT, self.placement)
-        problem.variables("shape", site.SHAPE, self.shape)
-        problem.variables("lane", site.LANE, self.lane)
-
-    def solved(self, state: State) -> "Bending":
-        names = state.keys() & {"placement", "shape", "lane", "iron", "iron_drift"}
-        changes: dict[str, Any] = {name: state[name].reshape(getattr(self, name).shape) for name in names}
-        return replace(self, **changes)
+    def solved(self, state: State) -> "DriveStates":
+        values = ((state.get(name), getattr(self, name)) for name in VARIABLES)
+        return DriveStates(self.reckoned, *(old if new is None else new.reshape(old.shape) for new, old in values))
 
     def points(self, drive: Indices, t: Array) -> dict[str, Array]:
         """The reckoned `point` and its `modes` at moments of the drives."""
@@ -80,7 +69,7 @@ class Bending:
 
     def positions(self, drive: Indices, t: Array) -> Array:
         """Those points in the site's frame."""
-        return site.bent(self.placement[drive], self.shape[drive], **self.points(drive, t))[0]
+        return site.deform(self.placement[drive], self.shape[drive], **self.points(drive, t))[0]
 
     def drive_at(self, names: Array, t: Array) -> Indices:
         """The drive that holds each moment of a named log; -1 if none does."""
@@ -92,23 +81,22 @@ class Bending:
         return drive
 
 
-def drift_basis(track: Track, t: Array) -> Array:
-    """The ways in which the hard iron may change, as functions of time: (times, DRIFTS).
+def drift_basis(track: VisitTrack, t: Array) -> Array:
+    """The basis functions of the hard iron's drift: (times, DRIFTS).
 
     First the power per kilogram that speeds the car up and that lifts it, which an electric motor's current follows;
     then a step for each time that the phone was put back; then slow waves.
     """
-    before, after = (
-        positions_between(track.t, track.pose, track.velocity, t + side)[1] for side in (-_POWER_STEP, _POWER_STEP)
-    )
+    times = t - _POWER_STEP, t + _POWER_STEP
+    before, after = (positions_between(track.t, track.pose, track.velocity, at)[1] for at in times)  # velocities
     power = [np.sum(after**2 - before**2, axis=1) / (4 * _POWER_STEP), STANDARD_GRAVITY * (after + before)[:, 2] / 2]
-    steps = [_REMOUNT_SIZE * (t > moment) for moment in track.remounts[:_MOST_REMOUNTS]]
+    steps = [_REMOUNT_SIZE * (t > moment) for moment in track.remounts[:_MAX_REMOUNTS]]
     phase = np.pi * (t - track.inside[0]) / (track.inside[1] - track.inside[0])
     waves = [np.cos(order * phase) for order in range(1, DRIFTS - len(power) - len(steps) + 1)]
     return np.column_stack([*power, *steps, *waves])
 
 
-def without_drift(track: Track, drift: Array) -> Track:
+def without_drift(track: VisitTrack, drift: Array) -> VisitTrack:
     if not drift.any():
         return track
     readings = track.readings

@@ -1,18 +1,18 @@
 """Joins a user's own families to the site's graph.
 
 A family belongs there if it has the argument `site_pose`: the phone's pose in the map's frame. Any other joins each
-drive's own graph, before the drives have met.
+drive's own graph, before the drives are matched.
 """
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from estimation import progress
-from estimation.graph import Problem
-from estimation.magnetic_map.stages.site_graph.drive_states import Bending
+from estimation.graph import Problem, Variables
+from estimation.magnetic_map.options import AnyMatching
+from estimation.magnetic_map.stages.site_graph.drive_states import DriveStates
 from estimation.method import Recipe
 from estimation.numerics.columns import groups
 from estimation.trajectory import interpolate_rotations
@@ -28,12 +28,12 @@ def joins_site(attachment: Attachment) -> bool:
     return SITE_POSE in attachment.term.family.variables
 
 
-def per_drive(recipe: Recipe[Any]) -> Recipe[Any]:
+def per_drive(recipe: Recipe[AnyMatching]) -> Recipe[AnyMatching]:
     """The recipe for dead reckoning."""
     return replace(recipe, attachments=[one for one in recipe.attachments if not joins_site(one)])
 
 
-def attach_to_site(problem: Problem, bending: Bending, recipe: Recipe[Any]) -> bool:
+def attach_to_site(problem: Problem, states: DriveStates, recipe: Recipe[AnyMatching]) -> bool:
     """One factor per row of the family's table, at that row's drive and time; without a table, one per keyframe inside.
 
     Returns whether there are any.
@@ -41,46 +41,44 @@ def attach_to_site(problem: Problem, bending: Bending, recipe: Recipe[Any]) -> b
     before = len(problem.batches)
     for attachment in filter(joins_site, recipe.attachments):
         term, family = attachment.term, attachment.term.family
-        strangers = family.variables.keys() - family.unknowns.keys() - {SITE_POSE}
-        if strangers or family.variables[SITE_POSE] != POSE:
-            raise FamilyError(
-                f"factor '{term.name}': on the site, the variables are `site_pose: Pose` and any `Unknown`"
-            )
-        drive, t, columns = _moments(attachment, bending)
+        unsupported = family.variables.keys() - family.unknowns.keys() - {SITE_POSE}
+        if unsupported or family.variables[SITE_POSE] != POSE:
+            allowed = "`site_pose: Pose` and any `Unknown`"
+            raise FamilyError(f"factor '{term.name}': on the site, the variables are {allowed}")
+        drive, t, columns = _factor_times(attachment, states)
         if not len(drive):
             progress.warn(f"factor '{term.name}' is not used: no row of its table falls in a drive of this car park")
             continue
         if attachment.mode == "nearest":
             progress.warn(f"factor '{term.name}': `attach` does nothing here, since each row joins at its own time")
         add_unknowns(problem, term)
-        arguments: dict[str, Any] = {name: problem[name] for name in family.unknowns}
+        arguments: dict[str, Variables | Array] = {name: problem[name] for name in family.unknowns}
         arguments |= {name: problem[name][drive] for name in ("placement", "shape")}
-        arguments |= {name: columns[name] for name in family.data} | _reckoned(bending, drive, t)
+        arguments |= {name: columns[name] for name in family.data} | _reckoned_data(states, drive, t)
         problem.add_term(replace(term, family=_on_site(family)), t, arguments)
     return len(problem.batches) > before
 
 
-def _moments(attachment: Attachment, bending: Bending) -> tuple[Indices, Array, Mapping[str, Array]]:
+def _factor_times(attachment: Attachment, states: DriveStates) -> tuple[Indices, Array, Mapping[str, Array]]:
     if (table := attachment.table) is None:
-        times = [track.t[(track.t >= track.inside[0]) & (track.t <= track.inside[1])] for track in bending.reckoned]
+        times = [track.t[(track.t >= track.inside[0]) & (track.t <= track.inside[1])] for track in states.reckoned]
         return np.repeat(np.arange(len(times)), list(map(len, times))), np.concatenate(times), {}
-    drive = bending.drive_at(table["drive"], table["t"])
+    drive = states.drive_at(table["drive"], table["t"])
     return drive[drive >= 0], table["t"][drive >= 0], {name: column[drive >= 0] for name, column in table.items()}
 
 
-def _reckoned(bending: Bending, drive: Indices, t: Array) -> dict[str, Array]:
+def _reckoned_data(states: DriveStates, drive: Indices, t: Array) -> dict[str, Array]:
     rotation, modes = np.empty((len(t), 3, 3)), np.empty((len(t), 6, site.MODES))
     for number, rows in groups(drive):
-        track = bending.reckoned[number]
+        track = states.reckoned[number]
         rotation[rows] = interpolate_rotations(t[rows], track.t, rotation_of(track.pose))
         modes[rows] = track.modes_at(t[rows])
-    return {"_rotation": rotation, "_point": bending.points(drive, t)["point"], "_modes": modes}
+    return {"_rotation": rotation, "_point": states.points(drive, t)["point"], "_modes": modes}
 
 
 def _on_site(family: Family) -> Family:
-    variables = {"placement": site.PLACEMENT, "shape": site.SHAPE} | {
-        name: family.variables[name] for name in family.unknowns
-    }
+    variables = {"placement": site.PLACEMENT, "shape": site.SHAPE}
+    variables |= {name: family.variables[name] for name in family.unknowns}
     data = {**family.data, "_rotation": Data(3, 3), "_point": Data(3), "_modes": Data(6, site.MODES)}
     return replace(family, function=_ChainRule(family), variables=variables, data=data)
 
@@ -92,9 +90,9 @@ class _ChainRule:
     family: Family
 
     def __call__(
-        self, placement: Array, shape: Array, _rotation: Array, _point: Array, _modes: Array, **others: Any
+        self, placement: Array, shape: Array, _rotation: Array, _point: Array, _modes: Array, **others: Array
     ) -> Linearized:
-        position, by_placement, by_shape = site.bent(placement, shape, _point, _modes[:, 3:])
+        position, by_placement, by_shape = site.deform(placement, shape, _point, _modes[:, 3:])
         turn = rotate(_modes[:, :3], shape)
         rotation = about_up(placement[:, 0]) @ exp(turn) @ _rotation
         values = {SITE_POSE: poses(rotation, position)} | {name: others.pop(name) for name in self.family.unknowns}
