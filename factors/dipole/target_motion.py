@@ -11,7 +11,7 @@ import numpy as np
 from factors.core.declaration import Choice, Column, Columns3, Linearized, Matrices3, Scalar, Vector3, factor
 from factors.core.geometry import Array, rotate
 from factors.core.units import Quantity
-from factors.dipole.sensor_errors import walk
+from factors.dipole.sensor_errors import random_walk
 
 MODES = ("steady", "turning", "accelerating", "both")
 _FREE_AXES = np.array([[False, False], [False, True], [True, False], [True, True]])  # per mode: along, across
@@ -69,7 +69,7 @@ def dipole_moment_walk(
     sigma: Annotated[float, Quantity("", "Change of the moment over τ, as a share of its size.")] = 0.25,
 ) -> Linearized:
     """The moment of a target that is no vehicle changes gradually."""
-    return walk(moment, next_moment, sigma * unit)
+    return random_walk(moment, next_moment, sigma * unit)
 
 
 @factor(loss="cauchy")

@@ -1,0 +1,1 @@
+"""The default method in real time: a tracker around a fixed-lag smoother."""
