@@ -90,7 +90,7 @@ class Fleet:
             for one in self.recordings
             if one.origin and one.earth_field is not None
         }
-        object.__setattr__(self, "whereabouts", {**self.locations, **found})
+        object.__setattr__(self, "locations", {**self.locations, **found})
 
     def of_site(self, logs: set[str], *, stored: bool) -> "Fleet":
         """What mapping one car park needs after the front end, which is little to send to another process."""
