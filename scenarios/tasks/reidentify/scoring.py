@@ -1,10 +1,10 @@
-"""The true pairs, and the dissertation's measures (section 4.3) with two of honest probabilities."""
+"""The true pairs, and the dissertation's measures (section 4.3) with two of the probabilities' calibration."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from estimation.reidentify.records import NOBODY, Pairs, Reidentification
+from estimation.reidentify.records import NO_PARTNER, Reidentification, VehiclePairs
 from factors.core.geometry import Mask
 from scenarios.errors import InputError
 from scenarios.metrics.metric import Metric
@@ -13,7 +13,7 @@ from scenarios.tasks.reidentify.inputs import Traffic
 from scenarios.tasks.reidentify.pairs import PAIR_COLUMNS, VEHICLE_COLUMNS, read_pairs, read_vehicles
 from scenarios.tasks.reidentify.tables import by_interval
 
-BINS = (0.7, 0.9, 0.99)
+BINS = (0.7, 0.9, 0.99)  # edges between the bins of stated probability
 METRICS = {
     "matches": Metric("", "Pairs declared.", "matches", needs_reference=False),
     "chance_matches": Metric("", "Those of them that chance likenesses would give.", needs_reference=False),
@@ -37,18 +37,18 @@ class ReidentifyReference(TableSource):
 
 
 @dataclass(frozen=True)
-class Truth:
+class TrueMatches:
     """`pairs` are the scored trucks that have a partner. The masks are over all sightings."""
 
-    pairs: Pairs
+    pairs: VehiclePairs
     scored: Mask
     car: Mask
 
-    def counts(self, pairs: Pairs) -> Mask:
+    def is_scored(self, pairs: VehiclePairs) -> Mask:
         return self.scored[pairs.downstream] & ~(self.car[pairs.upstream] & self.car[pairs.downstream])
 
 
-def read_truth(given: ReidentifyReference, traffic: Traffic) -> Truth:
+def read_truth(given: ReidentifyReference, traffic: Traffic) -> TrueMatches:
     """Only listed vehicles are scored, and none that is in `known` or has 0 in an optional column `scored`."""
     seen, table = traffic.sightings, read_table(given, [*PAIR_COLUMNS, Column("scored", required=False)])
     pairs, (scored, car) = read_pairs(table, seen, traffic.stations, traffic.links), np.zeros((2, len(seen)), bool)
@@ -56,14 +56,14 @@ def read_truth(given: ReidentifyReference, traffic: Traffic) -> Truth:
     scored[traffic.known.downstream] = False
     if given.cars:
         car[read_vehicles(read_table(given.cars, VEHICLE_COLUMNS), seen, traffic.stations)] = True
-    common = pairs[(pairs.upstream != NOBODY) & scored[pairs.downstream] & ~car[pairs.downstream]]
+    common = pairs[(pairs.upstream != NO_PARTNER) & scored[pairs.downstream] & ~car[pairs.downstream]]
     if len(common) == 0:
         raise InputError("no pair of trucks is left to score; list some that are not in `known`", given.path)
-    return Truth(common, scored, car)
+    return TrueMatches(common, scored, car)
 
 
-def figures(traffic: Traffic, found: Reidentification, truth: Truth) -> dict[str, float]:
-    counted = truth.counts(found.matches)
+def score_matches(traffic: Traffic, found: Reidentification, truth: TrueMatches) -> dict[str, float]:
+    counted = truth.is_scored(found.matches)
     pairs, stated = found.matches[counted], found.probability[counted]
     right = pairs.among(truth.pairs)
     common, declared, correct = len(truth.pairs), len(pairs), int(right.sum())
