@@ -9,7 +9,8 @@ Each task's default method, `graph`, beside its baselines on the same input, all
 figure comes from its own data, so it gives the scale and is not a like-for-like comparison.
 
 `python -m tests.benchmarks.results` writes this page. Time is processor time in one process on {processor},
-from reading the inputs to writing the tables; memory is that process's peak. Apart from the examples, the cases are
+from reading the inputs to writing the tables, and can double on a busy machine; memory is that process's peak.
+The [glossary](glossary.md#metrics) explains the metrics. Apart from the examples, the cases are
 the maintainers' acceptance data, scored by their own scorers, and are not distributed. The defaults were chosen with
 these cases in view. Speed and scaling are in [performance](performance.md).
 
