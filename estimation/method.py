@@ -11,7 +11,7 @@ from estimation.user_graph.records import Scope
 from factors.core.declaration import Family
 from factors.core.settings import Settings
 
-Options = TypeVar("Options", bound=Settings)
+Options = TypeVar("Options", bound=Settings, covariant=True)
 
 
 @dataclass(frozen=True)

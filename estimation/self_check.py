@@ -32,6 +32,11 @@ class Check:
     spans: Sequence[Span] = ()
     cause: str = ""
 
+    @classmethod
+    def of(cls, name: str, passed: bool | np.bool, finding: str, cause: str, spans: Sequence[Span] = ()) -> "Check":
+        """The `cause` and the `spans` are kept only if it failed."""
+        return cls(name, True, finding) if passed else cls(name, False, finding, spans, cause)
+
     def __str__(self) -> str:
         when = f", {describe_spans(self.spans)}" if self.spans else ""
         return f"{self.finding}{when}" + (f"; likely cause: {self.cause}" if self.cause else "")
@@ -91,10 +96,8 @@ def describe_spans(spans: Sequence[Span]) -> str:
 
 def _check_prior(family: str, residuals: Residuals, tolerance: PriorTolerance) -> Check:
     largest = float(np.abs(residuals.whitened).max())
-    passed = largest <= tolerance.sigmas
-    return Check(
-        family, passed, f"the estimate is {largest:.1f} sigmas from its prior", (), tolerance.cause * (not passed)
-    )
+    finding = f"the estimate is {largest:.1f} sigmas from its prior"
+    return Check.of(family, largest <= tolerance.sigmas, finding, tolerance.cause)
 
 
 def _check_measurements(family: str, residuals: Residuals, loss: Loss, tolerance: Tolerance) -> Check:

@@ -34,21 +34,21 @@ def check_fit(fit: DipoleFit) -> Iterator[Check]:
     ratio = fit.persistent_residual
     spans = join_spans(spans_of(fit.scene.t, ratio > FAILING_SIGMAS))
     finding = f"the largest lasting residual is {ratio.max():.1f} sigmas"
-    yield Check("signals", not spans, finding, spans, _SIGNALS_CAUSE * bool(spans))
+    yield Check.of("signals", not spans, finding, _SIGNALS_CAUSE, spans)
     if not fit.tracks:
         return
     ends = [(t, t) for t in sorted(fit.abrupt_ends())]
     finding = f"{len(ends)} of {2 * len(fit.tracks)} ends of tracks lie in plain view of the sensors"
     cause = "a path on the wrong side of a sensor, a target that was lost, or one that was switched on or off"
-    yield Check("ends", not ends, finding, ends, cause * bool(ends))
+    yield Check.of("ends", not ends, finding, cause, ends)
     long = [(track.start, track.stop) for track in fit.tracks if track.overlong]
     excess = f"over {MAX_LENGTH_RATIO:g} times as long as their moment suggests"
     finding = f"{len(long)} of {len(fit.tracks)} targets are {excess}"
-    yield Check("length", not long, finding, long, "two vehicles close together, or a trailer" * bool(long))
+    yield Check.of("length", not long, finding, "two vehicles close together, or a trailer", long)
     sunken = [(track.start, track.stop) for track in fit.tracks if _is_underground(track, fit.scene.network)]
     finding = f"{len(sunken)} of {len(fit.tracks)} targets drive below the sensors"
     cause = "the sign of `inclination`, which is negative in the south and mirrors z and mz; or sensors on masts"
-    yield Check("height", not sunken, finding, sunken, cause * bool(sunken))
+    yield Check.of("height", not sunken, finding, cause, sunken)
 
 
 def _is_underground(track: DipoleTrack, network: SensorNetwork) -> bool:

@@ -9,7 +9,7 @@ from estimation.dead_reckoning.preintegration import ImuIntervals
 from estimation.dead_reckoning.zupt_detection import StandstillSettings
 from estimation.drive.stages import adaptive_noise, gnss_exclusion, gnss_screening, standstills
 from estimation.drive.stages.fit import DriveFit
-from estimation.self_check import OTHER_FAMILIES, Check, PriorTolerance, Span, Tolerance, Tolerances, spans_of
+from estimation.self_check import OTHER_FAMILIES, Check, PriorTolerance, Tolerance, Tolerances, spans_of
 from estimation.trajectory import Trajectory, interpolate, runs
 from factors.core.geometry import Array, Mask, rotate
 
@@ -67,7 +67,7 @@ def of_fit(fit: DriveFit, path: Trajectory) -> Iterator[Check]:
     if fit.noise_scales:
         finding = ", ".join(f"`{name}` needed {times:.2g} times its sigma" for name, times in fit.noise_scales.items())
         passed = max(fit.noise_scales.values()) <= _MAX_NOISE_SCALE
-        yield _check("noise", passed, finding, [], f"a poor sensor, {_CONVENTION}")
+        yield Check.of("noise", passed, finding, f"a poor sensor, {_CONVENTION}")
 
 
 def of_imu(
@@ -79,16 +79,12 @@ def of_imu(
     drift = float(np.sum((speed * intervals.dt)[drifting]))
     finding = f"the path covers {drift:.0f} m while no fix is near and the IMU feels at rest"
     cause = "the vehicle was parked, unless the road is very smooth"
-    yield _check("standstills", drift <= _MAX_DRIFT_AT_REST, finding, spans_of(t, drifting), cause)
+    yield Check.of("standstills", drift <= _MAX_DRIFT_AT_REST, finding, cause, spans_of(t, drifting))
     if (moving := speed > _MIN_DRIVING_SPEED).any():
         share = handled[moving].mean()
         finding = f"the sensor seems to be in a hand for {share:.0%} of the time under way"
         cause = "a vehicle that leans or turns on the spot; set `options.vehicle`"
-        yield _check("handling", share <= _MAX_HANDLED, finding, spans_of(t, handled), cause)
-
-
-def _check(name: str, passed: bool | np.bool, finding: str, spans: list[Span], cause: str) -> Check:
-    return Check(name, True, finding) if passed else Check(name, False, finding, spans, cause)
+        yield Check.of("handling", share <= _MAX_HANDLED, finding, cause, spans_of(t, handled))
 
 
 def _check_residuals(fit: DriveFit) -> Check:
@@ -102,7 +98,7 @@ def _check_residuals(fit: DriveFit) -> Check:
     if spans:
         finding += f", and a run of them up to {fit.distance[far].max():.0f} m"
     cause = "a run of wrong fixes, or a fault of the IMU" if spans else f"sigmas that are too small, {_CONVENTION}"
-    return _check("fixes", misfit.max() <= _MAX_MISFIT and not spans, finding, spans, cause)
+    return Check.of("fixes", misfit.max() <= _MAX_MISFIT and not spans, finding, cause, spans)
 
 
 def _check_continuity(fit: DriveFit) -> Check:
@@ -141,7 +137,7 @@ def _check_rejections(fit: DriveFit) -> Check:
     finding += ", in runs that nothing confirms" if unconfirmed.any() else ""
     passed = judged.mean() <= _MAX_REJECTED and not unconfirmed.any()
     cause = "the rejected fixes may be the right ones; else their sigmas, the IMU's units or the clocks"
-    return _check("rejected fixes", passed, finding, spans_of(fixes.t, unconfirmed), cause)
+    return Check.of("rejected fixes", passed, finding, cause, spans_of(fixes.t, unconfirmed))
 
 
 def _never_came_back(fit: DriveFit, first: int, stop: int) -> bool:
@@ -164,7 +160,7 @@ def _check_claimed_accuracy(fit: DriveFit, path: Trajectory) -> Check:
     least = float(np.sqrt(path.covariance[:, 0, 0].min()))
     finding = f"the fixes state no sigma, and the path claims down to {least:.2g} m"
     cause = "smooth fixes that were taken for accurate ones; set `options.fix_sigma`"
-    return _check("claimed accuracy", least >= _MIN_CLAIMED_SIGMA, finding, [], cause)
+    return Check.of("claimed accuracy", least >= _MIN_CLAIMED_SIGMA, finding, cause)
 
 
 def _check_speed(fit: DriveFit, path: Trajectory) -> Check:

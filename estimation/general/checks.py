@@ -33,7 +33,7 @@ def check_independence(solution: Solution) -> Iterator[Check]:
         correlation = np.max(autocovariance / np.maximum(np.mean(residuals**2, axis=0), _MIN_RMS**2))
         passed = bool(correlation < _MAX_CORRELATION)
         finding = f"nearby residuals have a correlation of {correlation:.2f}"
-        yield Check(f"{batch.term.name} independent", passed, finding, cause=_CAUSE * (not passed))
+        yield Check.of(f"{batch.term.name} independent", passed, finding, _CAUSE)
 
 
 def _same_source(jacobians: Array) -> Indices:

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from estimation.graph import Solution
-from estimation.magnetic_map.options import AnyMapping
+from estimation.magnetic_map.options import MapOptions
 from estimation.magnetic_map.records.fleet import LeftOut
 from estimation.magnetic_map.records.site_map import SiteMap
 from estimation.magnetic_map.records.track import VisitTrack
@@ -24,7 +24,7 @@ _MAX_ANCHOR_RESIDUAL = 4.0  # sigmas
 
 
 def check(
-    site: SiteMap, states: DriveStates, frame: MapFrame, solution: Solution, recipe: Recipe[AnyMapping]
+    site: SiteMap, states: DriveStates, frame: MapFrame, solution: Solution, recipe: Recipe[MapOptions]
 ) -> Iterator[Check]:
     yield _own_drives(site, states, frame, recipe)
     yield _north(states, frame)
@@ -35,7 +35,7 @@ def check(
         yield _anchors(solution, anchors.street_tie.name, "drives' fixes at the gate", "lat and lon may be off")
 
 
-def _own_drives(site: SiteMap, states: DriveStates, frame: MapFrame, recipe: Recipe[AnyMapping]) -> Check:
+def _own_drives(site: SiteMap, states: DriveStates, frame: MapFrame, recipe: Recipe[MapOptions]) -> Check:
     """Locate some of the longer drives from their dead reckoning, each without its own part of the map."""
     if len(site.sequences.names) == 1:
         finding = "the map is a single drive's dead reckoning: no two drives match, so none checks another"

@@ -1,7 +1,7 @@
 """The options of the mapping methods. Locating shares those of the front end and of matching."""
 
 from math import radians
-from typing import Annotated, Literal, TypeVar
+from typing import Annotated, Literal
 
 from pydantic import Field
 
@@ -113,9 +113,3 @@ class MapGraphOptions(MapOptions):
 class MapPaperOptions(MapOptions):
     until: Literal["single", "joint", "rigid", "tight"] = "tight"
     """The last stage: dead reckoning of each drive alone, or jointly; rigid placement; or the tightly coupled graph."""
-
-
-# A stage takes the recipe of any method that has the options which it reads.
-AnyFrontEnd = TypeVar("AnyFrontEnd", bound=FrontEndOptions)
-AnyMatching = TypeVar("AnyMatching", bound=MatchingOptions)
-AnyMapping = TypeVar("AnyMapping", bound=MapOptions)

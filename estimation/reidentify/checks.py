@@ -8,7 +8,7 @@ from estimation import progress
 from estimation.reidentify.records import StationBias, VehiclePairs
 from estimation.reidentify.stages.link_model import LinkModel
 from estimation.reidentify.stages.target_decoy import TargetDecoyTest
-from estimation.self_check import OTHER_FAMILIES, Check, Span, Tolerance, Tolerances, spans_of
+from estimation.self_check import OTHER_FAMILIES, Check, Tolerance, Tolerances, spans_of
 from factors.core.geometry import Array
 from factors.reidentify import stations
 
@@ -46,30 +46,26 @@ def check_link(
     return [Check(f"{one.name}, {link}", one.passed, one.finding, one.spans, one.cause) for one in checks]
 
 
-def _check(name: str, failed: bool | np.bool_, finding: str, cause: str, spans: Sequence[Span] = ()) -> Check:
-    return Check(name, False, finding, spans, cause) if failed else Check(name, True, finding)
-
-
 def _chance(matches: VehiclePairs, test: TargetDecoyTest, by_chance: float) -> Check:
     cause = "few or no common vehicles; a wrong direction, distance or clock; or too little measured for this traffic"
     if not test.is_significant:
         finding = f"{test.found[0]} pairs are alike where chance gives {test.expected[0]:.1f}, so none is declared"
-        return _check("chance", True, finding, cause)
+        return Check.of("chance", False, finding, cause)
     finding = f"{len(matches)} pairs are declared, and chance would give {by_chance:.1f}"
     with_overfit = by_chance + np.clip(by_chance, *_OVERFIT_RANGE)
-    return _check("chance", with_overfit > _MAX_CHANCE_SHARE * len(matches), finding, cause)
+    return Check.of("chance", with_overfit <= _MAX_CHANCE_SHARE * len(matches), finding, cause)
 
 
 def _ambiguity(model: LinkModel, matches: VehiclePairs) -> Check:
     finding = f"{len(matches)} pairs are declared, of about {model.matched:.0f} common vehicles"
     cause = "too little is measured to tell the vehicles apart, so flows are too low"
-    return _check("ambiguity", len(matches) < (1 - _MAX_UNDECLARED_SHARE) * model.matched, finding, cause)
+    return Check.of("ambiguity", len(matches) >= (1 - _MAX_UNDECLARED_SHARE) * model.matched, finding, cause)
 
 
 def _travel_time(model: LinkModel, matches: VehiclePairs) -> Check:
     ratio = model.link.free_flow_time / float(np.median(model.survey.travel_time(matches)))
     finding, cause = f"the median speed is {ratio:.2f} times the limit", "the link's distance, or a station's clock"
-    return _check("travel time", not _MIN_SPEED_RATIO < ratio < _MAX_SPEED_RATIO, finding, cause)
+    return Check.of("travel time", _MIN_SPEED_RATIO < ratio < _MAX_SPEED_RATIO, finding, cause)
 
 
 def _steadiness(model: LinkModel, matches: VehiclePairs) -> Check:
@@ -84,7 +80,7 @@ def _steadiness(model: LinkModel, matches: VehiclePairs) -> Check:
         spans = spans_of(gate.t[arrivals], _running_sums(np.pad(gaps, width - 1).astype(float), width) > 0)
     finding = f"{len(matches) / len(gate.downstream):.0%} of the arrivals are matched"
     cause = "a clock that jumped, a detector's fault, or a closed road"
-    return _check("steadiness", bool(spans), f"{finding}, but next to none" if spans else finding, cause, spans)
+    return Check.of("steadiness", not spans, f"{finding}, but next to none" if spans else finding, cause, spans)
 
 
 def _running_sums(values: Array, width: int) -> Array:
@@ -97,7 +93,7 @@ def _calibration(differences: Sequence[StationBias]) -> Iterator[Check]:
         worst = max(gains, key=lambda one: abs(np.log1p(one.value)) / _MAX_LOG_GAIN[one.quantity])
         finding = f"the second station's {worst.quantity}s are {1 + worst.value:.2f} times the first's"
         failed = abs(np.log1p(worst.value)) > _MAX_LOG_GAIN[worst.quantity]
-        yield _check("calibration", failed, finding, "a unit, or a detector that needs calibrating")
+        yield Check.of("calibration", not failed, finding, "a unit, or a detector that needs calibrating")
 
 
 def _known(model: LinkModel) -> Iterator[Check]:
@@ -106,4 +102,4 @@ def _known(model: LinkModel) -> Iterator[Check]:
         contrary = np.count_nonzero(model.candidate_cost[confirmed] > 0)
         finding = f"looks and times speak against {contrary} of the {confirmed.sum()} confirmed pairs"
         failed = contrary > _MAX_CONTRARY_SHARE * confirmed.sum()
-        yield _check("known pairs", failed, finding, "ids in `known` that are shifted, or of another export")
+        yield Check.of("known pairs", not failed, finding, "ids in `known` that are shifted, or of another export")

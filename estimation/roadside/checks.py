@@ -48,10 +48,6 @@ def check_tracks(reports: StudReports, unexplained: Mask, tracks: RoadTracks, st
     return checks
 
 
-def _check(name: str, failed: bool | np.bool_, finding: str, cause: str, spans: list[Span] | None = None) -> Check:
-    return Check(name, False, finding, spans or (), cause) if failed or spans else Check(name, True, finding)
-
-
 def _bad_spans(t: Array, marked: Mask, share: float, fewest: float, allowed: float = 0.0) -> list[Span]:
     """The times at which over this `share` of the events are marked, beyond those `allowed` in a window."""
     order = np.argsort(t, kind="stable")
@@ -70,7 +66,7 @@ def _unexplained(reports: StudReports, unexplained: Mask, studs: Studs) -> Check
     spans = _bad_spans(reports.t, unexplained, _MAX_UNEXPLAINED_IN_WINDOW, _FEWEST_UNEXPLAINED, rate * _WINDOW)
     finding = f"no vehicle explains {unexplained.mean():.0%} of the reports"
     cause = f"{_SITE}; or studs that miss so many vehicles that these leave no track, and go uncounted"
-    return _check("unexplained reports", failed, finding, cause, spans)
+    return Check.of("unexplained reports", not (failed or spans), finding, cause, spans)
 
 
 def _continuity(tracks: RoadTracks, studs: Studs, period: Span) -> Check:
@@ -86,16 +82,16 @@ def _continuity(tracks: RoadTracks, studs: Studs, period: Span) -> Check:
         finding += f", most often at sensor {layout.sensor_labels[np.bincount(last.sensor[fragmented]).argmax()]}"
     cause = f"{_SITE}; a clock that jumps; or a junction"
     spans = _bad_spans(last.t[ends], fragmented[ends], _MAX_FRAGMENTED_IN_WINDOW, _FEWEST_TRACKS)
-    return _check("continuity", failed, finding, cause, spans)
+    return Check.of("continuity", not (failed or spans), finding, cause, spans)
 
 
 def _speed(tracks: RoadTracks, studs: Studs) -> Check:
     if (share := _prior_share(studs, tracks)) > _MAX_PRIOR_SHARE:
         finding = f"{share:.0%} of a vehicle's speed comes from its prior"
-        return _check("speed", True, finding, "time stamps too coarse or too noisy for sensors so few and so close")
+        return Check.of("speed", False, finding, "time stamps too coarse or too noisy for sensors so few and so close")
     median, (slowest, fastest) = float(np.median(tracks.speed)), PLAUSIBLE_SPEEDS
     finding, cause = f"the median speed is {median:.3g} m/s", "the unit of the positions, or of `time`"
-    return _check("speed", not slowest < median < fastest, finding, cause)
+    return Check.of("speed", slowest < median < fastest, finding, cause)
 
 
 def _clocks(studs: Studs) -> Check:
@@ -103,7 +99,7 @@ def _clocks(studs: Studs) -> Check:
     bad = np.count_nonzero(offsets > _MAX_CLOCK_SIGMAS * np.sqrt(variance(studs.terms, stud.stud_clock)))
     finding = f"{bad} of {len(offsets)} clocks are over {_MAX_CLOCK_SIGMAS:g} sigmas off"
     cause = "wrong positions, which pass for clock errors; or clocks that are worse than `stud_clock` says"
-    return _check("clocks", bad > _MAX_BAD_CLOCKS * len(offsets), finding, cause)
+    return Check.of("clocks", bad <= _MAX_BAD_CLOCKS * len(offsets), finding, cause)
 
 
 def _double_counts(tracks: RoadTracks, studs: Studs, period: Span) -> Check:
@@ -117,14 +113,14 @@ def _double_counts(tracks: RoadTracks, studs: Studs, period: Span) -> Check:
     doubled = np.unique(pairs[:, count >= np.maximum(_ABREAST_SHARE * length[pairs].min(axis=0), 2)])
     failed = len(doubled) >= max(_FEWEST_TRACKS, _MAX_DUPLICATED * len(names))
     finding = f"{len(doubled)} of {len(names)} tracks keep abreast of another"
-    return _check("double counts", failed, finding, "studs that see two lanes alike; raise `ghost.ratio`")
+    return Check.of("double counts", not failed, finding, "studs that see two lanes alike; raise `ghost.ratio`")
 
 
 def _resolution(reports: StudReports, resolution: float) -> Check:
     same = np.mean(reports.gaps() < resolution / 2) if len(reports.gaps()) else 0.0
     finding = f"{same:.0%} of a stud's reports have the stamp of the one before"
     cause = f"stamps of {resolution:g} s are too coarse for the traffic"
-    return _check("resolution", same > _MAX_SAME_STAMP, finding, cause)
+    return Check.of("resolution", not (same > _MAX_SAME_STAMP), finding, cause)
 
 
 def speed_sigma(studs: Studs, tracks: RoadTracks) -> float | None:

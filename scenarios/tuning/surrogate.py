@@ -27,7 +27,7 @@ def opening(dimensions: int, seed: int) -> Array:
 
 
 def expected_improvement(mean: Array, sigma: Array, best: float) -> Array:
-    """The paper's equations 17 and 18."""
+    """The roadside paper's equations 17 and 18."""
     z = (mean - best) / np.maximum(sigma, 1e-12)
     return (mean - best) * norm.cdf(z) + sigma * norm.pdf(z)
 

@@ -143,6 +143,6 @@ def replay(recording: DipoleRecording, recipe: DipoleRecipe) -> DipoleEstimate:
     solution = solution and replace(solution, status="converged")
     spans = checks.join_spans(list(crowded.items()))
     finding = "one target does not explain the readings" if spans else "one target explains the readings"
-    check = Check("one target", not spans, finding, spans, CROWDED * bool(spans))
+    check = Check.of("one target", not spans, finding, CROWDED, spans)
     figures = list(targets.values())
     return DipoleEstimate(TargetStates.joined(states), figures, health, measured, fitted, solution, [check])

@@ -1,10 +1,10 @@
 """Global localisation: finds a drive in a map with no initial position, by place recognition and rigid alignment."""
 
-from typing import Generic
+from typing import Generic, TypeVar
 
 import numpy as np
 
-from estimation.magnetic_map.options import AnyMatching
+from estimation.magnetic_map.options import MatchingOptions
 from estimation.magnetic_map.records.fleet import LeftOut
 from estimation.magnetic_map.records.sequences import Sequences
 from estimation.magnetic_map.records.site_map import SiteMap, trimmed_rms
@@ -21,11 +21,13 @@ from estimation.method import Recipe
 _MAX_SIGMA, _MAX_SIGMA_SHARE = 2.0, 0.6
 _MIN_READINGS = 25  # on well-mapped ground, a metre apart
 
+Options = TypeVar("Options", bound=MatchingOptions)
 
-class GlobalLocaliser(Generic[AnyMatching]):
-    def __init__(self, site: SiteMap, recipe: Recipe[AnyMatching]) -> None:
+
+class GlobalLocaliser(Generic[Options]):
+    def __init__(self, site: SiteMap, recipe: Recipe[Options]) -> None:
         self.site = site
-        self.recipe: Recipe[AnyMatching] = recipe
+        self.recipe: Recipe[Options] = recipe
         self.windows = FieldWindows(site.sequences, recipe.options.matching)
         self.index = place_recognition.DescriptorIndex(self.windows)
         self._max_sigma = np.maximum(_MAX_SIGMA, _MAX_SIGMA_SHARE * np.nanstd(site.sequences.field, axis=0))

@@ -11,7 +11,7 @@ import numpy as np
 from estimation.graph import SolverSettings
 from estimation.graph.normal_equations import SchurStructure
 from estimation.graph.schur_solver import solve_by_groups
-from estimation.magnetic_map.options import AnyMapping
+from estimation.magnetic_map.options import MapOptions
 from estimation.magnetic_map.records.fleet import Fleet
 from estimation.magnetic_map.records.site_map import direction_of
 from estimation.magnetic_map.records.track import VisitTrack
@@ -26,7 +26,7 @@ _READING_STEP = 5.0  # m: about as far as a disturbance persists
 _REGION_BIN = 5.0  # µT
 
 
-def share_mean_field(tracks: Sequence[VisitTrack], fleet: Fleet, recipe: Recipe[AnyMapping]) -> list[VisitTrack]:
+def share_mean_field(tracks: Sequence[VisitTrack], fleet: Fleet, recipe: Recipe[MapOptions]) -> list[VisitTrack]:
     """The tracks, turned and calibrated. Logs from regions where the Earth's field differs have a mean each."""
     logs = [fleet.locations.get(track.name) for track in tracks]
     earth = np.array([log.earth_field if log else [np.nan] * 3 for log in logs])  # (tracks, 3)
@@ -39,7 +39,7 @@ def share_mean_field(tracks: Sequence[VisitTrack], fleet: Fleet, recipe: Recipe[
     return shared
 
 
-def _solve_region(tracks: Sequence[VisitTrack], recipe: Recipe[AnyMapping]) -> list[VisitTrack]:
+def _solve_region(tracks: Sequence[VisitTrack], recipe: Recipe[MapOptions]) -> list[VisitTrack]:
     problem = recipe.problem()
     if not problem.uses(site.site_field):
         return list(tracks)

@@ -7,7 +7,7 @@ import numpy as np
 
 from estimation.graph import Problem, Variables
 from estimation.graph.batch import Batch
-from estimation.magnetic_map.options import AnyMapping
+from estimation.magnetic_map.options import MapOptions
 from estimation.magnetic_map.records.floors import Floors
 from estimation.magnetic_map.records.sequences import STEP, Sequences
 from estimation.magnetic_map.records.spline_grid import SplineGrid
@@ -107,7 +107,7 @@ def add_iron(problem: Problem, iron: Array, drift: Array) -> None:
 
 
 def add_field(
-    problem: Problem, states: DriveStates, grid: SplineGrid, nodes: Array, mean: Array, recipe: Recipe[AnyMapping]
+    problem: Problem, states: DriveStates, grid: SplineGrid, nodes: Array, mean: Array, recipe: Recipe[MapOptions]
 ) -> None:
     """The map's variables and each drive's iron, with their priors."""
     add_iron(problem, states.iron, states.iron_drift)

@@ -13,7 +13,7 @@ from scipy import sparse
 from scipy.sparse.linalg import SuperLU
 
 from estimation.graph.normal_equations import factorise
-from estimation.magnetic_map.options import AnyMapping, FieldSettings
+from estimation.magnetic_map.options import FieldSettings, MapOptions
 from estimation.magnetic_map.records.field_map import FieldMap, design
 from estimation.magnetic_map.records.floors import Floors
 from estimation.magnetic_map.records.sequences import Sequences
@@ -89,7 +89,7 @@ def error_draws(factors: SuperLU) -> Array:
     return np.ascontiguousarray(draws)  # or each sparse product would copy all of them
 
 
-def fit_to_paths(sequences: Sequences, floors: Floors, recipe: Recipe[AnyMapping]) -> FieldMap:
+def fit_to_paths(sequences: Sequences, floors: Floors, recipe: Recipe[MapOptions]) -> FieldMap:
     """The field, with the paths taken as known."""
     term = recipe.terms.get("magnetic_field")
     return fit_field(sequences, floors, term.parameters["sigma"] if term else USUAL_MISFIT, recipe.options.field)

@@ -16,7 +16,7 @@ from estimation import parallel, progress
 from estimation.dead_reckoning.records import Series
 from estimation.dead_reckoning.vehicle_graph import fit_compass
 from estimation.errors import SolveError, UnusableDataError
-from estimation.magnetic_map.options import AnyFrontEnd, FrontEndOptions
+from estimation.magnetic_map.options import FrontEndOptions
 from estimation.magnetic_map.records.fleet import LeftOut, PhoneLog, Stretch
 from estimation.magnetic_map.records.track import VisitTrack
 from estimation.magnetic_map.stages.front_end import street_detection
@@ -52,7 +52,7 @@ class LogOutcome(Generic[Result]):
     reason: str = ""
 
 
-def reckon(recording: PhoneLog, recipe: Recipe[AnyFrontEnd]) -> LogOutcome[SolvedVisit]:
+def reckon(recording: PhoneLog, recipe: Recipe[FrontEndOptions]) -> LogOutcome[SolvedVisit]:
     segments = segment(recording, recipe.options.segments)
     segments, outcomes = solve_visits(segments, segments.visits(), recipe)
     stretches = [replace(stretch, fate=_fate(stretch, outcomes)) for stretch in segments.stretches()]
@@ -64,14 +64,14 @@ def reckon(recording: PhoneLog, recipe: Recipe[AnyFrontEnd]) -> LogOutcome[Solve
     return LogOutcome([], stretches, f"it holds no drive in a car park, only {kinds or 'one instant'}")
 
 
-def reckon_track(recording: PhoneLog, recipe: Recipe[AnyFrontEnd]) -> LogOutcome[VisitTrack]:
+def reckon_track(recording: PhoneLog, recipe: Recipe[FrontEndOptions]) -> LogOutcome[VisitTrack]:
     """`reckon`, without keeping the samples."""
     found = reckon(recording, recipe)
     return LogOutcome([drive.track for drive in found.results], found.stretches, found.reason)
 
 
 def for_each_log(
-    work: Callable[..., LogOutcome[Result]], recordings: Sequence[PhoneLog], recipe: Recipe[AnyFrontEnd]
+    work: Callable[..., LogOutcome[Result]], recordings: Sequence[PhoneLog], recipe: Recipe[FrontEndOptions]
 ) -> tuple[list[Result], dict[str, str], list[Stretch]]:
     """Run `work(recording, recipe)` in parallel. Gives the visits' results, why a log had none, and all stretches."""
     names = [recording.name for recording in recordings]
@@ -136,7 +136,7 @@ class _CutAtHandling:
 
 
 def solve_visits(
-    segments: LogSegments, visits: Sequence[Visit], recipe: Recipe[AnyFrontEnd]
+    segments: LogSegments, visits: Sequence[Visit], recipe: Recipe[FrontEndOptions]
 ) -> tuple[LogSegments, list[VisitResult]]:
     """Each visit's result, in order; and the segments, with any street that only dead reckoning shows."""
     outcomes: list[VisitResult] = []
@@ -161,7 +161,7 @@ def solve_visits(
 
 
 def _solve_or_recut(
-    segments: LogSegments, visit: Visit, recipe: Recipe[AnyFrontEnd], speed: Series | None, *, may_recut: bool
+    segments: LogSegments, visit: Visit, recipe: Recipe[FrontEndOptions], speed: Series | None, *, may_recut: bool
 ) -> SolvedVisit | LeftOut | _CutAtStreet | _CutAtHandling:
     weakest = 0  # the handling with the least driving beside it, at which a visit that fails is cut
     try:

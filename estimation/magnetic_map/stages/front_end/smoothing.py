@@ -11,7 +11,7 @@ from estimation.dead_reckoning.coarse_alignment import InitialGuess
 from estimation.errors import UnusableDataError
 from estimation.graph import Problem, Solution, SolverSettings, estimates, solve
 from estimation.graph.variables import State
-from estimation.magnetic_map.options import AnyFrontEnd
+from estimation.magnetic_map.options import FrontEndOptions
 from estimation.magnetic_map.records.track import Georeference, VisitTrack
 from estimation.magnetic_map.stages.front_end import zupt_detection
 from estimation.magnetic_map.stages.front_end.covariance_modes import leading_modes, shape_sigma
@@ -46,7 +46,7 @@ class SolvedVisit:
     track: VisitTrack
     odometer: Array | None = None
 
-    def graph(self, track: VisitTrack, recipe: Recipe[AnyFrontEnd]) -> Problem:
+    def graph(self, track: VisitTrack, recipe: Recipe[FrontEndOptions]) -> Problem:
         """The visit's graph, starting from where this track has been moved to. Nothing in it pulls the track back."""
         guess = InitialGuess(track.pose, track.velocity, self.state["bias"], self.state["mounting"])
         problem = build_graph(self.prepared, guess, self.prepared.quiet, recipe, self.odometer)
@@ -54,7 +54,7 @@ class SolvedVisit:
         return problem.restarted({name: self.state[name] for name in constants if name in problem.blocks})
 
 
-def smooth_visit(prepared: PreparedVisit, guess: InitialGuess, recipe: Recipe[AnyFrontEnd]) -> SolvedVisit:
+def smooth_visit(prepared: PreparedVisit, guess: InitialGuess, recipe: Recipe[FrontEndOptions]) -> SolvedVisit:
     solution = _first_solve(prepared, guess, recipe)
     if _has_outliers(solution, "street_fix"):
         progress.warn("the street's fixes disagree with the IMU, and are not used; check their clock and their sigma")
@@ -79,7 +79,7 @@ def require_distance(prepared: PreparedVisit, position: Array, share: float = 1.
         raise UnusableDataError(f"the vehicle moves only {driven:.1f} m, too little to match")
 
 
-def _first_solve(prepared: PreparedVisit, guess: InitialGuess, recipe: Recipe[AnyFrontEnd]) -> Solution:
+def _first_solve(prepared: PreparedVisit, guess: InitialGuess, recipe: Recipe[FrontEndOptions]) -> Solution:
     problem = build_graph(prepared, guess, prepared.quiet, recipe)
     if "street_placement" in problem.blocks:  # the fixes then hold the frame, and the covariances are absolute
         problem.hold(problem["street_placement"])

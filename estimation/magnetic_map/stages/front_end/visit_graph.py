@@ -10,7 +10,7 @@ from estimation.dead_reckoning.coarse_alignment import InitialGuess
 from estimation.dead_reckoning.records import Fixes
 from estimation.errors import UnusableDataError
 from estimation.graph import Problem
-from estimation.magnetic_map.options import AnyFrontEnd
+from estimation.magnetic_map.options import FrontEndOptions
 from estimation.magnetic_map.stages.front_end.initialisation import GRAVITY
 from estimation.magnetic_map.stages.front_end.preprocessing import PreparedVisit
 from estimation.magnetic_map.stages.front_end.segmentation import within
@@ -31,7 +31,7 @@ def build_graph(
     prepared: PreparedVisit,
     guess: InitialGuess,
     standing: Mask,
-    recipe: Recipe[AnyFrontEnd],
+    recipe: Recipe[FrontEndOptions],
     odometer: Array | None = None,
     *,
     window: bool = False,

@@ -11,7 +11,7 @@ import networkx as nx
 import numpy as np
 
 from estimation.graph import SolverSettings, solve
-from estimation.magnetic_map.options import AnyMatching
+from estimation.magnetic_map.options import MatchingOptions
 from estimation.magnetic_map.stages.matching.pairwise_ransac import TOLERANCE, PointPairs, link_drives
 from estimation.magnetic_map.stages.matching.place_recognition import DescriptorIndex, associate, best_of
 from estimation.magnetic_map.stages.matching.windows import FieldWindows, Matches
@@ -44,7 +44,7 @@ def match_and_align(
     windows: FieldWindows,
     index: DescriptorIndex,
     stored: int,
-    recipe: Recipe[AnyMatching],
+    recipe: Recipe[MatchingOptions],
     possible: Callable[[Matches], Matches] = lambda every: every,
 ) -> tuple[Matches, RigidAlignment]:
     """Drives that are left alone, or in a small group apart, get a second, lenient search.
@@ -63,7 +63,9 @@ def match_and_align(
     return matches, align_drives(windows, matches, stored, recipe)
 
 
-def align_drives(windows: FieldWindows, matches: Matches, stored: int, recipe: Recipe[AnyMatching]) -> RigidAlignment:
+def align_drives(
+    windows: FieldWindows, matches: Matches, stored: int, recipe: Recipe[MatchingOptions]
+) -> RigidAlignment:
     """Place every group of linked drives. The first `stored` drives share a frame, and stay put.
 
     Pairs of drives are linked first. Then groups are, which takes in a drive that shares a little with each of many.
@@ -120,7 +122,7 @@ def _subsample(rows: Indices) -> Indices:
 
 
 def _solve_pose_graph(
-    windows: FieldWindows, matches: Matches, start: Array, stored: int, recipe: Recipe[AnyMatching]
+    windows: FieldWindows, matches: Matches, start: Array, stored: int, recipe: Recipe[MatchingOptions]
 ) -> Array:
     problem = recipe.problem()
     placement, drive = problem.variables("placement", site.PLACEMENT, start), windows.sequences.drive

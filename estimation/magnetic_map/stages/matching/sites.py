@@ -8,7 +8,7 @@ import numpy as np
 import pymap3d
 
 from estimation import progress
-from estimation.magnetic_map.options import AnyMapping
+from estimation.magnetic_map.options import MapOptions
 from estimation.magnetic_map.records.fleet import Fleet, MatchList
 from estimation.magnetic_map.records.sequences import Sequences
 from estimation.magnetic_map.records.track import VisitTrack
@@ -51,7 +51,7 @@ def sequences_of(tracks: Sequence[VisitTrack], fleet: Fleet) -> Sequences:
 
 
 def place_rigidly(
-    tracks: Sequence[VisitTrack], fleet: Fleet, recipe: Recipe[AnyMapping]
+    tracks: Sequence[VisitTrack], fleet: Fleet, recipe: Recipe[MapOptions]
 ) -> tuple[list[AlignedSite], dict[int, str]]:
     """The car parks, the stored or the largest first; and for each track that is in none, why."""
     with progress.step("association and rigid placement"):

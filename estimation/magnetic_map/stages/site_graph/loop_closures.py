@@ -11,7 +11,7 @@ import numpy as np
 from estimation.graph import Problem, Solution, Variables
 from estimation.graph.normal_equations import SchurStructure
 from estimation.graph.schur_solver import solve_by_groups
-from estimation.magnetic_map.options import AnyMatching, FloorSettings
+from estimation.magnetic_map.options import FloorSettings, MatchingOptions
 from estimation.magnetic_map.records.floors import Floors
 from estimation.magnetic_map.records.sequences import Sequences
 from estimation.magnetic_map.stages.matching.places import PlacePasses
@@ -40,7 +40,7 @@ class SiteObservations:
 
 
 def close_loops(
-    states: DriveStates, observed: SiteObservations, recipe: Recipe[AnyMatching]
+    states: DriveStates, observed: SiteObservations, recipe: Recipe[MatchingOptions]
 ) -> tuple[DriveStates, Solution]:
     solution = solve_by_groups(site_problem(states, observed, recipe), structure_of(states), recipe.solver)
     return states.solved(solution.state), solution
@@ -50,7 +50,7 @@ def structure_of(states: DriveStates) -> SchurStructure:
     return SchurStructure(len(states), ("placement", "shape", "lane"))
 
 
-def site_problem(states: DriveStates, observed: SiteObservations, recipe: Recipe[AnyMatching]) -> Problem:
+def site_problem(states: DriveStates, observed: SiteObservations, recipe: Recipe[MatchingOptions]) -> Problem:
     """A place or a floor that stored drives pass is held fixed."""
     problem = recipe.problem()
     problem.variables("placement", site.PLACEMENT, states.placement)

@@ -8,7 +8,7 @@ import numpy as np
 from estimation import progress
 from estimation.geodesy import Origin
 from estimation.graph import Problem, SolverSettings, solve
-from estimation.magnetic_map.options import AnyMapping
+from estimation.magnetic_map.options import MapOptions
 from estimation.magnetic_map.records.fleet import Fleet, KnownPositions, LogLocation
 from estimation.magnetic_map.records.site_map import North
 from estimation.magnetic_map.records.track import VisitTrack
@@ -43,7 +43,7 @@ class MapFrame:
     stored: bool = False
 
     @classmethod
-    def choose(cls, states: DriveStates, fleet: Fleet, recipe: Recipe[AnyMapping]) -> "MapFrame":
+    def choose(cls, states: DriveStates, fleet: Fleet, recipe: Recipe[MapOptions]) -> "MapFrame":
         names = (track.name for track in states.reckoned)
         logs = {name: fleet.locations[name] for name in names if name in fleet.locations}
         earth = np.median([log.earth_field for log in logs.values()], axis=0) if logs else None
@@ -70,7 +70,7 @@ class MapFrame:
         """Of the Earth's field from the y axis, clockwise; in a user's frame, that is not known."""
         return 0.0 if self.earth_field is None or self.north != "true" else float(np.arctan2(*self.earth_field[:2]))
 
-    def align(self, states: DriveStates, recipe: Recipe[AnyMapping]) -> DriveStates:
+    def align(self, states: DriveStates, recipe: Recipe[MapOptions]) -> DriveStates:
         """Turn and shift the whole site into this frame."""
         if self.stored:
             return states
@@ -140,7 +140,7 @@ class MapFrame:
         height = np.where(np.isnan(known.sigma[:, 1]), states.positions(drive, known.t)[:, 2], known.position[:, 2])
         return np.column_stack([known.position[:, :2], height])
 
-    def _control_points(self, states: DriveStates, recipe: Recipe[AnyMapping]) -> tuple[Array, Array, Array]:
+    def _control_points(self, states: DriveStates, recipe: Recipe[MapOptions]) -> tuple[Array, Array, Array]:
         """Points of the site, where they belong in this frame, and how surely."""
         drive, known = self.known_rows(states)
         if known:

@@ -11,7 +11,7 @@ import numpy as np
 
 from estimation import progress
 from estimation.graph import Problem, Variables
-from estimation.magnetic_map.options import AnyMatching
+from estimation.magnetic_map.options import MatchingOptions
 from estimation.magnetic_map.stages.site_graph.drive_states import DriveStates
 from estimation.method import Recipe
 from estimation.numerics.columns import groups
@@ -28,12 +28,12 @@ def joins_site(attachment: Attachment) -> bool:
     return SITE_POSE in attachment.term.family.variables
 
 
-def per_drive(recipe: Recipe[AnyMatching]) -> Recipe[AnyMatching]:
+def per_drive(recipe: Recipe[MatchingOptions]) -> Recipe[MatchingOptions]:
     """The recipe for dead reckoning."""
     return replace(recipe, attachments=[one for one in recipe.attachments if not joins_site(one)])
 
 
-def attach_to_site(problem: Problem, states: DriveStates, recipe: Recipe[AnyMatching]) -> bool:
+def attach_to_site(problem: Problem, states: DriveStates, recipe: Recipe[MatchingOptions]) -> bool:
     """One factor per row of the family's table, at that row's drive and time; without a table, one per keyframe inside.
 
     Returns whether there are any.
