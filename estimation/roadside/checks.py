@@ -120,7 +120,7 @@ def _resolution(reports: StudReports, resolution: float) -> Check:
     same = np.mean(reports.gaps() < resolution / 2) if len(reports.gaps()) else 0.0
     finding = f"{same:.0%} of a stud's reports have the stamp of the one before"
     cause = f"stamps of {resolution:g} s are too coarse for the traffic"
-    return Check.of("resolution", not (same > _MAX_SAME_STAMP), finding, cause)
+    return Check.of("resolution", same <= _MAX_SAME_STAMP, finding, cause)
 
 
 def speed_sigma(studs: Studs, tracks: RoadTracks) -> float | None:
