@@ -46,7 +46,7 @@ def test_two_cores_write_what_one_does(lodegraph, scenario, tmp_path):
 
 def test_a_lock_holds_against_another_process_and_leaves_no_file(tmp_path):
     path = tmp_path / "lock"
-    probe = "import pathlib, sys\nfrom scenarios.locks import lock_file\n"
+    probe = "import pathlib, sys\nfrom scenarios.files.locks import lock_file\n"
     probe += "with lock_file(pathlib.Path(sys.argv[1])) as free: print(free)"
     with lock_file(path) as free:
         assert free and subprocess.check_output([sys.executable, "-c", probe, path]).strip() == b"False"
@@ -88,7 +88,7 @@ def test_forks_keep_the_order_and_lose_only_the_item_that_always_kills_them(tmp_
 def test_compiled_code_runs_where_no_cache_can_be_written(tmp_path):
     (tmp_path / "__pycache__").touch()  # a file in its place stops even root
     (tmp_path / "mine.py").write_text(
-        "from estimation.compiling import compiled\n@compiled()\ndef twice(x): return 2 * x"
+        "from estimation.numerics.compiling import compiled\n@compiled()\ndef twice(x): return 2 * x"
     )
     homeless = {name: value for name, value in os.environ.items() if name not in ("XDG_CACHE_HOME", "NUMBA_CACHE_DIR")}
     command = [
