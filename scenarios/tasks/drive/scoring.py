@@ -27,6 +27,7 @@ METRICS = trajectory.METRICS | {
 }
 _NORMAL_95 = 1.96
 _MIN_COVERAGE = 0.9
+_MAX_SPIKE, _MAX_ACCELERATION = 15.0, 10.0  # m off the line between two fixes, beyond what so many m/s² explain
 
 
 class DriveReference(ComparisonSettings, TrajectorySource):
@@ -68,9 +69,23 @@ def read_truth(given: DriveReference, log: DriveLog) -> DriveTruth:
         if len(log.withheld) < FEWEST_PAIRS:
             raise InputError("too few fixes are withheld to be the reference; set `inputs.gnss.outages`", log.source)
         truth = Trajectory(log.withheld.t, log.withheld.position)
+        _warn_of_spikes(truth)
     else:
         truth, default = _from_file(given, log)
     return DriveTruth(truth, default if given.align == "auto" else given.align, given, log.origin)
+
+
+def _warn_of_spikes(fixes: Trajectory) -> None:
+    """No method judges the withheld fixes, so a wild one would pass for the estimate's error."""
+    before, after, plan = np.diff(fixes.t)[:-1], np.diff(fixes.t)[1:], fixes.position[:, :2]
+    between = plan[:-2] + (plan[2:] - plan[:-2]) * (before / np.maximum(before + after, 1e-9))[:, None]
+    offset = np.linalg.norm(plan[1:-1] - between, axis=1)
+    if (wild := offset > _MAX_SPIKE + _MAX_ACCELERATION * before * after / 2).any():
+        worst = np.argmax(offset * wild)
+        progress.warn(
+            f"some withheld fixes jump, by up to {offset[worst]:.0f} m at t = {fixes.t[worst + 1]:.1f} s, which counts "
+            "as an error of every method and inflates the RMSE and the NEES; compare `horizontal_p68` instead"
+        )
 
 
 def _from_file(given: DriveReference, log: DriveLog) -> tuple[Trajectory, Alignment]:

@@ -38,3 +38,15 @@ def test_a_reference_on_the_other_datum_is_not_47_metres_wrong(drive, name):
     found, warnings = run(drive)
     assert found["vertical_rmse"] < 1
     assert "one is above sea level" in warnings
+
+
+def test_a_wild_fix_among_the_withheld_ones_is_named():
+    t = pd.Series(range(100), dtype=float)
+    fixes = pd.DataFrame({"t": t, "x": 20 * t + 0.1 * t**2, "y": 0.0, "z": 0.0})
+
+    def warnings(table):
+        gnss = {"path": table, "outages": {"start": 10, "length": 20, "every": 50}}
+        return " ".join(scenarios.check({"task": "drive", "inputs": {"gnss": gnss}, "reference": {"withheld": True}}))
+
+    assert "withheld fixes jump" not in warnings(fixes)
+    assert "jump, by up to 40 m at t = 65.0 s" in warnings(fixes.assign(y=40.0 * (t == 65)))
