@@ -106,7 +106,9 @@ def _error_plots(
         axes.plot(*line, color=colours[name], label=style.literal(name), linewidth=0.9, zorder=100 - order)
     axes.set(xlabel=style.ELAPSED, ylabel="error (m)", yscale="log")
     if spacing:
-        ratio = axes.secondary_yaxis("right", (lambda error: 100 * error / spacing, lambda m: m * spacing / 100))
+        ratio = axes.secondary_yaxis(
+            "right", functions=(lambda error: 100 * error / spacing, lambda m: m * spacing / 100)
+        )
         ratio.set_ylabel("M (%)")
         text += f" M is the error over the sensors' spacing, {spacing:.3g} m."
     figure.legend(loc="outside upper center", ncols=min(len(pairs), 6))
