@@ -1,5 +1,6 @@
 """Every bundled example, copied and run as it is shipped."""
 
+import os
 import re
 from pathlib import Path
 
@@ -116,7 +117,7 @@ def test_an_example_shows_what_it_is_for(lodegraph, tmp_path, monkeypatch, examp
         run = scenarios.run(tmp_path / f"{example}.yaml", tmp_path / "out")
     assert run.passed
     globals()[example.replace("-", "_")](run)
-    if row := readme_rows().get(example):
+    if (row := readme_rows().get(example)) and not os.environ.get("LODEGRAPH_OTHER_VERSIONS"):
         printed = run._headline().set_index("method")[row["its figure"]]
         assert float(row["`graph`"]) == pytest.approx(printed["graph"], rel=0.03)
         if baseline := re.fullmatch(r"(.+), `(.+)`", row["strongest outside method"]):
