@@ -119,7 +119,7 @@ def _check_measurements(family: str, residuals: Residuals, loss: Loss, tolerance
     if rejected.any():
         findings.append(f"{rejected.sum()} of {len(t)} factors are rejected" + " in runs" * bool(runs))
     passed = rms <= tolerance.rms and rejected.mean() <= tolerance.rejected_share and not strained and not runs
-    return Check(family, bool(passed), ", ".join(findings), sorted(strained + runs), tolerance.cause * (not passed))
+    return Check.of(family, passed, ", ".join(findings), tolerance.cause, sorted(strained + runs))
 
 
 def _running_rms(t: Array, squares: Array, length: float) -> Array:
